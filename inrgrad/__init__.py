@@ -1,0 +1,63 @@
+"""CT reconstruction with implicit neural representations, in bounded memory.
+
+The names in `__all__` are the public interface. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .classical.cgls import cgls as cgls
+    from .classical.fbp import fbp as fbp
+    from .geometry import ConeBeam as ConeBeam
+    from .geometry import FanBeam as FanBeam
+    from .geometry import Grid as Grid
+    from .geometry import ParallelBeam as ParallelBeam
+    from .geometry import VectorBeam as VectorBeam
+    from .io import load_scan as load_scan
+    from .layer import INRProjection as INRProjection
+    from .losses import FilteredLeastSquares as FilteredLeastSquares
+    from .losses import LeastSquares as LeastSquares
+    from .models import FourierMLP as FourierMLP
+    from .models import HashGrid as HashGrid
+    from .models import Siren as Siren
+    from .projectors.leap import LeapProjector as LeapProjector
+    from .projectors.projector import Projector as Projector
+    from .reconstruction import reconstruct as reconstruct
+    from .scan import Scan as Scan
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `import inrgrad` and `inrgrad --help` do not wait for torch.
+_HOMES = {
+    "ConeBeam": "geometry",
+    "FanBeam": "geometry",
+    "FilteredLeastSquares": "losses",
+    "FourierMLP": "models",
+    "Grid": "geometry",
+    "HashGrid": "models",
+    "INRProjection": "layer",
+    "LeapProjector": "projectors.leap",
+    "LeastSquares": "losses",
+    "ParallelBeam": "geometry",
+    "Projector": "projectors.projector",
+    "Scan": "scan",
+    "Siren": "models",
+    "VectorBeam": "geometry",
+    "cgls": "classical.cgls",
+    "fbp": "classical.fbp",
+    "load_scan": "io",
+    "reconstruct": "reconstruction",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'inrgrad' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

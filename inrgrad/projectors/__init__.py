@@ -1,0 +1,1 @@
+"""Linear maps from a volume to its projections."""

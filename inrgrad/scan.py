@@ -1,0 +1,37 @@
+"""Measured data with its geometry."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from . import checks
+from .checks import Views
+from .geometry import Geometry
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Scan:
+    """Line integrals, `[view, col]` or `[view, row, col]`, and the geometry they were taken in."""
+
+    projections: torch.Tensor = field(repr=False)
+    geometry: Geometry
+
+    def __init__(self, projections: torch.Tensor | np.ndarray, geometry: Geometry) -> None:
+        if not isinstance(geometry, Geometry):
+            raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
+        data = checks.float_tensor("projections", projections).detach()
+        checks.require_projection_shape(data.shape, geometry.shape)
+        if data.ndim != geometry.ndim:
+            raise ValueError(
+                f"projections have shape {tuple(data.shape)} but the geometry's are "
+                f"{geometry.shape}; a Scan holds one set of projections"
+            )
+        checks.require_finite("projections", data)
+        object.__setattr__(self, "projections", data)
+        object.__setattr__(self, "geometry", geometry)
+
+    def select(self, views: Views) -> "Scan":
+        """The scan of these views alone."""
+        picked = checks.view_indices(views, self.geometry.num_views)
+        return Scan(self.projections[picked], self.geometry.select(picked))
