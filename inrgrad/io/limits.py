@@ -1,0 +1,31 @@
+"""Sizes above which a file is refused before anything is allocated for it."""
+
+import math
+from collections.abc import Sequence
+
+import psutil
+
+MAX_VIEWS = 1_000_000
+MAX_SIDE = 65_536
+MAX_PIXELS = 2**29  # of one image: 23,170 x 23,170
+MAX_TEXT_BYTES = 2**29  # a million rows of twelve numbers fit
+
+
+def check_claim(source: object, views: int, shape: Sequence[int]) -> None:
+    """Raise if `source` claims more views or larger images than any scanner makes."""
+    if not 1 <= views <= MAX_VIEWS:
+        raise ValueError(f"{source} claims {views:,} views; a scan may have 1 to {MAX_VIEWS:,}")
+    if min(shape) < 1 or max(shape) > MAX_SIDE or math.prod(shape) > MAX_PIXELS:
+        raise ValueError(
+            f"{source} claims images of {' x '.join(map(str, shape))} pixels; an image may have "
+            f"1 to {MAX_SIDE:,} a side and {MAX_PIXELS:,} in all"
+        )
+
+
+def check_memory(source: object, size: int, fix: str) -> None:
+    """Raise if `size` bytes exceed this machine's memory."""
+    total = psutil.virtual_memory().total
+    if size > total:
+        raise ValueError(
+            f"{source} needs {size / 1e9:,.1f} GB and this machine has {total / 1e9:.1f} GB; {fix}"
+        )
