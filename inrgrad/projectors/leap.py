@@ -1,0 +1,169 @@
+"""LEAP's projectors behind the projector interface, with the checks that LEAP leaves out."""
+
+import copy
+import ctypes
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .adjoint import warn_unless_adjoint
+from .base import BaseProjector
+from .leap_geometry import ZYX, read_geometry, read_grid, require_configured
+
+# LEAP's calls act on one global "current model", and autograd may call from its own threads.
+_LOCK = threading.RLock()
+_PROBED_VIEWS = 8
+
+
+class LeapProjector(BaseProjector):
+    """Projects with a configured `leapctype.tomographicModels`, on the CPU or on LEAP's GPU.
+
+    It works on a copy of the model's settings, so neither affects the other afterwards. Volumes
+    are `[z, y, x]` in either of LEAP's orders, and a parallel or fan beam of one row is 2D.
+    `geometry` is `None` for a model that no geometry class describes.
+    """
+
+    def __init__(self, leapct: Any) -> None:
+        with _LOCK:
+            require_configured(leapct)
+            grid = read_grid(leapct)
+            views, rows, cols = leapct.get_numAngles(), leapct.get_numRows(), leapct.get_numCols()
+            super().__init__(grid, (views, cols) if grid.ndim == 2 else (views, rows, cols))
+            self.geometry = read_geometry(leapct)
+            self._model = _Snapshot(leapct)
+            fix = "inrgrad.Projector has an exact adjoint"
+            if leapct.get_projector() == "VD":
+                fix = f'call set_projector("SF") first; {fix}'
+        probed = torch.arange(0, views, -(-views // _PROBED_VIEWS), device="cpu")
+        warn_unless_adjoint(self, "this LEAP model", fix, probed)
+
+    def _project(self, x: Tensor, views: Tensor | None) -> Tensor:
+        distinct, places = _distinct(views)
+        device = self._model.device_for(x)
+        volume = x.to(device, torch.float32).where(self.grid.mask().to(device), 0).contiguous()
+        y = volume.new_zeros(self._shape_of(distinct))
+        self._model.run("project", y, volume, distinct)
+        return (y if places is None else y[places]).to(x)
+
+    def _backproject(self, y: Tensor, views: Tensor | None) -> Tensor:
+        distinct, places = _distinct(views)
+        device = self._model.device_for(y)
+        # Always a copy: LEAP weights cone-beam projections in place.
+        data = y.to(device, torch.float32, copy=places is None)
+        if places is not None:
+            data = data.new_zeros(self._shape_of(distinct)).index_add_(0, places.to(device), data)
+        volume = data.new_zeros(self.grid.shape)
+        self._model.run("backproject", data, volume, distinct)
+        return volume.masked_fill_(~self.grid.mask().to(device), 0).to(y)
+
+
+def _distinct(views: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+    """The views once each and in scan order, as LEAP expects, and where each of `views` went."""
+    return (None, None) if views is None else views.unique(return_inverse=True)
+
+
+class _Snapshot:
+    """A model's settings, frozen, and a second model that is set up from them for each call."""
+
+    def __init__(self, leapct: Any) -> None:
+        self._original = leapct  # it also owns any attenuation map that the copies point to
+        self._frozen, self._working = _clone(leapct), _clone(leapct)
+        self._frozen.set_volumeDimensionOrder(ZYX)
+        self._on_gpu = leapct.number_of_gpus() > 0 and leapct.get_gpu() >= 0
+        if leapct.get_numAngles() > 1:
+            self._frozen.clear_axisOfSymmetry()  # it would come into force on a subset of one view
+        # LEAP derives a modular beam's circle from the views, so a subset would change it.
+        self._frozen.set_diameterFOV(leapct.get_diameterFOV())
+        if leapct.get_tiltAngle() and not self._on_gpu:  # its CPU cone beam ignores the tilt
+            self._frozen.convert_to_modularbeam()
+        leapct.set_model()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Snapshot":
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a LEAP model cannot be pickled; save the layer's state_dict() instead")
+
+    def device_for(self, data: Tensor) -> torch.device:
+        return data.device if data.is_cuda and self._on_gpu else torch.device("cpu")
+
+    def run(self, name: str, projections: Tensor, volume: Tensor, views: Tensor | None) -> None:
+        """Call LEAP's C function `name`, because `leapctype` drops the flag that it returns."""
+        function = self._working.libprojectors[name]
+        function.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_bool]
+        function.restype = ctypes.c_bool
+        arguments = projections.data_ptr(), volume.data_ptr(), not volume.is_cuda
+        with self._current(views, volume.device):
+            done = function(*arguments)
+            if not done and self._on_gpu:  # LEAP cannot use the memory that torch has cached
+                torch.cuda.empty_cache()
+                done = function(*arguments)
+            if not done:
+                raise ValueError(f"LEAP refused to {name}: {self._refusal()}")
+
+    @contextmanager
+    def _current(self, views: Tensor | None, device: torch.device) -> Iterator[None]:
+        """Make the working model current, then undo what LEAP does to the process."""
+        threads = torch.get_num_threads()
+        gpu = torch.cuda.current_device() if torch.cuda.is_initialized() else None
+        with _LOCK:
+            try:
+                self._working.copy_parameters(self._frozen)
+                if views is not None:
+                    self._keep_views(views.numpy())
+                if device.type == "cuda":
+                    self._working.set_gpu(device.index)
+                    torch.cuda.synchronize(device)  # LEAP runs outside torch's streams
+                self._working.set_model()
+                yield
+                if device.type == "cuda":
+                    torch.cuda.synchronize(device)
+            finally:
+                self._original.set_model()
+                if torch.get_num_threads() != threads:  # LEAP sets OpenMP to every processor
+                    torch.set_num_threads(threads)
+                if gpu is not None:
+                    torch.cuda.set_device(gpu)
+
+    def _keep_views(self, views: np.ndarray) -> None:
+        full = self._frozen
+        if full.get_geometry() == "MODULAR":
+            detector = full.get_numRows(), full.get_numCols()
+            pixel = full.get_pixelHeight(), full.get_pixelWidth()
+            points = full.get_sourcePositions()[views], full.get_moduleCenters()[views]
+            axes = full.get_rowVectors()[views], full.get_colVectors()[views]
+            done = self._working.set_modularbeam(len(views), *detector, *pixel, *points, *axes)
+        else:  # unlike set_conebeam, this keeps a helix at its height
+            done = self._working.set_phis(full.get_angles()[views])
+        if not done:
+            raise ValueError(f"LEAP rejected views {views.tolist()}; it has printed the reason")
+
+    def _refusal(self) -> str:
+        model = self._frozen
+        kind = model.get_geometry()
+        if self._on_gpu:
+            return "it has printed the reason, which is most often too little GPU memory"
+        if kind not in ("PARALLEL", "FAN", "CONE") or model.muSpecified():
+            return "it has cone-parallel and attenuated projectors only on a GPU"
+        scale = 1 if kind == "PARALLEL" else model.get_sod() / model.get_sdd()
+        ratios = f"{model.get_voxelWidth() / (scale * model.get_pixelWidth()):.2f}"
+        if kind == "CONE":
+            ratios += f" by {model.get_voxelHeight() / (scale * model.get_pixelHeight()):.2f}"
+        return (
+            f"the voxel measures {ratios} detector pixels at the axis, and on the CPU LEAP needs "
+            f"{0.71 if kind == 'PARALLEL' else 0.5} to 2 everywhere in the field of view; change "
+            "the voxel size, or use inrgrad.Projector"
+        )
+
+
+def _clone(leapct: Any) -> Any:
+    """A model with its own copy of the settings, in the same loaded library."""
+    clone = copy.copy(leapct)
+    clone.param_id = clone.create_new_model()
+    clone.copy_parameters(leapct)
+    return clone
