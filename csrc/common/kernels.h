@@ -1,0 +1,73 @@
+// What a backend offers: a table of kernels over raw memory. bindings.h checks every buffer before
+// a kernel sees it, and inrgrad/kernels/ops.py says what each kernel computes.
+#pragma once
+
+#include <vector>
+
+#include "footprint.h"
+#include "hash_grid.h"
+#include "random.h"
+#include "voxels.h"
+
+namespace inrgrad {
+
+// Where and how a call runs.
+struct Context {
+  int threads;         // CPU
+  int device;          // CUDA
+  uintptr_t stream;    // CUDA
+  bool deterministic;  // sums must be the same from run to run
+};
+
+struct Dense {
+  const float* weight;  // [outputs][inputs]
+  const float* bias;    // [outputs]
+  int32_t inputs, outputs;
+};
+
+// A perceptron with one output. Its last layer is linear.
+struct Mlp {
+  std::vector<Dense> layers;
+  float omega;  // hidden layers end in sin(omega x), or in a ReLU if this is 0
+};
+
+// Plane waves exp(i phase), as one factor per axis: [cos, sin][count][Lattice::axes_size()].
+struct Waves {
+  const float* factors;
+  int32_t count;
+  bool cosines;  // whether the features are the sines and then the cosines, or the sines alone
+};
+
+struct Sample {
+  Voxel* voxels;       // [size]
+  float* coordinates;  // [size][ndim]
+  float* weights;      // [size]
+};
+
+struct Kernels {
+  void (*coordinates)(const Context&, const Runs&, Range, const float* axes, float* out);
+  void (*project_chunk)(const Context&, const Runs&, Range, const float* values, const Detector&,
+                        float* accumulator);
+  void (*finish_projection)(const Context&, const Detector&, int32_t ndim, float* accumulator);
+  void (*backproject_chunk)(const Context&, const Runs&, Range, const Detector&, const float* data,
+                            float* values);
+  void (*backproject_voxels)(const Context&, const Lattice&, const Voxel* voxels, int64_t size,
+                             const Detector&, const float* data, float* values);
+  // With no views in the Detector, the weights are the sampler's scales alone.
+  void (*sample)(const Context&, const Runs&, const Sampler&, Range, const float* axes,
+                 const Detector&, const float* data, const Sample&);
+  void (*hash_encode)(const Context&, const HashTable&, const float* table, const float* points,
+                      int64_t size, float* features);
+  void (*hash_encode_backward)(const Context&, const HashTable&, const float* points, int64_t size,
+                               const float* grad_features, float* grad_table);
+
+  // The rest may be null: torch then does the work.
+  void (*pack)(const Context&, const Runs&, const float* volume, float* values);
+  void (*unpack)(const Context&, const Runs&, const float* values, float* volume);
+  void (*evaluate_hash_grid)(const Context&, const Runs&, Range, const float* axes,
+                             const HashTable&, const float* table, const Mlp&, float* values);
+  void (*evaluate_waves)(const Context&, const Runs&, Range, const Waves&, const Mlp&,
+                         float* values);
+};
+
+}  // namespace inrgrad

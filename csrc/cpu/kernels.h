@@ -1,0 +1,43 @@
+// The CPU kernels of one instruction set. table.cpp gathers them into a Kernels table.
+#pragma once
+
+#include "workspace.h"
+
+namespace inrgrad::INRGRAD_ISA {
+
+// project_2d.cpp
+void project_2d(const Context&, const Runs&, Range, const float* values, const Detector&,
+                float* accumulator);
+void finish_2d(const Detector&, float* accumulator);
+void backproject_2d(const Context&, const Lattice&, const Voxel*, int64_t size, const Detector&,
+                    const float* data, float* values);
+
+// project_3d.cpp
+void project_3d(const Context&, const Runs&, Range, const float* values, const Detector&,
+                float* accumulator);
+void finish_3d(const Context&, const Detector&, float* accumulator);
+
+// backproject_3d.cpp
+void backproject_lines(const Context&, const Runs&, Range, const Detector&, const float* data,
+                       float* values);
+void backproject_3d(const Context&, const Lattice&, const Voxel*, int64_t size, const Detector&,
+                    const float* data, float* values);
+
+// voxels.cpp
+void coordinates(const Context&, const Runs&, Range, const float* axes, float* out);
+void draw(const Context&, const Runs&, const Sampler&, Range, const float* axes, const Sample&);
+void pack(const Context&, const Runs&, const float* volume, float* values);
+void unpack(const Context&, const Runs&, const float* values, float* volume);
+
+// hash_encode.cpp
+void hash_encode(const Context&, const HashTable&, const float* table, const float* points,
+                 int64_t size, float* features);
+void hash_encode_backward(const Context&, const HashTable&, const float* points, int64_t size,
+                          const float* grad_features, float* grad_table);
+
+// evaluate.cpp
+void evaluate_hash_grid(const Context&, const Runs&, Range, const float* axes, const HashTable&,
+                        const float* table, const Mlp&, float* values);
+void evaluate_waves(const Context&, const Runs&, Range, const Waves&, const Mlp&, float* values);
+
+}  // namespace inrgrad::INRGRAD_ISA

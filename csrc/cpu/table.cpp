@@ -1,0 +1,68 @@
+// Joins the 2D and 3D kernels of one instruction set into its Kernels table.
+#include "kernels.h"
+
+namespace inrgrad::INRGRAD_ISA {
+namespace {
+
+void project_chunk(const Context& context, const Runs& runs, Range range, const float* values,
+                   const Detector& detector, float* accumulator) {
+  // Both kernels copy their input, so a large one goes in parts.
+  constexpr int64_t kPart = 1 << 20;
+  for (int64_t at = 0; at < range.size; at += kPart) {
+    const Range part{range.begin + at, std::min(kPart, range.size - at)};
+    (runs.lattice.ndim == 2 ? project_2d : project_3d)(context, runs, part, values + at, detector,
+                                                       accumulator);
+  }
+}
+
+void finish_projection(const Context& context, const Detector& detector, int32_t ndim,
+                       float* accumulator) {
+  ndim == 2 ? finish_2d(detector, accumulator) : finish_3d(context, detector, accumulator);
+}
+
+void backproject_voxels(const Context& context, const Lattice& lattice, const Voxel* voxels,
+                        int64_t size, const Detector& detector, const float* data, float* values) {
+  std::fill_n(values, size, 0.f);
+  (lattice.ndim == 2 ? backproject_2d : backproject_3d)(context, lattice, voxels, size, detector,
+                                                        data, values);
+}
+
+void backproject_chunk(const Context& context, const Runs& runs, Range range,
+                       const Detector& detector, const float* data, float* values) {
+  if (runs.lattice.ndim == 3)
+    return backproject_lines(context, runs, range, detector, data, values);
+  constexpr int64_t kPart = 1 << 18;
+  std::vector<Voxel> voxels(std::min(kPart, range.size));
+  for (int64_t at = 0; at < range.size; at += kPart) {
+    const Range part{range.begin + at, std::min(kPart, range.size - at)};
+    for_each_voxel(runs, part, [&](int64_t i, Voxel voxel) { voxels[i] = voxel; });
+    backproject_2d(context, runs.lattice, voxels.data(), part.size, detector, data, values + at);
+  }
+}
+
+void sample(const Context& context, const Runs& runs, const Sampler& sampler, Range range,
+            const float* axes, const Detector& detector, const float* data, const Sample& out) {
+  draw(context, runs, sampler, range, axes, out);
+  if (detector.count == 0) return;
+  Scratch sums(range.size);
+  backproject_voxels(context, runs.lattice, out.voxels, range.size, detector, data, sums);
+  for (int64_t i = 0; i < range.size; ++i) out.weights[i] *= sums[i];
+}
+
+}  // namespace
+
+extern const Kernels table;
+const Kernels table = {coordinates,
+                       project_chunk,
+                       finish_projection,
+                       backproject_chunk,
+                       backproject_voxels,
+                       sample,
+                       hash_encode,
+                       hash_encode_backward,
+                       pack,
+                       unpack,
+                       evaluate_hash_grid,
+                       evaluate_waves};
+
+}  // namespace inrgrad::INRGRAD_ISA
