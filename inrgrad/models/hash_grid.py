@@ -1,0 +1,87 @@
+"""A ReLU network on a multi-resolution hash encoding (Müller et al., 2022)."""
+
+import torch
+from torch import Tensor, nn
+
+from .. import checks
+from ..kernels.hash_ops import hash_encode
+from .network import Network, relu
+
+_MOST_CELLS = 2**20  # a float32 coordinate then still has 16 places in a cell
+
+
+class HashGrid(Network):
+    """`levels` grids of `features` learned numbers a node, interpolated, then a ReLU perceptron.
+
+    The grids cover [0, 1] on every axis, with `base_resolution` to `max_resolution` cells a side in
+    geometric steps; coordinates outside are clamped. A grid of more than `table_size` nodes is
+    hashed into that many entries.
+    """
+
+    _ARGUMENTS = ("levels", "features", "base_resolution", "max_resolution", "table_size")
+    layout: Tensor  # [levels, 3] int32: cells a side, first entry of `table`, number of entries
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        levels: int = 16,
+        features: int = 2,
+        base_resolution: int = 16,
+        max_resolution: int = 512,
+        table_size: int = 2**19,
+        width: int = 64,
+        depth: int = 2,
+        channels: int = 1,
+    ) -> None:
+        super().__init__(dim, width, depth, channels)
+        if self.dim not in (2, 3):
+            raise ValueError(f"a HashGrid's dim must be 2 or 3, got {dim}")
+        self.levels = checks.integer("levels", levels)
+        self.features = checks.integer("features", features)
+        self.base_resolution = checks.integer("base_resolution", base_resolution)
+        self.max_resolution = checks.integer("max_resolution", max_resolution)
+        self.table_size = checks.integer("table_size", table_size)
+        layout = self._layout()
+        self._entries = sum(size for _, _, size in layout)
+        if self._entries >= 2**31:
+            raise ValueError(
+                f"the levels have {self._entries} entries in all, and the limit is 2^31; "
+                "lower table_size or levels"
+            )
+        # It follows from the arguments, and the kernels index memory by it, so it is never loaded.
+        self.register_buffer("layout", torch.tensor(layout, dtype=torch.int32), persistent=False)
+        self.table = nn.Parameter(torch.empty(self._entries, self.features).uniform_(-1e-4, 1e-4))
+        self.mlp = self._perceptron(self.levels * self.features, relu)
+
+    def forward(self, points: Tensor) -> Tensor:
+        self._require_points(points)
+        return self.mlp(hash_encode(self.layout, self._checked_table(), points))
+
+    def _layout(self) -> list[tuple[int, int, int]]:
+        low, high = self.base_resolution, self.max_resolution
+        if not low <= high <= _MOST_CELLS:
+            raise ValueError(
+                f"max_resolution must be from base_resolution ({low}) to {_MOST_CELLS}, got {high}"
+            )
+        if self.table_size < 2 * (high + 1):
+            raise ValueError(
+                f"table_size must hold two lines of nodes, {2 * (high + 1)} entries at "
+                f"max_resolution={high}, got {self.table_size}; it counts entries, not their log2"
+            )
+        layout, offset = [], 0
+        for finer in reversed(range(self.levels)):
+            cells = round(high * (low / high) ** (finer / max(self.levels - 1, 1)))
+            size = min((cells + 1) ** self.dim, self.table_size)
+            layout.append((cells, offset, size))
+            offset += size
+        return layout
+
+    def _checked_table(self) -> Tensor:
+        table = self.table
+        if table.shape != (self._entries, self.features):
+            raise ValueError(
+                f"the table has shape {tuple(table.shape)} but this HashGrid needs "
+                f"{(self._entries, self.features)}; build a new HashGrid to change its size"
+            )
+        return table
