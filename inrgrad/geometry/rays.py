@@ -1,0 +1,58 @@
+"""From a pixel to its ray and from a point to its pixel, for every geometry."""
+
+import numpy as np
+
+from ..checks import Array
+from .beams import ConeBeam, Geometry
+
+
+class Rays:
+    """The rays of a geometry, one view at a time. Points are `[..., 3]`, as (x, y, z) in mm.
+
+    Rows and columns are fractional pixel indices. A 2D scan is row 0 and lies in z = 0.
+    """
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.poses = poses = geometry.poses()
+        self.rows, self.cols = (1, *geometry.det_shape)[-2:]
+        self.arc = geometry if isinstance(geometry, ConeBeam) and geometry.curved else None
+        ahead = -poses.source if poses.parallel else poses.corner - poses.source
+        # Maps an offset from the source to (col, row, 1) × its share of the way to the detector.
+        self._to_pixel = np.linalg.inv(np.stack([poses.col_step, poses.row_step, ahead], axis=2))
+
+    def through(self, view: int, row: Array | float, col: Array | float) -> tuple[Array, Array]:
+        """A point on the ray of each pixel (the source, if any) and the ray's unit direction."""
+        poses = self.poses
+        row, col = np.broadcast_arrays(np.asarray(row, float), np.asarray(col, float))
+        if self.arc:
+            # Slide along the ray, from the cylinder to the flat detector that touches it.
+            (row0, col0), step = self.arc.det_center, self.arc.det_spacing[1] / self.arc.sdd
+            angle = (col - col0) * step
+            row, col = row0 + (row - row0) / np.cos(angle), col0 + np.tan(angle) / step
+        pixel = col[..., None] * poses.col_step[view] + row[..., None] * poses.row_step[view]
+        pixel += poses.corner[view]
+        source = np.broadcast_to(poses.source[view], pixel.shape)
+        if poses.parallel:
+            return pixel, -source
+        pixel -= source
+        return source, pixel / np.sqrt(np.einsum("...i,...i", pixel, pixel))[..., None]
+
+    def shadow(self, view: int, points: Array) -> tuple[Array, Array]:
+        """The row and column on which each point falls; NaN for points behind the source."""
+        poses = self.poses
+        origin = poses.corner[view] if poses.parallel else poses.source[view]
+        col, row, share = np.moveaxis((points - origin) @ self._to_pixel[view].T, -1, 0)
+        if not poses.parallel:
+            share = np.where(share > 1e-9, share, np.nan)
+            row, col = row / share, col / share
+        if self.arc:
+            (row0, col0), step = self.arc.det_center, self.arc.det_spacing[1] / self.arc.sdd
+            angle = np.arctan((col - col0) * step)
+            row, col = row0 + (row - row0) * np.cos(angle), col0 + angle / step
+        return row, col
+
+    def sees(self, view: int, points: Array) -> np.ndarray:
+        """Whether each point falls on the detector."""
+        row, col = self.shadow(view, points)
+        inside_rows = np.abs(row - (self.rows - 1) / 2) <= self.rows / 2
+        return inside_rows & (np.abs(col - (self.cols - 1) / 2) <= self.cols / 2)
