@@ -1,0 +1,148 @@
+"""The compiled kernels, for float32. Outputs come from torch's allocator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import Runs
+from .interface import Detector, Draw, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class NativeKernels:
+    """`Kernels` on one `table` of csrc/common/bindings.h, which checks every buffer it is given."""
+
+    name: str
+    table: Any
+
+    def context(self, device: torch.device) -> tuple[int, int, int, bool]:
+        deterministic = torch.are_deterministic_algorithms_enabled()
+        if device.type == "cuda":
+            return 1, device.index, torch.cuda.current_stream(device).cuda_stream, deterministic
+        return torch.get_num_threads(), -1, 0, deterministic
+
+    def coordinates(self, runs: Runs, begin: int, size: int, axes: Tensor) -> Tensor:
+        out = axes.new_empty((size, len(runs.shape)))
+        self.table.coordinates(self.context(axes.device), _fov(runs), begin, axes, out)
+        return out
+
+    def start_projection(self, detector: Detector, ndim: int) -> Tensor:
+        rows, cols = detector.rows, detector.cols
+        stride = cols if ndim == 2 else max(cols * (rows + -rows % 16), rows * (cols + -cols % 16))
+        return detector.table.new_zeros(len(detector) * stride)
+
+    def project_chunk(
+        self, runs: Runs, begin: int, values: Tensor, detector: Detector, accumulator: Tensor
+    ) -> None:
+        context = self.context(values.device)
+        self.table.project_chunk(context, _fov(runs), begin, values, _views(detector), accumulator)
+
+    def finish_projection(self, detector: Detector, ndim: int, accumulator: Tensor) -> Tensor:
+        context = self.context(accumulator.device)
+        self.table.finish_projection(context, _views(detector), ndim, accumulator)
+        return accumulator.resize_(detector.shape(ndim))
+
+    def backproject_chunk(
+        self, runs: Runs, begin: int, detector: Detector, data: Tensor, values: Tensor
+    ) -> None:
+        context = self.context(data.device)
+        self.table.backproject_chunk(context, _fov(runs), begin, _views(detector), data, values)
+
+    def backproject_voxels(
+        self, shape: tuple[int, ...], voxels: Tensor, detector: Detector, data: Tensor
+    ) -> Tensor:
+        values = data.new_empty(len(voxels))
+        context = self.context(data.device)
+        self.table.backproject_voxels(context, shape, voxels, _views(detector), data, values)
+        return values
+
+    def sample(
+        self,
+        runs: Runs,
+        draw: Draw,
+        begin: int,
+        size: int,
+        axes: Tensor,
+        detector: Detector | None = None,
+        data: Tensor | None = None,
+    ) -> Sample:
+        if detector is None:
+            detector, data = Detector(axes.new_empty((0, 25)), 1, 1), axes.new_empty(0)
+        out = Sample(
+            axes.new_empty((size, 3), dtype=torch.int32),
+            axes.new_empty((size, len(runs.shape))),
+            axes.new_empty(size),
+        )
+        context = self.context(axes.device)
+        self.table.sample(context, _fov(runs), draw, begin, axes, _views(detector), data, *out)
+        return out
+
+    def pack(self, runs: Runs, volume: Tensor) -> Tensor:
+        values = volume.new_empty(runs.count)
+        self.table.move(self.context(volume.device), _fov(runs), volume, values, True)
+        return values
+
+    def unpack(self, runs: Runs, values: Tensor) -> Tensor:
+        volume = values.new_zeros(runs.shape)
+        self.table.move(self.context(values.device), _fov(runs), volume, values, False)
+        return volume
+
+    def hash_encode(self, levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
+        features = table.new_empty((len(points), len(levels) * table.shape[1]))
+        self.table.hash_encode(self.context(table.device), levels, table, points, features)
+        return features
+
+    def hash_encode_backward(
+        self, levels: Tensor, points: Tensor, grad_features: Tensor, grad_table: Tensor
+    ) -> None:
+        context = self.context(points.device)
+        self.table.hash_encode_backward(context, levels, points, grad_features, grad_table)
+
+    def evaluate_hash_grid(
+        self,
+        runs: Runs,
+        begin: int,
+        size: int,
+        axes: Tensor,
+        levels: Tensor,
+        table: Tensor,
+        mlp: Sequence[Tensor],
+    ) -> Tensor:
+        """A hash grid and its ReLU `mlp` (weight, bias, weight, ...) on consecutive voxels.
+
+        On the CPU only.
+        """
+        values = axes.new_empty(size)
+        context = self.context(axes.device)
+        self.table.evaluate_hash_grid(context, _fov(runs), begin, axes, levels, table, mlp, values)
+        return values
+
+    def evaluate_waves(
+        self,
+        runs: Runs,
+        begin: int,
+        size: int,
+        factors: Tensor,
+        cosines: bool,
+        mlp: Sequence[Tensor],
+        omega: float,
+    ) -> Tensor:
+        """An `mlp` of plane waves on consecutive voxels; see csrc/common/kernels.h.
+
+        On the CPU only.
+        """
+        values = factors.new_empty(size)
+        context = self.context(factors.device)
+        self.table.evaluate_waves(context, _fov(runs), begin, factors, cosines, mlp, omega, values)
+        return values
+
+
+def _fov(runs: Runs) -> tuple[Any, ...]:
+    return runs.shape, runs.starts, runs.offsets, runs.count
+
+
+def _views(detector: Detector) -> tuple[Any, ...]:
+    return detector.table, detector.rows, detector.cols
