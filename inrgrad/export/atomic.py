@@ -1,0 +1,141 @@
+"""Files that appear whole or not at all."""
+
+import errno
+import glob
+import os
+import platform
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import psutil
+
+
+def check_destination(path: Path, *, overwrite: bool, size: int = 0) -> None:
+    """Raise unless `size` bytes can be written to `path`, so that no work is done in vain."""
+    folder = _target(path).parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}; create it")
+    _check_replaceable(path, overwrite)
+    _remove_leftovers(path)
+    probe = _temporary(path)
+    with _naming(path):
+        probe.touch()
+        probe.unlink()
+    free = shutil.disk_usage(folder).free
+    if free < size:
+        raise OSError(
+            f"cannot write {path}: it needs {size / 1e6:,.0f} MB and its disk has "
+            f"{free / 1e6:,.0f} MB free; free some space or write elsewhere"
+        )
+
+
+class Staging:
+    """Files written under temporary names, and renamed once all of them are on the disk.
+
+    A failure inside the `with` block leaves every earlier file as it was, so a volume never
+    stands beside the record of another run.
+    """
+
+    def __init__(self, *, overwrite: bool) -> None:
+        self._overwrite = overwrite
+        self._staged: dict[Path, Path] = {}
+
+    def __enter__(self) -> "Staging":
+        return self
+
+    @contextmanager
+    def open(self, path: Path) -> Iterator[BinaryIO]:
+        temporary = self._staged[path] = _temporary(path)
+        with _naming(path), open(temporary, "w+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if kind is None:
+                self._publish()
+        finally:
+            for temporary in self._staged.values():
+                with suppress(OSError):
+                    temporary.unlink()
+
+    def _publish(self) -> None:
+        for path in self._staged:  # another run may have written it in the meantime
+            _check_replaceable(path, self._overwrite)
+        # The first file is the main one. It appears last, so whoever waits for it finds the rest.
+        for path, temporary in reversed(self._staged.items()):
+            with _naming(path):
+                os.replace(temporary, _target(path))
+        for folder in {temporary.parent for temporary in self._staged.values()}:
+            _sync_folder(folder)
+
+
+@contextmanager
+def atomic_write(path: Path, *, overwrite: bool) -> Iterator[BinaryIO]:
+    """A binary file that takes the name `path` when the block ends without an error."""
+    with Staging(overwrite=overwrite) as staging, staging.open(path) as file:
+        yield file
+
+
+def _target(path: Path) -> Path:
+    """Where the bytes go: a symbolic link is written through, as `open` would."""
+    return Path(os.path.realpath(path))
+
+
+def _temporary(path: Path) -> Path:
+    target = _target(path)  # a rename is atomic only within one file system
+    return target.with_name(f"{_prefix(target)}{os.getpid()}.partial")
+
+
+def _prefix(target: Path) -> str:
+    """How this machine's temporary files for `target` begin. The writer's process id follows."""
+    return f".{target.name}.{zlib.crc32(platform.node().encode()):08x}-"
+
+
+def _remove_leftovers(path: Path) -> None:
+    """Delete what killed runs had half written. A run that is still alive keeps its file."""
+    target = _target(path)
+    prefix = _prefix(target)
+    for entry in target.parent.glob(f"{glob.escape(prefix)}*.partial"):
+        writer = entry.stem.removeprefix(prefix)
+        if writer.isdecimal() and not psutil.pid_exists(int(writer)):
+            with suppress(OSError):
+                entry.unlink()
+
+
+def _check_replaceable(path: Path, overwrite: bool) -> None:
+    with _naming(path):
+        exists = path.exists()
+    if exists and not path.is_file():
+        kind = "a folder" if path.is_dir() else "not an ordinary file"
+        raise FileExistsError(f"cannot write {path}: it is {kind}; choose another name")
+    if exists and not overwrite:
+        raise FileExistsError(f"{path} exists; choose another name, or pass --overwrite")
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Reword the system's errors, which name the temporary file or no file at all."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        fix = "free some space or write elsewhere" if full else "write elsewhere"
+        raise type(error)(f"cannot write {path}: {error.strerror}; {fix}") from error
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the renames survive a power cut. Windows and some network disks cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
