@@ -11,10 +11,10 @@ import typer
 from .. import __version__
 from . import signals
 from .console import plain_warnings, say
+from .grid_options import join_spaced_numbers
 
-# What bad input, a full disk or a missing optional package raise. Anything else is a bug here,
-# and keeps its traceback.
-EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError, ImportError)
+# What bad input, a full disk or a missing optional package raise.
+_EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError, ImportError)
 
 app = typer.Typer(
     help="CT reconstruction with implicit neural representations.",
@@ -27,7 +27,8 @@ app = typer.Typer(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, by default the process's own, and exit."""
-    app(args=list(sys.argv[1:] if arguments is None else arguments), prog_name="inrgrad")
+    words = join_spaced_numbers(sys.argv[1:] if arguments is None else arguments)
+    app(args=words, prog_name="inrgrad")
 
 
 def _print_version(asked: bool) -> None:
@@ -55,10 +56,23 @@ def _register(command: Callable[..., None]) -> None:
         except signals.Stopped as stop:
             say(str(stop))
             raise typer.Exit(128 + stop.number) from None
-        except EXPECTED as error:
-            if os.environ.get("INRGRAD_TRACEBACK"):
+        except Exception as error:
+            message = _explanation(error)
+            if message is None or os.environ.get("INRGRAD_TRACEBACK"):
                 raise
-            say(f"error: {error}")
+            say(f"error: {message}")
             raise typer.Exit(1) from None
 
     app.command()(guarded)
+
+
+def _explanation(error: Exception) -> str | None:
+    """What to tell the user, or None for a bug, which keeps its traceback."""
+    text = str(error)
+    # torch's allocators raise RuntimeError, and Python's a MemoryError with no text.
+    refused = "out of memory" in text or "can't allocate memory" in text
+    if (isinstance(error, RuntimeError) and refused) or (
+        isinstance(error, MemoryError) and not text
+    ):
+        return "out of memory; set --memory-limit, or use fewer voxels or views"
+    return text if isinstance(error, _EXPECTED) else None

@@ -3,8 +3,8 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import TypeAlias
 
@@ -14,10 +14,11 @@ _QUIET_SECONDS = 60  # the longest that a log file waits for a line
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    with suppress(OSError):  # a closed pipe or terminal must not cost the run
+        print(message, file=sys.stderr, flush=True)
 
 
-def by(values: tuple[float, ...]) -> str:
+def by(values: Sequence[float]) -> str:
     """A shape or a spacing, as `64 x 128 x 128`."""
     return " x ".join(f"{value:.6g}" for value in values)
 
@@ -38,8 +39,11 @@ def plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def progress(label: str, total: int, done: int = 0) -> Iterator[Update]:
+def progress(label: str, total: int, done: int = 0, *, shown: bool = True) -> Iterator[Update]:
     """A bar on a terminal. Elsewhere, a line at every tenth of the work and every minute."""
+    if not shown:
+        yield lambda count, loss: None
+        return
     if not sys.stderr.isatty():
         yield _Lines(label, total, done)
         return

@@ -2,9 +2,11 @@
 
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from types import FrameType
+
+from .console import say
 
 
 class Stopped(BaseException):
@@ -34,7 +36,7 @@ def raising() -> Iterator[None]:
 
 
 @contextmanager
-def holding() -> Iterator[Held]:
+def holding(*, announce: bool) -> Iterator[Held]:
     """Note the signals and carry on. A second Ctrl-C does not wait."""
     held = Held()
 
@@ -42,7 +44,10 @@ def holding() -> Iterator[Held]:
         # A scheduler and torchrun may each send a SIGTERM, and neither means "do not save".
         if held.number == number == signal.SIGINT:
             raise Stopped(number)
-        held.number = number
+        first, held.number = not held.number, number
+        if first and announce:
+            with suppress(RuntimeError):  # the signal may have interrupted a print
+                say("stopping after this step, to save a checkpoint")
 
     with _handled_by(note):
         yield held
