@@ -1,0 +1,1 @@
+"""Reconstruction on voxels: the methods that an INR has to beat."""

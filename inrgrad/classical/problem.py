@@ -1,0 +1,33 @@
+"""What the classical methods share: checked data, taken one scan of a batch at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..projectors.base import BaseProjector
+
+
+def solve_each(
+    solve: Callable[[Tensor], Tensor], y: Tensor | np.ndarray, projector: BaseProjector
+) -> Tensor:
+    """`solve`, with no graph, on each set of projections in `[*batch, views, *det_shape]`."""
+    y = checks.float_tensor("projections", y).detach()
+    checks.require_projection_shape(y.shape, projector.projection_shape)
+    checks.require_finite("projections", y)
+    batch = y.shape[: -len(projector.projection_shape)]
+    with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
+        if not batch:
+            return solve(y)
+        volumes = y.new_empty((*batch, *projector.grid.shape))
+        for index in np.ndindex(*batch):
+            volumes[index] = solve(y[index])
+        return volumes
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    """The inner product, summed in pieces so that it is accurate and takes no memory."""
+    pieces = zip(a.flatten().split(1 << 18), b.flatten().split(1 << 18), strict=True)
+    return float(torch.stack([(p.double() @ q.double()) for p, q in pieces]).sum())
