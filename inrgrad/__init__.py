@@ -21,7 +21,10 @@ if TYPE_CHECKING:
     from .models import FourierMLP as FourierMLP
     from .models import HashGrid as HashGrid
     from .models import Siren as Siren
+    from .priors import TotalVariation as TotalVariation
     from .projectors.leap import LeapProjector as LeapProjector
+    from .projectors.leap_geometry import from_leap as from_leap
+    from .projectors.leap_geometry import to_leap as to_leap
     from .projectors.projector import Projector as Projector
     from .reconstruction import reconstruct as reconstruct
     from .scan import Scan as Scan
@@ -43,11 +46,14 @@ _HOMES = {
     "Projector": "projectors.projector",
     "Scan": "scan",
     "Siren": "models",
+    "TotalVariation": "priors",
     "VectorBeam": "geometry",
     "cgls": "classical.cgls",
     "fbp": "classical.fbp",
+    "from_leap": "projectors.leap_geometry",
     "load_scan": "io",
     "reconstruct": "reconstruction",
+    "to_leap": "projectors.leap_geometry",
 }
 __all__ = list(_HOMES)
 

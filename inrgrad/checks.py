@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.float64]
 Numbers: TypeAlias = float | Sequence[Any] | np.ndarray | torch.Tensor
 Views: TypeAlias = int | slice | Sequence[int] | np.ndarray | torch.Tensor
+_Choice = TypeVar("_Choice")
 
 
 def finite_array(name: str, value: Numbers) -> Array:
@@ -49,6 +50,12 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     if operator.index(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
     return operator.index(value)
+
+
+def choice(name: str, value: _Choice, options: Sequence[Any]) -> _Choice:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+    return value
 
 
 def sizes(name: str, value: int | Sequence[int]) -> tuple[int, ...]:
