@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import TypeAlias
 
-Update: TypeAlias = Callable[[int, float | None], None]  # (how many are done, the latest loss)
+Update: TypeAlias = Callable[[int, int, float | None], None]  # (done, total, the latest loss)
 
 _QUIET_SECONDS = 60  # the longest that a log file waits for a line
 
@@ -39,14 +39,19 @@ def plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def progress(label: str, total: int, done: int = 0, *, shown: bool = True) -> Iterator[Update]:
+def progress(label: str, start: int = 0, *, shown: bool = True) -> Iterator[Update]:
     """A bar on a terminal. Elsewhere, a line at every tenth of the work and every minute."""
     if not shown:
-        yield lambda count, loss: None
-        return
-    if not sys.stderr.isatty():
-        yield _Lines(label, total, done)
-        return
+        yield lambda done, total, loss: None
+    elif sys.stderr.isatty():
+        with _bar(label, start) as update:
+            yield update
+    else:
+        yield _Lines(label, start)
+
+
+@contextmanager
+def _bar(label: str, start: int) -> Iterator[Update]:
     from rich import progress as bars
     from rich.console import Console
 
@@ -57,27 +62,38 @@ def progress(label: str, total: int, done: int = 0, *, shown: bool = True) -> It
         bars.TextColumn("{task.description}"),
         bars.TimeRemainingColumn(elapsed_when_finished=True),
     )
-    console = Console(file=sys.stderr)
-    with bars.Progress(*columns, console=console, refresh_per_second=4) as display:
-        task = display.add_task("", total=total, completed=done)
-        yield lambda count, loss: display.update(task, completed=count, description=_loss(loss))
+    # The estimate looks back this many seconds, which must span several steps of a large scan.
+    console, period = Console(file=sys.stderr), 3600
+    display = bars.Progress(
+        *columns, console=console, refresh_per_second=4, speed_estimate_period=period
+    )
+    task = display.add_task("", total=None, completed=start)
+
+    def update(done: int, total: int, loss: float | None) -> None:
+        display.update(task, completed=done, total=total, description=_loss(loss))
+
+    with display:
+        try:
+            yield update
+        finally:
+            display.update(task, visible=display.tasks[0].total is not None)  # FBP has no steps
 
 
 class _Lines:
-    def __init__(self, label: str, total: int, done: int) -> None:
-        self._label, self._total = label, total
-        self._first = self._shown = done
+    def __init__(self, label: str, start: int) -> None:
+        self._label, self._start, self._shown = label, start, start
         self._started = self._shown_at = time.monotonic()
 
-    def __call__(self, done: int, loss: float | None) -> None:
+    def __call__(self, done: int, total: int, loss: float | None) -> None:
         now = time.monotonic()
-        same_tenth = 10 * done // self._total == 10 * self._shown // self._total
+        same_tenth = 10 * done // total == 10 * self._shown // total
         if done <= self._shown or (same_tenth and now - self._shown_at < _QUIET_SECONDS):
             return
         self._shown, self._shown_at = done, now
-        left = (now - self._started) * (self._total - done) / (done - self._first)
-        parts = [f"{self._label} {done}/{self._total}", _loss(loss)]
-        say("  ".join(filter(None, [*parts, f"{timedelta(seconds=round(left))} left"])))
+        left = timedelta(
+            seconds=round((now - self._started) * (total - done) / (done - self._start))
+        )
+        say("  ".join(filter(None, [f"{self._label} {done}/{total}", _loss(loss), f"{left} left"])))
 
 
 def _loss(loss: float | None) -> str:

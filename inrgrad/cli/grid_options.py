@@ -43,7 +43,7 @@ Region = Annotated[
 
 
 def join_spaced_numbers(arguments: Sequence[str]) -> list[str]:
-    """Reads `--shape 64 128 128` as `--shape 64,128,128`: an option takes a fixed count of words."""
+    """Reads `--shape 64 128 128` as `--shape 64,128,128`, which typer can take."""
     joined: list[str] = []
     for word in arguments:
         if joined[-2:-1] in (["--shape"], ["--voxel-size"]) and re.fullmatch(r"[\d.]+,?", word):

@@ -10,9 +10,9 @@ from inrgrad.cli.console import plain_warnings, progress, say
 
 
 def test_a_log_gets_a_line_at_every_tenth(capsys):
-    with progress("step", 1000, 750) as update:
+    with progress("step", 750) as update:
         for step in range(751, 1001):
-            update(step, 1 / step)
+            update(step, 1000, 1 / step)
     lines = capsys.readouterr().err.splitlines()
     assert [line.split("  ")[:2] for line in lines] == [
         ["step 800/1000", "loss 0.00125"],
@@ -26,8 +26,8 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     with open(terminal, "w", encoding="utf-8") as stream:
         monkeypatch.setattr(sys, "stderr", stream)
-        with progress("step", 8) as update:
-            update(5, 0.25)
+        with progress("step") as update:
+            update(5, 8, 0.25)
         shown = b""
         while b"loss 0.25" not in shown:
             shown += os.read(screen, 4096)
