@@ -1,27 +1,40 @@
 """Builds the native modules. Everything else about the package is in pyproject.toml."""
 
+import subprocess
 import sys
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 ROOT = Path(__file__).resolve().parent
 sys.path.insert(0, str(ROOT))
 
+from build_support import cuda  # noqa: E402
 from build_support.cpu import build_cpu  # noqa: E402
 
-BUILDERS = {"inrgrad._cpu": build_cpu}
+NVCC = cuda.find_nvcc()
+MODULES = [Extension("inrgrad._cpu", sources=[])]
+if NVCC:
+    MODULES.append(Extension("inrgrad._cuda", sources=[], optional=not cuda.is_required()))
 
 
 class NinjaBuild(build_ext):
     def build_extension(self, ext: Extension) -> None:
         # Not in setuptools' temporary folder, so that a second build is incremental.
         folder = ROOT / "build" / f"{ext.name}-{sys.implementation.cache_tag}"
-        BUILDERS[ext.name](Path(self.get_ext_fullpath(ext.name)), folder)
+        target = Path(self.get_ext_fullpath(ext.name))
+        if ext.name == "inrgrad._cpu":
+            return build_cpu(target, folder)
+        # If this build fails, an earlier one must not be taken for its result.
+        target.unlink(missing_ok=True)
+        (ROOT / self.get_ext_filename(ext.name)).unlink(missing_ok=True)
+        try:
+            cuda.build_cuda(NVCC, target, folder)
+        except (RuntimeError, subprocess.CalledProcessError) as error:
+            # setuptools turns this error into a warning if the module is optional.
+            raise CompileError(f"{error} (INRGRAD_CUDA=0 builds without CUDA)") from error
 
 
-setup(
-    ext_modules=[Extension(name, sources=[]) for name in BUILDERS],
-    cmdclass={"build_ext": NinjaBuild},
-)
+setup(ext_modules=MODULES, cmdclass={"build_ext": NinjaBuild})

@@ -1,0 +1,281 @@
+// Forward projection of a chunk. A thread owns a part of the detector and reads the voxels that
+// shade it: one pixel in 2D, one row in 3D. With a single owner every sum has a fixed order. When
+// that leaves the GPU idle and the order may vary, the chunk is cut into parts along blockIdx.y.
+// The owner adds with atomics either way, since it need not wait for those.
+//
+// The accumulator is the stored [view][row][col], except that each whole 32 x 32 tile is
+// transposed. The rows of a warp are then contiguous, as the voxels along z that it reads are, and
+// finish_projection works in place with no second buffer.
+#include "line_shadow.h"
+#include "pieces.h"
+
+namespace inrgrad::gpu {
+namespace {
+
+using O = Ops<float>;
+constexpr int kOwners = 128;  // threads per block
+constexpr int kStaged = 64;   // shadows in shared memory at a time
+constexpr int kWindow = 32;   // columns that a thread sums in shared memory
+constexpr int kTile = kWarp;
+
+// If the view is swapped, its rows are contiguous as they are stored.
+__device__ __forceinline__ bool is_transposed(const View& view, const Detector& detector,
+                                              int32_t stored_row, int32_t stored_col) {
+  return view.swapped == 0.f && (stored_row | (kTile - 1)) < detector.rows &&
+         (stored_col | (kTile - 1)) < detector.cols;
+}
+
+// Between a View's row and its place along the stored axis, in either direction.
+__device__ __forceinline__ int32_t flip(const View& view, const Panel& panel, int32_t row) {
+  return view.flipped != 0.f ? panel.rows - 1 - row : row;
+}
+
+// One view of the accumulator.
+struct Image {
+  const View& view;
+  const Detector& detector;
+  Panel panel;
+  float* pixels;
+
+  __device__ __forceinline__ void add(int32_t row, int32_t col, float value) const {
+    const int32_t line = flip(view, panel, row);
+    const int32_t shift = col % kTile - line % kTile;
+    const int32_t place = is_transposed(view, detector, line, col)
+                              ? (line + shift) * detector.cols + col - shift
+                              : panel.stored(row, col);
+    atomicAdd(pixels + place, value);
+  }
+};
+
+// A thread's sums for kWindow consecutive columns of its row. Neighbouring lines shade the same
+// columns, so a pixel goes to global memory once for many of them, when the window slides off it.
+class Window {
+ public:
+  __device__ __forceinline__ Window(const Image& image, int32_t row, float* slots)
+      : image_(image), row_(row), slots_(slots) {
+    for (int32_t col = 0; col < kWindow; ++col) slot(col) = 0.f;
+  }
+
+  __device__ __forceinline__ void add(int32_t col, float value) {
+    if (col < left_ || col >= left_ + kWindow) {
+      const bool leftwards = col < left_;
+      const int32_t left = leftwards ? col : col - kWindow + 1;
+      release(leftwards ? max(left + kWindow, left_) : left_,
+              leftwards ? left_ + kWindow : min(left, left_ + kWindow));
+      left_ = left;
+    }
+    slot(col) += value;
+  }
+
+  __device__ __forceinline__ void flush() { release(left_, left_ + kWindow); }
+
+ private:
+  // Each lane keeps to its own bank.
+  __device__ __forceinline__ float& slot(int32_t col) {
+    return slots_[(col & (kWindow - 1)) * kOwners];
+  }
+
+  __device__ __forceinline__ void release(int32_t begin, int32_t end) {
+#pragma unroll 1
+    for (int32_t col = begin; col < end; ++col) {
+      if (slot(col) != 0.f) image_.add(row_, col, slot(col));
+      slot(col) = 0.f;
+    }
+  }
+
+  const Image& image_;
+  int32_t row_, left_ = 0;
+  float* slots_;
+};
+
+// The part of the chunk that this block projects. There are no more parts than voxels.
+__device__ __forceinline__ Range own_part(Range range) {
+  const int64_t begin = range.size * blockIdx.y / gridDim.y;
+  return {range.begin + begin, range.size * (blockIdx.y + 1) / gridDim.y - begin};
+}
+
+// Adds to one row what it sees of a line whose values start at `line`.
+__device__ __forceinline__ void add_line(const LineShadow& shadow, const float* line, float row,
+                                         int32_t cols, Window& window) {
+  if (!(shadow.first < row + 1.f && row < shadow.last)) return;
+  float sum = 0.f;
+  for_each_column(shadow.depth_at(row), shadow.depth_at(row + 1.f),
+                  int32_t(shadow.top - shadow.bottom),
+                  [&](float voxel, float share) { sum += share * line[int32_t(voxel)]; });
+  const Box<float> box = shadow.in_row(row, cols);
+  sum *= box.height;
+  for_each_column(box.low, box.high, cols,
+                  [&](float col, float overlap) { window.add(int32_t(col), overlap * sum); });
+}
+
+// blockIdx.x is (view, strip of kOwners rows). The block finds each line's shadow once, in shared
+// memory, and every thread then walks the lines.
+//
+// In a view that looks along z, runs have no band for a shadow. Its voxels are scattered one by
+// one, or if the order matters, walked as lines of one voxel.
+__global__ void __launch_bounds__(kOwners)
+    project_lines(Runs runs, Range range, const float* __restrict__ values, Detector detector,
+                  int32_t strips, bool ordered, float* accumulator) {
+  __shared__ float slots[kWindow * kOwners];
+  __shared__ LineShadow shadows[kStaged];
+  __shared__ int64_t places[kStaged];
+
+  const int64_t index = blockIdx.x / strips;
+  const View view = detector.views[index];
+  const Image image{view, detector, Panel(view, detector), accumulator + index * detector.pixels()};
+  const Panel& panel = image.panel;
+  const Lattice& lattice = runs.lattice;
+  const Range part = own_part(range);
+  const int32_t strip = int32_t(blockIdx.x % strips) * kOwners, owner = strip + threadIdx.x;
+  const bool whole_runs = view.line_axis == 2.f;
+
+  if (!whole_runs && !ordered) {
+    for (int64_t i = owner; i < part.size; i += strips * kOwners) {
+      const Voxel voxel = runs.voxel(part.begin + i);
+      const float value = values[part.begin - range.begin + i];
+      for_each_pixel(view, panel, lattice.centred_x(voxel.x), lattice.centred_y(voxel.y),
+                     lattice.centred_z(voxel.z), [&](float row, float col, float entry) {
+                       image.add(int32_t(row), int32_t(col), entry * value);
+                     });
+    }
+    return;
+  }
+  if (strip >= panel.rows) return;
+
+  // A spare thread's row is off the detector, where no shadow reaches.
+  const int32_t row = flip(view, panel, owner);
+  Window window(image, row, slots + threadIdx.x);
+  const Pieces pieces(runs, part);
+  const int64_t lines = whole_runs ? pieces.count() : part.size;
+  for (int64_t done = 0; done < lines; done += kStaged) {
+    const int32_t staged = int32_t(min(lines - done, int64_t(kStaged)));
+    if (int32_t(threadIdx.x) < staged) {
+      const int64_t i = done + threadIdx.x;
+      const Piece piece =
+          whole_runs ? pieces.at(i) : Piece{runs.voxel(part.begin + i), 1, part.begin + i};
+      shadows[threadIdx.x] = LineShadow::of(view, panel, lattice, piece.first, piece.length);
+      places[threadIdx.x] = piece.ordinal - range.begin;
+    }
+    __syncthreads();  // the shadows are written
+    for (int32_t i = 0; i < staged; ++i) {
+      add_line(shadows[i], values + places[i], float(row), panel.cols, window);
+    }
+    __syncthreads();  // the shadows are read
+  }
+  window.flush();
+}
+
+// The x for which slope * x < limit, intersected with [low, high]. A slope of 0 has an infinite
+// inverse, which gives everything or nothing.
+__device__ __forceinline__ void narrow(float inverse_slope, float limit, float& low, float& high) {
+  if (inverse_slope > 0.f) {
+    high = O::min(limit * inverse_slope, high);
+  } else {
+    low = O::max(limit * inverse_slope, low);
+  }
+}
+
+// A thread is one pixel of one view. A voxel shades [left, right) only if u - right w and
+// left w - u are both under half its spread. Both are linear along a run, so each run gives the
+// thread one interval of voxels, next to that of the neighbouring lane.
+__global__ void __launch_bounds__(kOwners)
+    project_pixels(Runs runs, Range range, const float* __restrict__ values, Detector detector,
+                   float* accumulator) {
+  const int64_t pixel = thread_number();
+  if (pixel >= detector.count * detector.cols) return;
+  const View view = detector.views[pixel / detector.cols];
+  const float left = float(pixel % detector.cols), right = left + 1.f;
+  const float left_x = view.u[0] - left * view.w[0], right_x = view.u[0] - right * view.w[0];
+  const float left_y = view.u[1] - left * view.w[1], right_y = view.u[1] - right * view.w[1];
+  const float inverse_left = -1.f / left_x, inverse_right = 1.f / right_x;
+  // The spread of a voxel centred on the pixel, and half its growth per column further away.
+  const float spread =
+      O::max(O::max(O::abs(left_x), O::abs(right_x)), O::max(O::abs(left_y), O::abs(right_y)));
+  const float growth = 0.5f * O::max(O::abs(view.w[0]), O::abs(view.w[1]));
+
+  const Pieces pieces(runs, own_part(range));
+  float sum = 0.f;
+  for (int64_t i = 0; i < pieces.count(); ++i) {
+    const Piece piece = pieces.at(i);
+    const float x = runs.lattice.centred_x(piece.first.x);
+    const float y = runs.lattice.centred_y(piece.first.y);
+    const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
+    const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
+    float low = 0.f, high = float(piece.length - 1);  // in voxels from the piece's first
+    const float nearest = O::min(w, w + view.w[0] * high);
+    if (nearest > growth) {
+      const float reach = 0.5f * spread * nearest / (nearest - growth);
+      narrow(inverse_right, reach - (u - right * w), low, high);
+      narrow(inverse_left, reach - (left * w - u), low, high);
+    }
+    const float* line = values + (piece.ordinal - range.begin);
+    for (float step = ceilf(low); step <= high; step += 1.f) {
+      const Box<float> box = box_shadow(view, detector.cols, x + step, y);
+      const float overlap = O::min(box.high, right) - O::max(box.low, left);
+      if (overlap > 0.f) sum += overlap * box.height * line[int32_t(step)];
+    }
+  }
+  if (sum != 0.f) atomicAdd(accumulator + pixel, sum);
+}
+
+// blockIdx.x is (view, tile). Transposes the tile back and applies the obliquity.
+__global__ void __launch_bounds__(kThreads) finish_tiles(Detector detector, float* accumulator) {
+  __shared__ float tile[kTile][kTile + 1];  // the padding keeps a column out of a single bank
+  const uint32_t across = uint32_t(ceil_div(detector.cols, kTile));
+  const uint32_t tiles = across * uint32_t(ceil_div(detector.rows, kTile));
+  const int64_t index = blockIdx.x / tiles;
+  const View view = detector.views[index];
+  const Panel panel(view, detector);
+  float* pixels = accumulator + index * detector.pixels();
+  const int32_t top = int32_t(blockIdx.x % tiles / across) * kTile;
+  const int32_t c = int32_t(threadIdx.x), col = int32_t(blockIdx.x % across) * kTile + c;
+  const int32_t height = col < detector.cols ? min(kTile, detector.rows - top) : 0;
+
+  for (int32_t r = threadIdx.y; r < height; r += blockDim.y) {
+    tile[r][c] = pixels[(top + r) * detector.cols + col];
+  }
+  __syncthreads();  // the tile is read
+  const bool transposed = is_transposed(view, detector, top, col), swapped = view.swapped != 0.f;
+  for (int32_t r = threadIdx.y; r < height; r += blockDim.y) {
+    const int32_t row = top + r;
+    const float factor = obliquity(view, panel, float(flip(view, panel, swapped ? col : row)),
+                                   float(swapped ? row : col));
+    pixels[row * detector.cols + col] = factor * (transposed ? tile[c][r] : tile[r][c]);
+  }
+}
+
+// Enough parts to fill the GPU, each with at least `least` voxels to pay for its atomics.
+int64_t parts_for(const Context& context, int64_t owners, int64_t voxels, int64_t least) {
+  if (context.deterministic) return 1;
+  return std::clamp<int64_t>(std::min(kEnoughThreads / owners, voxels / least), 1, 1024);
+}
+
+}  // namespace
+
+void project_chunk(const Context& context, const Runs& runs, Range range, const float* values,
+                   const Detector& detector, float* accumulator) {
+  if (range.size == 0 || detector.count == 0) return;
+  const int64_t longest = longest_run(runs.lattice);
+  if (runs.lattice.ndim == 2) {
+    const int64_t pixels = detector.count * detector.cols;
+    const int64_t parts = parts_for(context, pixels, range.size, 8 * longest);
+    launch(context, "project_chunk", project_pixels, {ceil_div(pixels, kOwners), parts}, kOwners,
+           runs, range, values, detector, accumulator);
+  } else {
+    // Only the device knows which views are swapped, so there are strips for the longer side.
+    const int32_t strips = int32_t(ceil_div(std::max(detector.rows, detector.cols), kOwners));
+    const int64_t parts =
+        parts_for(context, detector.count * detector.rows, range.size, kStaged * longest);
+    launch(context, "project_chunk", project_lines, {detector.count * strips, parts}, kOwners, runs,
+           range, values, detector, strips, context.deterministic, accumulator);
+  }
+}
+
+void finish_projection(const Context& context, const Detector& detector, int32_t,
+                       float* accumulator) {
+  const int64_t tiles = ceil_div(detector.rows, kTile) * ceil_div(detector.cols, kTile);
+  launch(context, "finish_projection", finish_tiles, {detector.count * tiles},
+         dim3(kTile, kThreads / kTile), detector, accumulator);
+}
+
+}  // namespace inrgrad::gpu

@@ -1,0 +1,140 @@
+"""The CUDA kernels, which a device must pass a check with before they are used on it."""
+
+import os
+import threading
+import warnings
+from dataclasses import dataclass, replace
+from importlib import import_module
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from . import self_check
+from .native import NativeKernels
+
+_REINSTALL = "install inrgrad again from its source with `INRGRAD_CUDA=1 pip install .`."
+
+_verdicts: dict[torch.device, NativeKernels | None] = {}
+_lock = threading.Lock()  # autograd has a thread for each device
+
+
+class CudaUnavailable(RuntimeError):
+    """Why the kernels cannot be used, and then what to do about it."""
+
+
+@dataclass(frozen=True, eq=False)
+class CudaKernels(NativeKernels):
+    """The kernels of csrc/cuda. If `ordered`, sums are reproducible even when torch's are not."""
+
+    module: ModuleType
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, module: ModuleType) -> "CudaKernels":
+        return cls("cuda", module.table, module)
+
+    def context(self, device: torch.device) -> tuple[int, int, int, bool]:
+        threads, index, stream, deterministic = super().context(device)
+        return threads, index, stream, deterministic or self.ordered
+
+    def hash_encode_backward(
+        self, levels: Tensor, points: Tensor, grad_features: Tensor, grad_table: Tensor
+    ) -> None:
+        context = *_, deterministic = self.context(points.device)
+        if not deterministic:
+            self.table.hash_encode_backward(context, levels, points, grad_features, grad_table)
+        elif len(points):
+            # These may be freed while the kernel waits to run: torch reuses memory only for
+            # later work on the same stream.
+            largest = torch.linalg.vector_norm(grad_features, torch.inf)
+            sums = torch.zeros_like(grad_table, dtype=torch.int64)
+            self.module.hash_encode_backward_exact(
+                context, levels, points, grad_features, largest, sums, grad_table
+            )
+
+
+def cuda_kernels(device: torch.device) -> NativeKernels | None:
+    """The kernels for a tensor's device, or None after one warning that says why not.
+
+    INRGRAD_CUDA=0 gives None without a warning, and INRGRAD_CUDA=1 makes the warning an error.
+    """
+    if device not in _verdicts:
+        with _lock:
+            if device not in _verdicts:
+                _judge(device)
+    return _verdicts[device]
+
+
+def checked_kernels(device: torch.device) -> CudaKernels:
+    """The kernels, once they have matched their twins on `device`. Raises `CudaUnavailable`."""
+    module = load_module()
+    driver, runtime = module.driver_version(), module.runtime_version
+    if driver // 1000 < runtime // 1000:
+        found = f"supports up to CUDA {version_text(driver)}" if driver else "was not found"
+        raise CudaUnavailable(
+            f"they were built with CUDA {version_text(runtime)}, but the NVIDIA driver {found}. "
+            f"Update the driver, or set CUDA_HOME to a toolkit that it supports and {_REINSTALL}"
+        )
+    kernels = CudaKernels.of(module)
+    try:
+        wrong = self_check.mismatches(kernels, device)
+        wrong |= self_check.mismatches(replace(kernels, ordered=True), device)
+    except torch.cuda.OutOfMemoryError:
+        raise  # no fault of the kernels, and the twins need more
+    except RuntimeError as error:
+        raise CudaUnavailable(
+            f"their check could not run: {error}. They were built for {module.architectures}; "
+            f"put this GPU's compute capability in TORCH_CUDA_ARCH_LIST and {_REINSTALL}"
+        ) from error
+    if wrong:
+        raise CudaUnavailable(
+            f"{self_check.describe(wrong)}. This is a bug; please report it with the output of "
+            "`inrgrad doctor --json`."
+        )
+    return kernels
+
+
+def load_module() -> ModuleType:
+    if torch.version.hip:
+        raise CudaUnavailable(
+            "this torch is built for ROCm, and they are for NVIDIA GPUs. "
+            "Set INRGRAD_CUDA=0 to silence this."
+        )
+    try:
+        return import_module("inrgrad._cuda")
+    except ImportError as error:
+        raise CudaUnavailable(
+            f"they were not built or do not load ({error}). Put nvcc on PATH and {_REINSTALL}"
+        ) from error
+
+
+def is_switched_off() -> bool:
+    return _switch() == "0"
+
+
+def version_text(version: int) -> str:
+    """CUDA numbers 12.4 as 12040."""
+    return f"{version // 1000}.{version % 1000 // 10}"
+
+
+def _judge(device: torch.device) -> None:
+    try:
+        _verdicts[device] = None if is_switched_off() else checked_kernels(device)
+    except CudaUnavailable as problem:
+        refusal = f"inrgrad's CUDA kernels cannot be used on {device}"
+        if _switch() == "1":
+            raise RuntimeError(f"INRGRAD_CUDA=1, but {refusal}: {problem}") from problem
+        _verdicts[device] = None
+        warnings.warn(
+            f"{refusal}, so plain torch does their work, many times more slowly: {problem}",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def _switch() -> str:
+    value = os.environ.get("INRGRAD_CUDA", "")
+    if value not in ("", "0", "1"):
+        raise ValueError(f"INRGRAD_CUDA must be 1 (require the kernels) or 0 (skip), got {value!r}")
+    return value
