@@ -79,12 +79,13 @@ def coverage(scan: "Scan", grid: Grid) -> Coverage:
     points = _some_voxels(grid)
     seen = np.array([rays.sees(view, points) for view in _spread(scan.geometry.num_views, 256)])
     outside = sample.value[~sample.meets(grid)].sum() / max(sample.value.sum(), 1e-300)
+    solid = sample.value > 0.15 * sample.value.max(initial=0)  # more than a light holder
     return Coverage(
         seen_by_all=float(seen.all(0).mean()),
         unseen=float(1 - seen.any(0).mean()),
         signal_outside=float(outside),
-        overfills_width=bool(sample.at_side.any()),
-        overfills_height=bool(sample.at_end.any()),
+        overfills_width=bool(solid[sample.at_side].any()),
+        overfills_height=bool(solid[sample.at_end].any()),
     )
 
 
