@@ -21,15 +21,18 @@ if NVCC:
 
 
 class NinjaBuild(build_ext):
+    def run(self) -> None:
+        # If CUDA is skipped or fails, a module from older sources must not pass for the result.
+        for folder in [Path(self.build_lib), *([ROOT] if self.inplace else [])]:
+            (folder / self.get_ext_filename("inrgrad._cuda")).unlink(missing_ok=True)
+        super().run()
+
     def build_extension(self, ext: Extension) -> None:
         # Not in setuptools' temporary folder, so that a second build is incremental.
         folder = ROOT / "build" / f"{ext.name}-{sys.implementation.cache_tag}"
         target = Path(self.get_ext_fullpath(ext.name))
         if ext.name == "inrgrad._cpu":
             return build_cpu(target, folder)
-        # If this build fails, an earlier one must not be taken for its result.
-        target.unlink(missing_ok=True)
-        (ROOT / self.get_ext_filename(ext.name)).unlink(missing_ok=True)
         try:
             cuda.build_cuda(NVCC, target, folder)
         except (RuntimeError, subprocess.CalledProcessError) as error:

@@ -13,6 +13,9 @@ from .ninja_build import CSRC, Unit, binding_flags, build, common_flags, compile
 
 OLDEST_DEFAULT = 75
 
+# Runs a command, keeps what it says of each kernel's registers in the file $0, and shows the rest.
+_KEEP_REPORT = '"$@" >"$0" 2>&1; s=$?; grep -Ev "^ptxas info|bytes stack frame" "$0"; exit $s'
+
 # The names that TORCH_CUDA_ARCH_LIST takes beside numbers.
 _FAMILIES = {
     "Maxwell": "5.0 5.2+PTX",
@@ -79,7 +82,7 @@ def choose_targets(supported: Sequence[int], wanted: str | None) -> Targets:
         numbers = tuple(n for n in supported if n >= OLDEST_DEFAULT)
         return Targets(numbers, numbers[:1])  # the oldest PTX compiles for any later GPU
     machine_code, ptx = set(), set()
-    for word in (part for word in words for part in _FAMILIES.get(word, word).split()):
+    for word in " ".join(_FAMILIES.get(name, name) for name in words).split():
         match = re.fullmatch(r"(\d+)\.(\d)[af]?(\+PTX)?", word)
         if match is None:
             raise RuntimeError(f"TORCH_CUDA_ARCH_LIST holds {word!r}; expected e.g. '8.0;8.6+PTX'")
@@ -99,8 +102,9 @@ def build_cuda(nvcc: str, target: Path, folder: Path) -> None:
     targets = choose_targets(supported_architectures(nvcc), os.environ.get("TORCH_CUDA_ARCH_LIST"))
     host = ["-ccbin", compiler()[-1]] if os.environ.get("CXX") else []
     command = [nvcc, *host, "-std=c++17", "-O2", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+    command += ["--resource-usage", *targets.flags()]
     units = [
-        Unit(source.stem, source, [*command, *targets.flags()])
+        Unit(source.stem, source, ["sh", "-c", _KEEP_REPORT, f"{source.stem}.usage", *command])
         for source in sorted((CSRC / "cuda").glob("*.cu"))
     ]
     includes, libraries = _toolkit_flags([nvcc, *host])

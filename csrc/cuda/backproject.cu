@@ -70,8 +70,9 @@ __device__ __forceinline__ void add_view(const Image& image, const Lattice& latt
   }
 }
 
-// A thread finds one band per view for a segment of a line, and reads each row of it once.
-__global__ void __launch_bounds__(kThreads)
+// A thread finds one band per view for a segment of a line, and reads each row of it once. Asking
+// for only two resident blocks keeps the assembler from spilling registers to fit a third.
+__global__ void __launch_bounds__(kThreads, 2)
     backproject_lines(Runs runs, Range range, Detector detector, const float* __restrict__ data,
                       float* __restrict__ values) {
   __shared__ float shares[kLineShares][kSegment][kWarp];

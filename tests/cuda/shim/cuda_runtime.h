@@ -13,7 +13,7 @@
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 // Blocks run one at a time. AddressSanitizer guards a static array as it does any other.
 #define __shared__ static
 

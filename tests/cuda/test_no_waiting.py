@@ -1,0 +1,83 @@
+"""A training step must queue its work on a GPU without waiting for it.
+
+The meta device stands in for one. It holds no values, so reading one back fails, as does mixing
+its tensors with the CPU's.
+"""
+
+from contextlib import contextmanager, nullcontext
+from unittest.mock import Mock
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import inrgrad
+from inrgrad.kernels.dispatch import use_kernels
+from inrgrad.kernels.native import NativeKernels
+from inrgrad.priors import TotalVariation
+from tests.cuda.problems import projector
+
+aten = torch.ops.aten
+
+
+class NoBlockingCopies(TorchDispatchMode):
+    """On CUDA, a plain copy from the host waits for everything queued before it."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        result = function(*args, **kwargs)
+        if function is aten._to_copy.default and args[0].is_cpu and result.is_meta:
+            assert kwargs.get("non_blocking"), "a blocking copy from the host"
+        if function is aten.index.Tensor and args[0].is_meta:
+            assert not any(i is not None and i.is_cpu for i in args[1]), "indices on the host"
+        return result
+
+
+@contextmanager
+def no_waiting(device):
+    if device == "meta":
+        with NoBlockingCopies():
+            yield
+        return
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        yield
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+
+
+@pytest.fixture(params=["meta", "cuda"] if torch.cuda.is_available() else ["meta"])
+def where(request, monkeypatch):
+    if request.param == "cuda":
+        yield "cuda"
+        return
+    # The meta device has no autocast, and kernels that do nothing suit tensors that hold nothing.
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: False)
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
+    with use_kernels(NativeKernels("idle", Mock())):
+        yield "meta"
+
+
+@pytest.mark.parametrize(
+    ("name", "sampling", "path", "prior"),
+    [
+        ("fan, truncated", "uniform", "streamed", None),
+        ("fan, truncated", "importance", "dense", TotalVariation()),
+        ("cone, curved", "importance", "streamed", TotalVariation()),
+        ("tilted", "stratified", "dense", None),
+    ],
+)
+def test_a_step_waits_for_nothing(where, name, sampling, path, prior):
+    A = projector(name)
+    inr = inrgrad.HashGrid(A.grid.ndim, levels=2, max_resolution=20, width=8).to(where)
+    layer = inrgrad.INRProjection(inr, A, sampling=sampling, path=path)
+    loss, data = inrgrad.FilteredLeastSquares(A), torch.zeros(A.projection_shape, device=where)
+
+    def step(views):
+        z, *penalty = layer(views, prior=prior) if prior else [layer(views)]
+        (loss(z, data[views], views) + sum(penalty)).backward()
+
+    step(slice(0, None, 2))  # the first step moves the geometry to the device
+    with no_waiting(where):
+        step(slice(1, None, 2))
+    assert all(parameter.grad.device.type == where for parameter in layer.parameters())
