@@ -11,6 +11,7 @@ import typer
 from .. import __version__
 from . import signals
 from .console import plain_warnings, say
+from .doctor import doctor
 from .grid_options import join_spaced_numbers
 
 # What bad input, a full disk or a missing optional package raise.
@@ -76,3 +77,6 @@ def _explanation(error: Exception) -> str | None:
     ):
         return "out of memory; set --memory-limit, or use fewer voxels or views"
     return text if isinstance(error, _EXPECTED) else None
+
+
+_register(doctor)
