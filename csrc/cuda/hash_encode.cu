@@ -36,9 +36,11 @@ __global__ void __launch_bounds__(kThreads)
     const float* point = points + (top + lane) * kDim;
     const Cell along = cell_along_line<kDim>(level, point);
     const int32_t begin = max(left, i * width), end = min(right, (i + 1) * width);
+#pragma unroll 1  // there are usually two
     for (int32_t column = begin; column < end; ++column) tile[lane][column - left] = 0.f;
     for_each_line<kDim>(level, point, [&](int32_t start, float weight) {
       const float* entry = table + int64_t(start + along.index) * width + (begin - i * width);
+#pragma unroll 1
       for (int32_t column = begin; column < end; ++column, ++entry) {
         tile[lane][column - left] +=
             weight * (entry[0] + along.fraction * (entry[width] - entry[0]));

@@ -3,6 +3,7 @@
 import os
 import threading
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib import import_module
 from types import ModuleType
@@ -10,7 +11,9 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from ..geometry import Runs
 from . import self_check
+from .interface import Detector
 from .native import NativeKernels
 
 _REINSTALL = "install inrgrad again from its source with `INRGRAD_CUDA=1 pip install .`."
@@ -29,6 +32,8 @@ class CudaKernels(NativeKernels):
 
     module: ModuleType
     ordered: bool = False
+    # A GPU that also drives a display ends any kernel that runs for more than a few seconds.
+    pairs_per_launch: int = 1 << 32  # of a voxel and a view
 
     @classmethod
     def of(cls, module: ModuleType) -> "CudaKernels":
@@ -37,6 +42,22 @@ class CudaKernels(NativeKernels):
     def context(self, device: torch.device) -> tuple[int, int, int, bool]:
         threads, index, stream, deterministic = super().context(device)
         return threads, index, stream, deterministic or self.ordered
+
+    def project_chunk(
+        self, runs: Runs, begin: int, values: Tensor, detector: Detector, accumulator: Tensor
+    ) -> None:
+        for at, part in self._launches(values, detector):
+            super().project_chunk(runs, begin + at, part, detector, accumulator)
+
+    def backproject_chunk(
+        self, runs: Runs, begin: int, detector: Detector, data: Tensor, values: Tensor
+    ) -> None:
+        for at, part in self._launches(values, detector):
+            super().backproject_chunk(runs, begin + at, detector, data, part)
+
+    def _launches(self, values: Tensor, detector: Detector) -> Iterator[tuple[int, Tensor]]:
+        step = max(1, self.pairs_per_launch // max(1, len(detector)))
+        return ((at, values[at : at + step]) for at in range(0, len(values), step))
 
     def hash_encode_backward(
         self, levels: Tensor, points: Tensor, grad_features: Tensor, grad_table: Tensor

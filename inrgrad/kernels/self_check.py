@@ -6,7 +6,7 @@ the footprint: upright, tilted and curved, each line axis, swapped and flipped.
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -27,10 +27,9 @@ _Results = Iterator[tuple[str, Tensor]]
 def mismatches(kernels: Kernels, device: torch.device) -> dict[str, float]:
     """The relative error of each kernel that is further from its twin than rounding explains."""
     found = {}
-    cpu = torch.device("cpu")
-    with torch.no_grad(), cpu:
+    with torch.no_grad(), torch.device("cpu"):
         for ndim in (2, 3):
-            pairs = zip(_results(kernels, device, ndim), _results(TWIN, cpu, ndim), strict=True)
+            pairs = zip(_results(kernels, device, ndim), _expected(ndim), strict=True)
             for (name, got), (_, expected) in pairs:
                 error = float((got.cpu().double() - expected).norm() / expected.double().norm())
                 if not error <= TOLERANCE:
@@ -41,6 +40,11 @@ def mismatches(kernels: Kernels, device: torch.device) -> dict[str, float]:
 def describe(wrong: dict[str, float]) -> str:
     errors = ", ".join(f"{name} by {error:.2g}" for name, error in wrong.items())
     return f"some differ from plain torch in their check ({errors})"
+
+
+@cache
+def _expected(ndim: int) -> list[tuple[str, Tensor]]:
+    return list(_results(TWIN, torch.device("cpu"), ndim))
 
 
 def _results(kernels: Kernels, device: torch.device, ndim: int) -> _Results:

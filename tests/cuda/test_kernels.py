@@ -87,6 +87,19 @@ def test_backprojection(kernels, gpu, name):
     assert_matches(kernels.backproject_voxels(runs.shape, sample.voxels, detector, data), at_voxels)
 
 
+def test_long_work_is_cut_into_several_launches(kernels, gpu):
+    (runs, detector), _ = placed("cone, holes", gpu)
+    values, data = torch.randn(runs.count, device=gpu), torch.randn(detector.shape(3), device=gpu)
+
+    def both(kernels):
+        back = torch.zeros(runs.count - 9, device=gpu)
+        kernels.backproject_chunk(runs, 9, detector, data, back)
+        return project(kernels, runs, detector, values).cpu(), back.cpu()
+
+    for got, whole in zip(both(replace(kernels, pairs_per_launch=400)), both(kernels), strict=True):
+        assert_matches(got, whole)
+
+
 @pytest.mark.parametrize("name", ["fan, holes", "cone, helical"])
 @pytest.mark.parametrize("stratified", [False, True])
 @pytest.mark.parametrize("views", [0, 1, 5, None])
