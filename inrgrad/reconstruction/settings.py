@@ -1,0 +1,74 @@
+"""What a user may choose about a reconstruction."""
+
+from dataclasses import dataclass
+
+import torch
+
+from .. import checks
+from ..geometry import Geometry, Grid
+from ..memory import parse_size
+from ..projectors.base import BaseProjector
+from ..projectors.leap import LeapProjector
+from ..projectors.leap_geometry import to_leap
+from ..projectors.projector import Projector
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `reconstruct`, as plain values."""
+
+    method: str = "inr"
+    steps: int | None = None
+    seed: int = 0
+    preset: str = "default"
+    model: str = "hash"
+    projector: str = "native"
+    device: str | None = None
+    memory_limit: float | str | None = None
+    prior_weight: float | None = None
+    weighted: bool = False
+
+    def __post_init__(self) -> None:
+        checks.choice("method", self.method, ("inr", "fbp", "cgls", "tv"))
+        checks.choice("preset", self.preset, ("fast", "default", "best", "paper"))
+        checks.choice("model", self.model, ("hash", "siren", "fourier", "tcnn"))
+        checks.choice("projector", self.projector, ("native", "leap"))
+        checks.integer("seed", self.seed, minimum=0)
+        if self.steps is not None:
+            checks.integer("steps", self.steps)
+        if self.memory_limit is not None:
+            parse_size(self.memory_limit)
+        if self.prior_weight is not None and checks.number("prior_weight", self.prior_weight) < 0:
+            raise ValueError(f"prior_weight must not be negative, got {self.prior_weight}")
+        ignored = {
+            "steps": self.steps is not None and self.method == "fbp",
+            "prior_weight": self.prior_weight is not None and self.method in ("fbp", "cgls"),
+            "weighted": self.weighted and self.method != "inr",
+            "preset": self.preset != "default" and self.method != "inr",
+            "model": self.model != "hash" and self.method != "inr",
+        }
+        for name, unused in ignored.items():
+            if unused:
+                raise ValueError(f"the method {self.method!r} has no use for {name}; leave it out")
+        self.torch_device()
+
+    def torch_device(self) -> torch.device:
+        """The chosen device, or by default a GPU if there is one."""
+        try:
+            device = torch.device(self.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        except RuntimeError:
+            raise ValueError(f'device must be like "cpu" or "cuda:0", got {self.device!r}') from None
+        if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+            raise ValueError(
+                f"device is {self.device!r} but torch finds {torch.cuda.device_count()} GPUs; "
+                "`inrgrad doctor` says what works here"
+            )
+        return device
+
+    def limit(self) -> int | None:
+        return None if self.memory_limit is None else parse_size(self.memory_limit)
+
+    def build_projector(self, geometry: Geometry, grid: Grid) -> BaseProjector:
+        if self.projector == "leap":
+            return LeapProjector(to_leap(geometry, grid))
+        return Projector(geometry, grid)
