@@ -1,12 +1,13 @@
 """From a path to a `Scan`."""
 
+import glob
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..geometry import ConeBeam
+from ..geometry import ConeBeam, ParallelBeam
 from ..scan import Scan
 from .htc import read_htc
 
@@ -23,7 +24,13 @@ class Report:
     warnings: tuple[str, ...] = ()
 
 
-def read_scan(path: str | os.PathLike[str], *, views: int | None = None) -> tuple[Scan, Report]:
+def read_scan(
+    path: str | os.PathLike[str],
+    *,
+    views: int | None = None,
+    rows: slice | None = None,
+    **_: object,
+) -> tuple[Scan, Report]:
     path = Path(path)
     if path.suffix.lower() == ".mat":
         found = read_htc(path)
@@ -32,15 +39,36 @@ def read_scan(path: str | os.PathLike[str], *, views: int | None = None) -> tupl
         picked = np.arange(views or count) * count // (views or count)
         data = np.stack([frames.read(i)[0] for i in picked]).astype(np.float32)
         return Scan(data, geometry.select(picked)), Report(str(path), found.format)
+    if path.suffix.lower() == ".h5":
+        import h5py
+
+        with h5py.File(path) as file:
+            data, flat, dark, angles = (
+                file[f"exchange/{k}"][()] for k in ("data", "data_white", "data_dark", "theta")
+            )
+        data = -np.log((data - dark.mean(0)) / (flat.mean(0) - dark.mean(0)))
+        picked = np.arange(views or len(data)) * len(data) // (views or len(data))
+        scan = Scan(data, ParallelBeam(angles, data.shape[1:], 1.0, (0.5, 296.0)))
+        return scan.select(picked), Report(str(path), "Data Exchange")
     import imageio.v3 as iio
     import tomllib
 
     path = path / "scan.toml" if path.is_dir() else path
     table = tomllib.loads(path.read_text())
     given, source = table["geometry"], table["data"]
-    files = sorted(path.parent.glob(source["projections"]))
+    files = sorted(glob.glob(str(path.parent / source["projections"])))
     picked = np.arange(views or len(files)) * len(files) // (views or len(files))
     data = np.stack([np.atleast_3d(iio.imread(files[i]))[..., 0] for i in picked]).astype("f4")
+    if "flats" in source:
+        flat, dark = (iio.imread(path.parent / source[k]) for k in ("flats", "darks"))
+        data = np.where(flat > dark, (data - dark) / np.maximum(flat - dark, 1e-6), 1)
+        data, rows = -np.log(data.clip(1e-4)), rows or slice(0, None)
+        row, col = given["det_center"]
+        data, angles = data[:, rows], np.array(given["angles_deg"])[picked]
+        parallel = ParallelBeam(
+            angles, data.shape[1:], given["det_spacing"], (row - rows.start, col)
+        )
+        return Scan(data, parallel), Report(str(path), "scan.toml")
     air = data[:, slice(*source["air"]["rows"]), slice(*source["air"]["cols"])]
     data = -np.log(data / air.mean((1, 2), keepdims=True))
     angles = given["angles_deg"]["start"] + given["angles_deg"]["step"] * picked
@@ -50,5 +78,7 @@ def read_scan(path: str | os.PathLike[str], *, views: int | None = None) -> tupl
     return Scan(data, beam), Report(str(path), "scan.toml")
 
 
-def load_scan(path: str | os.PathLike[str], *, views: int | None = None) -> Scan:
-    return read_scan(path, views=views)[0]
+def load_scan(
+    path: str | os.PathLike[str], *, views: int | None = None, rows: slice | None = None
+) -> Scan:
+    return read_scan(path, views=views, rows=rows)[0]

@@ -1,0 +1,1 @@
+"""Steps between raw images and line integrals in a trusted geometry. Nothing here reads files."""

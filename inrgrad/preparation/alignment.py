@@ -1,0 +1,187 @@
+"""Finding the rotation axis and the direction of rotation from the projections.
+
+A ray measured at angle φ and fan angle γ is met again, reversed, at φ + 180° - 2γ and -γ. So each
+column of the sinogram has its own samples in angle, and those that the mirrored column lends it.
+With the right axis and direction the two sets lie on one smooth curve. The mismatch is how badly
+each sample is predicted by its two neighbours in angle, where at least one of them is lent.
+
+That covers full turns, short scans, and the seam of a parallel half turn, at any spacing of the
+views. It needs no reconstruction, and holds under truncation and beam hardening.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import minimize_scalar
+
+from ..checks import Array
+from ..geometry import CircularBeam, DivergentBeam, Geometry
+
+_COARSE_COLS, _FINE_COLS = 80, 1024
+_MAX_VIEWS = 48  # predicted views; their neighbours come from all views
+_MAX_GAP = 46.0  # degrees between neighbours, above which a prediction means nothing
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best axis for one direction of rotation."""
+
+    column: float  # onto which the axis projects
+    mismatch: float  # there: 0 if opposed rays agree, and about 1 if they are unrelated
+    mismatch_as_given: float  # at the column that the geometry had
+
+
+def axis_column(geometry: CircularBeam) -> float:
+    """The column onto which the rotation axis projects."""
+    return geometry.det_center[-1] + float(_columns(geometry, np.zeros(1))[0])
+
+
+def with_axis_at(geometry: CircularBeam, column: float) -> CircularBeam:
+    """`geometry` with its detector shifted so that the axis projects onto `column`."""
+    *rows, col = geometry.det_center
+    return replace(geometry, det_center=(*rows, column + (col - axis_column(geometry))))
+
+
+def reversed_rotation(geometry: CircularBeam) -> CircularBeam:
+    """`geometry` turning the other way. A helix still climbs as it did."""
+    changes: dict = {"angles_deg": tuple(0.0 - angle for angle in geometry.angles_deg)}
+    if pitch := getattr(geometry, "pitch", 0.0):
+        changes["pitch"] = -pitch
+    return replace(geometry, **changes)
+
+
+def has_opposed_rays(geometry: Geometry) -> bool:
+    """Whether the source stays on one circle, as `fit_axis` needs."""
+    return isinstance(geometry, CircularBeam) and not getattr(geometry, "pitch", 0.0)
+
+
+def row_bands(geometry: CircularBeam, rows: range) -> list[slice]:
+    """The bands, counted within `rows`, whose mean sinograms `fit_axis` should be given.
+
+    Rays of a cone meet again only near the plane of the source.
+    """
+    first, last = 0, len(rows)
+    if geometry.ndim == 3 and isinstance(geometry, DivergentBeam):
+        row_spacing, col_spacing = geometry.det_spacing
+        reach = max(1.0, 0.04 * geometry.det_shape[1] * col_spacing / row_spacing)
+        middle = min(max(geometry.det_center[0] - rows.start, 0), last - 1)
+        first, last = max(0, math.ceil(middle - reach)), min(last, math.floor(middle + reach) + 1)
+    edges = np.unique(np.linspace(first, last, 6).round().astype(int)).tolist()
+    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+
+
+def fit_axis(sinograms: np.ndarray, geometry: CircularBeam) -> Fit | None:
+    """The axis that best fits `sinograms`, `[view, col, band]`, or `None` if no rays oppose."""
+    cols = sinograms.shape[1]
+    if cols < 8 or geometry.num_views < 3 or np.ptp(sinograms) == 0:
+        return None
+    coarse = _Mismatch(sinograms, geometry, math.ceil(cols / _COARSE_COLS))
+    if not coarse.views.size:
+        return None
+    # Only a full turn can be reconstructed with the axis near the detector's edge.
+    margin = (0.04 if coarse.full_turn else 0.15) * cols
+    candidates = np.arange(margin, cols - 1 - margin, coarse.step / 2)
+    best = int(np.argmin([coarse(column, floor=0.002) for column in candidates]))
+    if best in (0, len(candidates) - 1):
+        return None
+    fine = _Mismatch(sinograms, geometry, math.ceil(cols / _FINE_COLS))
+    bounds = candidates[best] - 1.5 * coarse.step, candidates[best] + 1.5 * coarse.step
+    found = minimize_scalar(fine, bounds=bounds, method="bounded", options={"xatol": 0.005})
+    return Fit(float(found.x), float(found.fun), fine(axis_column(geometry)))
+
+
+def _columns(geometry: CircularBeam, offsets: Array) -> Array:
+    """Columns from `det_center` of the rays `offsets` pixels of arc from the one through the axis."""
+    if not isinstance(geometry, DivergentBeam):
+        return offsets
+    focal = geometry.sdd / geometry.det_spacing[-1]
+    angles = offsets / focal + math.atan2(geometry.axis_offset, geometry.sod)
+    return focal * (angles if getattr(geometry, "curved", False) else np.tan(angles))
+
+
+class _Mismatch:
+    """The mismatch of opposed rays as a function of the axis's column, on columns `step` wide."""
+
+    def __init__(self, sinograms: np.ndarray, geometry: CircularBeam, step: int) -> None:
+        views, cols, bands = sinograms.shape
+        self.step, self.width = step, cols // step
+        data = sinograms[:, : self.width * step].reshape(views, -1, step, bands).mean(2)
+        # Unsmoothed noise would favour the columns at which interpolation averages it most.
+        data = gaussian_filter1d(data - data.mean((0, 1)), 1.0, axis=1, mode="nearest")
+        self.variance = float(data.var())
+        self.data = data.reshape(-1, bands)
+
+        half = self.width // 2 + 1
+        offsets = (np.arange(-half, half) + 0.5) * step
+        fan = np.zeros_like(offsets)
+        if isinstance(geometry, DivergentBeam):
+            fan = np.rad2deg(offsets * geometry.det_spacing[-1] / geometry.sdd)
+        self.columns = _columns(geometry, offsets) - _columns(geometry, np.zeros(1))
+        self._find_neighbours(np.array(geometry.angles_deg) % 360, fan)
+
+    def _find_neighbours(self, angles: Array, fan: Array) -> None:
+        order = np.argsort(angles)
+        ring = angles[order]
+        gaps = np.diff(ring, append=ring[0] + 360)
+        # The widest gap is the part of the turn that was not scanned, if there is one.
+        usual = float(np.percentile(np.sort(gaps)[:-1], 90))
+        limit = min(max(3 * usual, 4.0), _MAX_GAP)
+        self.full_turn = bool(gaps.max() <= limit)
+
+        tried = np.arange(len(ring))
+        if len(ring) > 8 * _MAX_VIEWS:  # the views beside the widest gap make the seam
+            seam = (gaps.argmax() + np.arange(-1, 3)) % len(ring)
+            tried = np.union1d(tried[:: len(ring) // (4 * _MAX_VIEWS)], seam)
+        opposite = (ring[tried, None] + 180 - 2 * fan) % 360
+        after = np.searchsorted(ring, opposite)
+        lenders = np.stack([after - 1, after]) % len(ring)  # [side, view, ray]
+        lent_gap = np.stack([opposite - ring[lenders[0]], ring[lenders[1]] - opposite]) % 360
+        own = (np.stack([tried - 1, tried + 1]) % len(ring))[..., None]
+        own_gap = np.stack([gaps[tried - 1], gaps[tried]])[..., None]
+        own_gap = np.where(own_gap < 1e-3, np.inf, own_gap)  # a repeat predicts nothing
+        lent = lent_gap < own_gap + 1e-6
+        gap = np.where(lent, lent_gap, own_gap)
+        # An exact opposite needs no neighbour on its other side.
+        exact = (lent & (gap < 0.02 * usual)).any(0)
+        valid = lent.any(0) & ((gap.max(0) <= limit) | exact)
+
+        kept = np.flatnonzero(valid.any(1))
+        kept = kept[:: max(1, math.ceil(len(kept) / _MAX_VIEWS))]
+        self.views, self.valid, self.lent = order[tried[kept]], valid[kept], lent[:, kept]
+        self.neighbours = order[np.where(lent, lenders, own)[:, kept]]
+        gap = gap[:, kept] + 1e-9
+        self.weights = (gap[::-1] / gap.sum(0))[..., None].astype(np.float32)
+        # Details that move further than their width between neighbours cannot be predicted.
+        spread = np.sqrt(gap.prod(0))[self.valid]
+        motion = np.deg2rad(np.median(spread)) * self.width / 2 if spread.size else 0.0
+        self.blur = max(0.5, BLUR * motion)
+
+    def __call__(self, axis: float, floor: float = 0.0) -> float:
+        """`floor` is a share of all the signal, added so that an overlap of air cannot win."""
+        at = (axis + self.columns - (self.step - 1) / 2) / self.step
+        # The overlap fades in over a pixel, which keeps the mismatch continuous in `axis`.
+        inside = np.clip(np.minimum(at, self.width - 1 - at), 0, 1)
+        mask = (self.valid * np.minimum(inside, inside[::-1]))[..., None].astype(np.float32)
+        if not mask.any():
+            return 1.0
+        measured = self._sample(self.views[:, None], at)
+        around = self._sample(self.neighbours, np.where(self.lent, at[::-1], at))
+        predicted = (self.weights * around).sum(0)
+        level = (measured * mask).sum((0, 1)) / mask.sum()
+        error = gaussian_filter1d((measured - predicted) * mask, self.blur, axis=1, mode="constant")
+        signal = np.square((measured - level) * mask).sum()
+        signal += np.square((predicted - level) * mask).sum()
+        extra = (floor + 1e-9) * self.variance * self.valid.sum() * self.data.shape[1]
+        return float((np.square(error).sum() + extra) / (signal + extra))
+
+    def _sample(self, views: np.ndarray, at: Array) -> np.ndarray:
+        at = np.clip(at, 0, self.width - 1)
+        left = np.minimum(at.astype(np.intp), self.width - 2)
+        index = views * self.width + left
+        low, high = self.data.take(index, axis=0), self.data.take(index + 1, axis=0)
+        return low + (at - left)[..., None].astype(np.float32) * (high - low)
+
+
+BLUR = 0.5
