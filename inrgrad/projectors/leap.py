@@ -116,6 +116,10 @@ class _Snapshot:
                 self._working.copy_parameters(self._frozen)
                 if views is not None:
                     self._keep_views(views.numpy())
+                if not self._on_gpu and self._working.get_geometry() == "MODULAR":
+                    # While an upright modular beam has angles, LEAP's CPU code adds the first
+                    # view's sideways detector offset to every view's pose a second time.
+                    self._working.set_phis(np.empty(0, np.float32))
                 if device.type == "cuda":
                     self._working.set_gpu(device.index)
                     torch.cuda.synchronize(device)  # LEAP runs outside torch's streams
