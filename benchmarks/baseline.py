@@ -1,0 +1,159 @@
+"""What a careful user writes without this package: plain PyTorch around LEAP.
+
+`Baseline` is Algorithm 1 of the paper, or autodiff through the whole volume. It keeps the
+coordinates, works in cache-sized chunks, and calls LEAP directly, in place, in LEAP's own layout.
+"""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from inrgrad import Grid, HashGrid
+from inrgrad.geometry import Geometry
+from inrgrad.kernels.twins.hash_grid import hash_encode
+from inrgrad.projectors.leap_geometry import XYZ, to_leap
+
+CHUNK = 1 << 14
+
+
+class _DenseLevel(nn.Module):
+    """A level with an entry for every node is an image, which torch interpolates in one call."""
+
+    def __init__(self, table: Tensor, cells: int, dim: int) -> None:
+        super().__init__()
+        nodes = table.T.reshape(1, -1, *[cells + 1] * dim)  # [y, x], or [y, x, z]
+        self.image = nn.Parameter(
+            (nodes if dim == 2 else nodes.movedim(-1, 2)).contiguous().clone()
+        )
+
+    def forward(self, points: Tensor, centred: Tensor) -> Tensor:
+        values = functional.grid_sample(self.image, centred, "bilinear", "border", True)
+        return values.view(-1, len(points))
+
+
+class _HashedLevel(nn.Module):
+    """Where each line of nodes starts is looked up, which is cheaper in torch than the hash."""
+
+    def __init__(self, table: Tensor, cells: int, dim: int) -> None:
+        super().__init__()
+        self.cells, self.table = cells, nn.Parameter(table.clone())
+        self.across, self.along = ([1], 0) if dim == 2 else ([1, 0], 2)
+        axis = torch.linspace(0, 1, cells + 1, dtype=torch.float64)
+        lines = torch.zeros((cells + 1) ** (dim - 1), dim, dtype=torch.float64)
+        lines[:, self.across] = torch.cartesian_prod(*[axis] * (dim - 1)).view(len(lines), -1)
+        entries = torch.arange(len(table), dtype=torch.float64)[:, None]
+        starts = hash_encode(torch.tensor([[cells, 0, len(table)]]), entries, lines)
+        self.register_buffer("starts", starts[:, 0].round().int())
+
+    def forward(self, points: Tensor, centred: Tensor) -> Tensor:
+        position = points.T * self.cells
+        low = position.int().clamp(max=self.cells - 1)
+        above = position - low
+        shares = torch.stack([1 - above, above], 1)  # [axis, 2, N]
+        pair = torch.arange(2, dtype=torch.int32, device=points.device)[:, None]
+        lines, weights = low[self.across[0]] + pair, shares[self.across[0]]
+        for axis in self.across[1:]:
+            lines = (lines[:, None] * (self.cells + 1) + (low[axis] + pair)).flatten(0, 1)
+            weights = (weights[:, None] * shares[axis]).flatten(0, 1)
+        starts = self.starts.index_select(0, lines.flatten()).view_as(lines)
+        entries = (starts[:, None] + (low[self.along] + pair)).flatten(0, 1)
+        weights = (weights[:, None] * shares[self.along]).flatten(0, 1)
+        return functional.embedding_bag(
+            entries.T, self.table, mode="sum", per_sample_weights=weights.T
+        ).T
+
+
+class PlainHashGrid(nn.Module):
+    """The same function as `model`, with copies of its parameters, from torch's own operators."""
+
+    def __init__(self, model: HashGrid) -> None:
+        super().__init__()
+        self.levels, self.mlp = nn.ModuleList(), copy.deepcopy(model.mlp)
+        for cells, offset, size in model.layout.tolist():
+            level = _DenseLevel if (cells + 1) ** model.dim <= size else _HashedLevel
+            self.levels.append(
+                level(model.table.detach()[offset : offset + size], cells, model.dim)
+            )
+
+    def forward(self, points: Tensor) -> Tensor:
+        centred = (2 * points - 1).view(*[1] * points.shape[1], *points.shape)
+        return self.mlp(torch.cat([level(points, centred) for level in self.levels]).T)
+
+
+def plain(model: nn.Module) -> nn.Module:
+    """A copy of `model` that uses no native code of this package."""
+    return PlainHashGrid(model) if isinstance(model, HashGrid) else copy.deepcopy(model)
+
+
+class Baseline:
+    """Trains `model` with Adam to lower `loss(projections)`. `fraction=None` is plain autodiff."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        geometry: Geometry,
+        grid: Grid,
+        loss: Callable[[Tensor], Tensor],
+        fraction: float | None,
+        *,
+        compiled: bool = False,
+        lr: float = 1e-3,
+    ) -> None:
+        self.model, self.grid, self.loss, self.fraction = model, grid, loss, fraction
+        self.optimizer = torch.optim.Adam(model.parameters(), lr=lr, fused=True)
+        self.leapct = to_leap(geometry, grid)
+        self.leapct.set_gpu(-1)
+        self.leapct.set_volumeDimensionOrder(XYZ)
+        self.x, self.v = torch.zeros(grid.shape[::-1]), torch.zeros(grid.shape[::-1])
+        self.z = torch.zeros(geometry.shape)
+
+        inside = _reversed(grid.mask())
+        self.voxels = inside.flatten().nonzero()[:, 0]
+        points = inside.nonzero().float().sub_((torch.tensor(inside.shape) - 1) / 2)
+        self.points = points.mul_(torch.tensor(grid.spacing[::-1]) / max(grid.extent)).add_(0.5)
+        self.count = len(points) if fraction is None else max(1, round(fraction * len(points)))
+        self.chunk = min(CHUNK, len(points))
+        self.network = torch.compile(model, dynamic=False) if compiled else model
+        if compiled:  # so that no step includes compiling
+            with torch.no_grad():
+                self.network(self.points[: self.chunk])
+            self.network(self.points[: self.count].clone()).sum().backward()
+
+    def step(self) -> float:
+        self.optimizer.zero_grad()
+        if self.fraction is None:
+            values = self.network(self.points).view(-1)
+            self.x.view(-1)[self.voxels] = values.detach()
+        else:
+            self._evaluate()
+        self.leapct.project(self.z, self.x)
+        z = self.z.detach().requires_grad_()
+        loss = self.loss(z)
+        self.leapct.backproject(torch.autograd.grad(loss, z)[0].contiguous(), self.v)
+        if self.fraction is None:
+            values.backward(self.v.view(-1)[self.voxels])
+        else:
+            drawn = torch.randint(len(self.points), (self.count,))
+            weights = self.v.view(-1)[self.voxels[drawn]] * (len(self.points) / self.count)
+            self.network(self.points[drawn]).view(-1).backward(weights)
+        self.optimizer.step()
+        return loss.item()
+
+    def volume(self) -> Tensor:
+        """The model on the grid, as `[z, y, x]` or `[y, x]`."""
+        self._evaluate()
+        return _reversed(self.x).clone(memory_format=torch.contiguous_format)
+
+    @torch.no_grad()
+    def _evaluate(self) -> None:
+        for begin in range(0, len(self.points), self.chunk):
+            begin = min(begin, len(self.points) - self.chunk)  # one shape, so one compiled graph
+            part = slice(begin, begin + self.chunk)
+            self.x.view(-1)[self.voxels[part]] = self.network(self.points[part]).view(-1)
+
+
+def _reversed(volume: Tensor) -> Tensor:
+    return volume.permute(*reversed(range(volume.ndim)))
