@@ -1,10 +1,11 @@
 """Runs an INR: on consecutive voxels, fused if the model offers that, or on any points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
+from .fusion import grid_shortcut
 from .geometry import Runs
 from .kernels.dispatch import kernels_for
 
@@ -73,16 +74,12 @@ class GridChunk:
     def evaluate(self, module: nn.Module) -> Tensor:
         """The `[size, channels]` values of `module` here, fused if it can be. Makes no graph."""
         with torch.no_grad():
-            fused = module.evaluate_grid(self) if _offers_fusion(module) else None  # type: ignore[operator]
+            shortcut = grid_shortcut(module, self.axes.device)
+            fused = shortcut(self) if shortcut else None
             if fused is not None:
                 return as_channels(fused, self.size)
             parts = []
             for at in range(0, self.size, self.batch):
-                size = min(self.batch, self.size - at)
-                part = GridChunk(self.runs, self.begin + at, size, self.axes)
+                part = replace(self, begin=self.begin + at, size=min(self.batch, self.size - at))
                 parts.append(call(module, part.coordinates()))
             return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-def _offers_fusion(module: nn.Module) -> bool:
-    return hasattr(module, "evaluate_grid")

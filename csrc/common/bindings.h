@@ -105,6 +105,7 @@ class Call {
     Mlp result{{}, omega};
     for (size_t i = 0; i < parameters.size(); i += 2) {
       const int64_t outputs = extent(parameters[i], 0);
+      require(inputs > 0, "a layer must have inputs");
       result.layers.push_back({floats("weight", parameters[i], outputs * inputs),
                                floats("bias", parameters[i + 1], outputs), int32_t(inputs),
                                int32_t(outputs)});
@@ -255,11 +256,46 @@ inline void bind_models(py::class_<Kernels>& kernels) {
   });
 }
 
+inline void bind_hash_network(py::class_<Kernels>& kernels) {
+  using Tensor = py::handle;
+  kernels.attr("point_batch") = kPointBatch;
+  kernels.def("hash_network", [](const Kernels& k, ContextArgs context, Tensor levels, Tensor table,
+                                 std::vector<py::object> parameters, Tensor points, Tensor features,
+                                 Tensor values) {
+    const Call call(context);
+    const HashTable hash = call.hash_table(levels, table, extent(points, 1));
+    const int64_t size = extent(points, 0), units = hash.count * hash.features;
+    call.run(k.hash_network, hash, call.floats("table", table, numel(table)),
+             call.mlp(parameters, units, 0.f), call.floats("points", points, size * hash.ndim),
+             size, call.floats("features", features, round_up(size, kPointBatch) * units),
+             call.floats("values", values, size));
+  });
+  kernels.def("hash_network_backward",
+              [](const Kernels& k, ContextArgs context, Tensor levels,
+                 std::vector<py::object> parameters, Tensor points, Tensor features,
+                 Tensor grad_values, Tensor grad_features, Tensor grad_table, Tensor grad_mlp) {
+                const Call call(context);
+                const HashTable hash = call.hash_table(levels, grad_table, extent(points, 1));
+                const int64_t size = extent(points, 0), units = hash.count * hash.features;
+                const int64_t padded = round_up(size, kPointBatch) * units;
+                int64_t count = 0;
+                for (const py::object& parameter : parameters) count += numel(parameter);
+                call.run(k.hash_network_backward, hash, call.mlp(parameters, units, 0.f),
+                         call.floats("points", points, size * hash.ndim), size,
+                         call.floats("features", features, padded),
+                         call.floats("grad_values", grad_values, size),
+                         call.floats("grad_features", grad_features, padded),
+                         call.floats("grad_table", grad_table, numel(grad_table)),
+                         call.floats("grad_mlp", grad_mlp, count));
+              });
+}
+
 inline void bind_kernels(py::module_& module) {
   py::class_<Kernels> kernels(module, "Kernels", py::module_local());
   bind_projection(kernels);
   bind_voxels(kernels);
   bind_models(kernels);
+  bind_hash_network(kernels);
 }
 
 }  // namespace inrgrad

@@ -38,6 +38,9 @@ struct Waves {
   bool cosines;  // whether the features are the sines and then the cosines, or the sines alone
 };
 
+// The encoding that a hash grid keeps for its backward pass is [batch][feature][kPointBatch].
+constexpr int64_t kPointBatch = 192;
+
 struct Sample {
   Voxel* voxels;       // [size]
   float* coordinates;  // [size][ndim]
@@ -68,6 +71,12 @@ struct Kernels {
                              const HashTable&, const float* table, const Mlp&, float* values);
   void (*evaluate_waves)(const Context&, const Runs&, Range, const Waves&, const Mlp&,
                          float* values);
+  void (*hash_network)(const Context&, const HashTable&, const float* table, const Mlp&,
+                       const float* points, int64_t size, float* features, float* values);
+  // Adds to `grad_table`, and writes `grad_mlp`: weight, bias, weight, ..., end to end.
+  void (*hash_network_backward)(const Context&, const HashTable&, const Mlp&, const float* points,
+                                int64_t size, const float* features, const float* grad_values,
+                                float* grad_features, float* grad_table, float* grad_mlp);
 };
 
 }  // namespace inrgrad

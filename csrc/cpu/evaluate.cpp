@@ -3,6 +3,8 @@
 // Along a run only one coordinate changes. A hash level's other weights are then constant, so its
 // 2 or 4 lines of nodes collapse into one, which is interpolated with permutes. A plane wave is a
 // constant times a tabulated factor, so it needs no sine.
+#include <utility>
+
 #include "kernels.h"
 #include "mlp.h"
 
@@ -20,7 +22,8 @@ void evaluate(const Context& context, const Runs& runs, Range range, const Mlp& 
               MakeEncoder&& make_encoder) {
   const PackedMlp packed(mlp);
   share_tasks(context, ceil_div(range.size, kBatch), [&](Tasks& tasks) {
-    Scratch features(packed.inputs() * kStride), work(packed.work_size()), out(kBatch);
+    Scratch features(int64_t(mlp.layers[0].inputs) * kStride), work(packed.work_size()),
+        out(kBatch);
     auto encode = make_encoder();
     for (int64_t task; tasks.take(task);) {
       const int64_t at = task * kBatch, size = std::min<int64_t>(kBatch, range.size - at);
@@ -62,6 +65,16 @@ struct LevelCells {
   }
 };
 
+// Lanes kFirst, kFirst + 2, ... of two registers laid end to end.
+template <int kFirst, size_t... kLane>
+INRGRAD_INLINE Floats every_other(Floats low, Floats high, std::index_sequence<kLane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(low, high, (2 * kLane + kFirst)...);
+#else
+  return __builtin_shuffle(low, high, Ints{int32_t(2 * kLane + kFirst)...});
+#endif
+}
+
 template <int kDim>
 class HashEncoder {
  public:
@@ -80,38 +93,64 @@ class HashEncoder {
     lattice_.coordinates(axes_, piece.first, point);
     const int32_t start = kDim == 2 ? piece.first.x : piece.first.z;
     for (int32_t level = 0; level < hash_.count; ++level, features += hash_.features * kStride) {
-      const int32_t* indices = cells_[level].indices.data() + start;
-      const float* fractions = cells_[level].fractions.data() + start;
-      const int32_t first = indices[0], count = indices[piece.length - 1] + 2 - first;
       if (hash_.features == 2) {
-        collapse<2>(hash_.levels[level], point, first, count);
+        encode<2>(level, point, start, piece.length, features);
       } else if (hash_.features == 1) {
-        collapse<1>(hash_.levels[level], point, first, count);
+        encode<1>(level, point, start, piece.length, features);
       } else {
-        collapse<0>(hash_.levels[level], point, first, count);
+        encode<0>(level, point, start, piece.length, features);
       }
-      with_windows(cells_[level].step, [&](auto windows) {
-        interpolate<windows.value>(indices, fractions, piece.length, features);
-      });
     }
   }
 
  private:
+  // kFixed is the number of features, or 0 for any.
+  template <int kFixed>
+  void encode(int32_t level, const float* point, int32_t start, int32_t length, float* features) {
+    const int32_t* indices = cells_[level].indices.data() + start;
+    const float* fractions = cells_[level].fractions.data() + start;
+    collapse<kFixed>(hash_.levels[level], point, indices[0], indices[length - 1] + 2 - indices[0]);
+    with_windows(cells_[level].step, [&](auto windows) {
+      interpolate<kFixed, windows.value>(indices, fractions, length, features);
+    });
+  }
+
   // Mixes the level's lines into nodes_[feature][node - first].
   template <int kFixed>
-  void collapse(const Level& level, const float* point, int32_t first, int32_t count) {
+  INRGRAD_INLINE void collapse(const Level& level, const float* point, int32_t first,
+                               int32_t count) {
     constexpr int kLines = 2 * (kDim - 1);
     const int64_t width = kFixed ? kFixed : hash_.features, pitch = pitch_;
     const float* lines[kLines];
     float weights[kLines];
+    int64_t room = level.size;  // the nodes that every line may read without leaving the level
     int line = 0;
     for_each_line<kDim>(level, point, [&](int64_t start, float weight) {
+      room = std::min(room, int64_t(level.offset) + level.size - start - first);
       lines[line] = table_ + (start + first) * width;
       weights[line++] = weight;
     });
     float* nodes = nodes_;
-#pragma GCC ivdep
-    for (int64_t node = 0; node < count; ++node) {
+    int64_t node = 0;
+    if constexpr (kFixed != 0) {
+      const auto mixed = [&](int64_t at) {
+        Floats sum = weights[0] * load(lines[0] + at);
+        for (int k = 1; k < kLines; ++k) sum += weights[k] * load(lines[k] + at);
+        return sum;
+      };
+      for (const int64_t end = std::min<int64_t>(count, room - kLanes + 1); node < end;
+           node += kLanes) {
+        if constexpr (kFixed == 1) {
+          store(nodes + node, mixed(node));
+        } else {
+          const Floats low = mixed(2 * node), high = mixed(2 * node + kLanes);
+          store(nodes + node, every_other<0>(low, high, std::make_index_sequence<kLanes>()));
+          store(nodes + pitch + node,
+                every_other<1>(low, high, std::make_index_sequence<kLanes>()));
+        }
+      }
+    }
+    for (; node < count; ++node) {
       for (int64_t f = 0; f < width; ++f) {
         float sum = 0.f;
         for (int k = 0; k < kLines; ++k) sum += weights[k] * lines[k][node * width + f];
@@ -120,18 +159,19 @@ class HashEncoder {
     }
   }
 
-  template <int kWindows>
-  void interpolate(const int32_t* indices, const float* fractions, int32_t length,
-                   float* features) const {
-    const int32_t first = indices[0];
-    for (int32_t f = 0; f < hash_.features; ++f) {
-      const float* nodes = nodes_ + f * pitch_;
-      for (int32_t i = 0; i < length; i += kLanes) {
-        const float* window = nodes + (indices[i] - first);
-        const Ints index = load<Ints>(indices + i) - indices[i];
-        const Floats below = lookup<kWindows>(window, index);
-        const Floats above = lookup<kWindows>(window + 1, index);
-        store(features + f * kStride + i, below + load(fractions + i) * (above - below));
+  template <int kFixed, int kWindows>
+  INRGRAD_INLINE void interpolate(const int32_t* indices, const float* fractions, int32_t length,
+                                  float* features) const {
+    const int64_t width = kFixed ? kFixed : hash_.features, pitch = pitch_, first = indices[0];
+    const float* nodes = nodes_;
+    for (int64_t i = 0; i < length; i += kLanes) {
+      const float* window = nodes + (indices[i] - first);
+      const Ints index = load<Ints>(indices + i) - indices[i];
+      const Floats fraction = load(fractions + i);
+      for (int64_t f = 0; f < width; ++f) {
+        const Floats below = lookup<kWindows>(window + f * pitch, index);
+        const Floats above = lookup<kWindows>(window + f * pitch + 1, index);
+        store(features + f * kStride + i, below + fraction * (above - below));
       }
     }
   }

@@ -35,6 +35,13 @@ void hash_encode(const Context&, const HashTable&, const float* table, const flo
 void hash_encode_backward(const Context&, const HashTable&, const float* points, int64_t size,
                           const float* grad_features, float* grad_table);
 
+// hash_network.cpp
+void hash_network(const Context&, const HashTable&, const float* table, const Mlp&,
+                  const float* points, int64_t size, float* features, float* values);
+void hash_network_backward(const Context&, const HashTable&, const Mlp&, const float* points,
+                           int64_t size, const float* features, const float* grad_values,
+                           float* grad_features, float* grad_table, float* grad_mlp);
+
 // evaluate.cpp
 void evaluate_hash_grid(const Context&, const Runs&, Range, const float* axes, const HashTable&,
                         const float* table, const Mlp&, float* values);

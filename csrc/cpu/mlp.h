@@ -1,4 +1,4 @@
-// A perceptron over a tile of points. Activations are [unit][kTile]: points run along the lanes and
+// A perceptron over a tile of points. Activations are [unit][point]: points run along the lanes and
 // weights are broadcast, so any width works and nothing is transposed or summed across lanes. The
 // sums of kUnits units over a whole tile stay in registers, and the activation is applied there.
 #pragma once
@@ -9,6 +9,9 @@ namespace inrgrad::INRGRAD_ISA {
 
 constexpr int kRegisters = 3, kTile = kRegisters * kLanes;
 constexpr int kUnits = kLanes == 16 ? 8 : 4;  // 24 of 32 registers, or 12 of 16
+
+// With the arguments in this order, a NaN passes through, as in torch.
+INRGRAD_INLINE Floats relu(Floats x) { return Ops<Floats>::max(Floats{}, x); }
 
 // Good to 2e-7 while |x| is under about 10^4.
 INRGRAD_INLINE Floats sine(Floats x) {
@@ -24,89 +27,106 @@ INRGRAD_INLINE Floats sine(Floats x) {
   return Floats(Bits(r + r * r2 * series) ^ (Bits(shifted) << 31));
 }
 
-// The weights as [outputs / kUnits][1 + inputs][kUnits], biases first, in the order they are read.
-class PackedMlp {
+// A layer's weights in the order they are read: [outputs / kUnits][1 + inputs][kUnits], biases
+// first. The units that fill the last group are 0.
+class PackedLayer {
  public:
-  explicit PackedMlp(const Mlp& mlp) : mlp_(mlp), width_(mlp.layers[0].inputs) {
-    for (size_t i = 0; i + 1 < mlp.layers.size(); ++i) {
-      const Dense& layer = mlp.layers[i];
-      const int64_t padded = round_up(layer.outputs, kUnits), column = layer.inputs + 1;
-      width_ = std::max(width_, padded);
-      float* packed = weights_.emplace_back(padded * column);
-      for (int64_t unit = 0; unit < layer.outputs; ++unit) {
-        float* to = packed + unit / kUnits * column * kUnits + unit % kUnits;
-        to[0] = layer.bias[unit];
-        const float* from = layer.weight + unit * layer.inputs;
-        for (int32_t k = 0; k < layer.inputs; ++k) to[(k + 1) * kUnits] = from[k];
+  // `transposed` gives the layer's adjoint, which has no bias.
+  PackedLayer(const Dense& layer, bool transposed)
+      : inputs_(transposed ? layer.outputs : layer.inputs),
+        outputs_(transposed ? layer.inputs : layer.outputs),
+        weights_(units() * (inputs_ + 1)) {
+    for (int64_t unit = 0; unit < outputs_; ++unit) {
+      float* to = weights_ + unit / kUnits * (inputs_ + 1) * kUnits + unit % kUnits;
+      if (!transposed) to[0] = layer.bias[unit];
+      for (int64_t k = 0; k < inputs_; ++k) {
+        to[(k + 1) * kUnits] = layer.weight[transposed ? k * outputs_ + unit : unit * inputs_ + k];
       }
     }
   }
 
-  int64_t inputs() const { return mlp_.layers[0].inputs; }
-  int64_t work_size() const { return 2 * width_ * kTile; }
+  int64_t units() const { return round_up(outputs_, kUnits); }
 
-  // Writes kTile outputs for the inputs `features[unit * stride + point]`.
-  void evaluate(const float* features, int64_t stride, float* work, float* out) const {
-    float *from = work, *to = work + width_ * kTile;
-    for (int64_t k = 0; k < inputs(); ++k) {
-      for (int r = 0; r < kTile; r += kLanes) {
-        store(from + k * kTile + r, load(features + k * stride + r));
-      }
-    }
-    for (size_t i = 0; i < weights_.size(); ++i) {
-      if (mlp_.omega == 0.f) {
-        // With the arguments in this order, a NaN passes through, as in torch.
-        hidden(i, from, to, [](Floats x) { return Ops<Floats>::max(Floats{}, x); });
-      } else {
-        hidden(i, from, to, [omega = mlp_.omega](Floats x) { return sine(omega * x); });
-      }
-      std::swap(from, to);
-    }
-    const Dense& last = mlp_.layers.back();
-    Floats sums[kRegisters];
-    for (Floats& sum : sums) sum = splat(last.bias[0]);
-    for (int32_t k = 0; k < last.inputs; ++k) {
-      for (int r = 0; r < kRegisters; ++r) {
-        sums[r] += last.weight[k] * load(from + k * kTile + r * kLanes);
-      }
-    }
-    for (int r = 0; r < kRegisters; ++r) store(out + r * kLanes, sums[r]);
-  }
-
- private:
-  template <class Activation>
-  void hidden(size_t index, const float* from, float* to, Activation activation) const {
-    const int32_t inputs = mlp_.layers[index].inputs, outputs = mlp_.layers[index].outputs;
-    const float* weights = weights_[index];
-    for (int32_t unit = 0; unit < outputs; unit += kUnits) {
+  // Calls finish(unit, point, sums) for each register of the tile `from[input * stride + point]`.
+  template <class Finish>
+  INRGRAD_INLINE void apply(const float* from, int64_t stride, Finish&& finish) const {
+    const float* weights = weights_;
+    const int64_t inputs = inputs_, outputs = outputs_;
+    for (int64_t unit = 0; unit < outputs; unit += kUnits) {
       Floats sums[kUnits][kRegisters];
 #pragma GCC unroll 8
       for (int u = 0; u < kUnits; ++u) {
         for (int r = 0; r < kRegisters; ++r) sums[u][r] = splat(weights[u]);
       }
       weights += kUnits;
-      for (const float *x = from, *end = from + inputs * kTile; x < end;
-           x += kTile, weights += kUnits) {
+      const float *x = from, *const end = weights + inputs * kUnits;
+      do {
         const Floats in[kRegisters] = {load(x), load(x + kLanes), load(x + 2 * kLanes)};
 #pragma GCC unroll 8
         for (int u = 0; u < kUnits; ++u) {
           const Floats weight = splat(weights[u]);
           for (int r = 0; r < kRegisters; ++r) sums[u][r] += weight * in[r];
         }
-      }
+        x += stride;
+      } while ((weights += kUnits) != end);
 #pragma GCC unroll 8
       for (int u = 0; u < kUnits; ++u) {
 #pragma GCC unroll 3
-        for (int r = 0; r < kRegisters; ++r) {
-          store(to + (unit + u) * kTile + r * kLanes, activation(sums[u][r]));
-        }
+        for (int r = 0; r < kRegisters; ++r) finish(unit + u, r * kLanes, sums[u][r]);
       }
     }
   }
 
-  const Mlp& mlp_;
-  int64_t width_;
-  std::vector<Scratch<>> weights_;
+ private:
+  int64_t inputs_, outputs_;
+  Scratch<> weights_;
+};
+
+class PackedMlp {
+ public:
+  explicit PackedMlp(const Mlp& mlp) : omega_(mlp.omega), head_(mlp.layers.back()) {
+    for (size_t i = 0; i + 1 < mlp.layers.size(); ++i) {
+      width_ = std::max(width_, hidden_.emplace_back(mlp.layers[i], false).units());
+    }
+  }
+
+  const std::vector<PackedLayer>& hidden() const { return hidden_; }
+  int64_t width() const { return width_; }
+  int64_t work_size() const { return 2 * width_ * kTile; }
+
+  // Writes kTile outputs for the inputs `from[unit * stride + point]`.
+  void evaluate(const float* from, int64_t stride, float* work, float* out) const {
+    if (omega_ == 0.f) return evaluate(from, stride, work, out, [](Floats x) { return relu(x); });
+    evaluate(from, stride, work, out, [omega = omega_](Floats x) { return sine(omega * x); });
+  }
+
+ private:
+  template <class Activation>
+  void evaluate(const float* from, int64_t stride, float* work, float* out,
+                Activation activation) const {
+    float *to = work, *spare = work + width_ * kTile;
+    for (const PackedLayer& layer : hidden_) {
+      layer.apply(from, stride, [=](int64_t unit, int point, Floats sums) {
+        store(to + unit * kTile + point, activation(sums));
+      });
+      from = to;
+      stride = kTile;
+      std::swap(to, spare);
+    }
+    Floats sums[kRegisters];
+    for (Floats& sum : sums) sum = splat(head_.bias[0]);
+    for (int32_t k = 0; k < head_.inputs; ++k) {
+      for (int r = 0; r < kRegisters; ++r) {
+        sums[r] += head_.weight[k] * load(from + k * stride + r * kLanes);
+      }
+    }
+    for (int r = 0; r < kRegisters; ++r) store(out + r * kLanes, sums[r]);
+  }
+
+  float omega_;
+  Dense head_;
+  int64_t width_ = 0;
+  std::vector<PackedLayer> hidden_;
 };
 
 }  // namespace inrgrad::INRGRAD_ISA

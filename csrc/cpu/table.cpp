@@ -63,6 +63,8 @@ const Kernels table = {coordinates,
                        pack,
                        unpack,
                        evaluate_hash_grid,
-                       evaluate_waves};
+                       evaluate_waves,
+                       hash_network,
+                       hash_network_backward};
 
 }  // namespace inrgrad::INRGRAD_ISA

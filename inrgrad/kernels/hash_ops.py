@@ -4,6 +4,7 @@
 takes seconds and 100 MB.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -25,8 +26,17 @@ def hash_encode(levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
     return torch.ops.inrgrad.hash_encode(levels, table, points)
 
 
-def require_levels_fit(levels: Tensor, entries: int) -> None:
-    """Raise if `levels` points outside a table of `entries`. Skipped on a GPU, as it would wait."""
+def require_levels_fit(levels: Tensor, shape: Sequence[int]) -> None:
+    """Raise unless the kernels can index a table of `shape` by `levels`.
+
+    Levels on a GPU are not read, as that would wait for it.
+    """
+    entries, features = shape
+    if entries * features >= 2**31:
+        raise ValueError(
+            f"a hash table of {entries} entries of {features} features is over the limit of 2^31 "
+            "numbers; lower table_size, levels or features"
+        )
     for cells, offset, size in levels.tolist() if levels.device.type == "cpu" else ():
         if not (0 < cells < size and 0 <= offset <= entries - size):
             raise ValueError(
@@ -36,14 +46,14 @@ def require_levels_fit(levels: Tensor, entries: int) -> None:
 
 
 def _encode(levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
-    require_levels_fit(levels, len(table))
+    require_levels_fit(levels, table.shape)
     return kernels_for(table).hash_encode(levels, table.contiguous(), points.contiguous())
 
 
 def _spread(levels: Tensor, grad_features: Tensor, points: Tensor, entries: int) -> Tensor:
     """The adjoint of `_encode`: the gradient of the table."""
-    require_levels_fit(levels, entries)
     grad_table = grad_features.new_zeros(entries, grad_features.shape[1] // len(levels))
+    require_levels_fit(levels, grad_table.shape)
     kernels_for(grad_table).hash_encode_backward(
         levels, points.contiguous(), grad_features.contiguous(), grad_table
     )

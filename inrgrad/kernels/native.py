@@ -101,6 +101,37 @@ class NativeKernels:
         context = self.context(points.device)
         self.table.hash_encode_backward(context, levels, points, grad_features, grad_table)
 
+    def hash_network(
+        self, levels: Tensor, table: Tensor, mlp: Sequence[Tensor], points: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A hash grid and its ReLU `mlp` at `points`, and the features that backward needs.
+
+        On the CPU only.
+        """
+        padded = len(points) + -len(points) % self.table.point_batch
+        features = table.new_empty(padded * len(levels) * table.shape[1])
+        values = table.new_empty((len(points), 1))
+        context = self.context(table.device)
+        self.table.hash_network(context, levels, table, mlp, points, features, values)
+        return values, features
+
+    def hash_network_backward(
+        self,
+        levels: Tensor,
+        mlp: Sequence[Tensor],
+        points: Tensor,
+        features: Tensor,
+        grad_values: Tensor,
+        grad_table: Tensor,
+    ) -> list[Tensor]:
+        """Add to `grad_table`, and return the gradients of `mlp`."""
+        sizes = [tensor.numel() for tensor in mlp]
+        flat = features.new_empty(sum(sizes))
+        grads = grad_values, torch.empty_like(features), grad_table, flat
+        context = self.context(points.device)
+        self.table.hash_network_backward(context, levels, mlp, points, features, *grads)
+        return [grad.view_as(tensor) for grad, tensor in zip(flat.split(sizes), mlp, strict=True)]
+
     def evaluate_hash_grid(
         self,
         runs: Runs,

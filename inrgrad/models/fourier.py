@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..evaluation import GridChunk
+from .fused import FusedMlp, wave_factors
 from .network import Network, relu, without_autocast
 
 
@@ -41,3 +43,12 @@ class FourierMLP(Network):
         with without_autocast(points.device):
             phases = points.to(self.wave_vectors.dtype) @ self.wave_vectors.T
         return self.mlp(torch.cat([phases.sin(), phases.cos()], 1))
+
+    def evaluate_grid(self, chunk: GridChunk) -> Tensor | None:
+        """`forward` on consecutive voxels in one kernel, or None if there is none for this case."""
+        mlp = FusedMlp.of(self.mlp, chunk.axes, self.wave_vectors)
+        if mlp is None or mlp.omega or len(chunk.runs.shape) != self.dim:
+            return None
+        factors = wave_factors(chunk, self.wave_vectors)
+        place = chunk.runs, chunk.begin, chunk.size
+        return mlp.kernels.evaluate_waves(*place, factors, True, mlp.parameters, 0.0)[:, None]

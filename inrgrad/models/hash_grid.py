@@ -4,7 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from .. import checks
-from ..kernels.hash_ops import hash_encode
+from ..evaluation import GridChunk
+from ..kernels.hash_ops import hash_encode, require_levels_fit
+from .fused import FusedMlp
+from .hash_network import HashNetwork
 from .network import Network, relu
 
 _MOST_CELLS = 2**20  # a float32 coordinate then still has 16 places in a cell
@@ -44,11 +47,7 @@ class HashGrid(Network):
         self.table_size = checks.integer("table_size", table_size)
         layout = self._layout()
         self._entries = sum(size for _, _, size in layout)
-        if self._entries >= 2**31:
-            raise ValueError(
-                f"the levels have {self._entries} entries in all, and the limit is 2^31; "
-                "lower table_size or levels"
-            )
+        require_levels_fit(torch.tensor(layout, device="cpu"), (self._entries, self.features))
         # It follows from the arguments, and the kernels index memory by it, so it is never loaded.
         self.register_buffer("layout", torch.tensor(layout, dtype=torch.int32), persistent=False)
         self.table = nn.Parameter(torch.empty(self._entries, self.features).uniform_(-1e-4, 1e-4))
@@ -56,7 +55,26 @@ class HashGrid(Network):
 
     def forward(self, points: Tensor) -> Tensor:
         self._require_points(points)
-        return self.mlp(hash_encode(self.layout, self._checked_table(), points))
+        table = self._checked_table()
+        mlp = None if points.requires_grad else FusedMlp.of(self.mlp, points, table)
+        if mlp is None or mlp.omega:
+            return self.mlp(hash_encode(self.layout, table, points))
+        return HashNetwork.apply(
+            mlp.kernels, self.layout, points.contiguous(), table, *mlp.parameters
+        )
+
+    def evaluate_grid(self, chunk: GridChunk) -> Tensor | None:
+        """`forward` on consecutive voxels in one kernel, or None if there is none for this case."""
+        table = self._checked_table()
+        mlp = FusedMlp.of(self.mlp, chunk.axes, table)
+        if mlp is None or mlp.omega or len(chunk.runs.shape) != self.dim:
+            return None
+        require_levels_fit(self.layout, table.shape)
+        place = chunk.runs, chunk.begin, chunk.size, chunk.axes
+        values = mlp.kernels.evaluate_hash_grid(
+            *place, self.layout, table.contiguous(), mlp.parameters
+        )
+        return values[:, None]
 
     def _layout(self) -> list[tuple[int, int, int]]:
         low, high = self.base_resolution, self.max_resolution

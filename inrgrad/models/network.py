@@ -45,6 +45,15 @@ class Network(nn.Module):
             )
 
 
+class Sine(nn.Module):
+    def __init__(self, omega: float) -> None:
+        super().__init__()
+        self.omega = omega
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.omega * x).sin()
+
+
 def relu() -> nn.Module:
     return nn.ReLU(inplace=True)
 

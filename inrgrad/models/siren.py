@@ -5,16 +5,9 @@ import math
 from torch import Tensor, nn
 
 from .. import checks
-from .network import Network, without_autocast
-
-
-class Sine(nn.Module):
-    def __init__(self, omega: float) -> None:
-        super().__init__()
-        self.omega = omega
-
-    def forward(self, x: Tensor) -> Tensor:
-        return (self.omega * x).sin()
+from ..evaluation import GridChunk
+from .fused import FusedMlp, wave_factors
+from .network import Network, Sine, without_autocast
 
 
 class Siren(Network):
@@ -41,3 +34,13 @@ class Siren(Network):
         for layer in rest:
             values = layer(values)
         return values
+
+    def evaluate_grid(self, chunk: GridChunk) -> Tensor | None:
+        """`forward` on consecutive voxels in one kernel, or None if there is none for this case."""
+        mlp = FusedMlp.of(self.mlp, chunk.axes)
+        if mlp is None or not mlp.omega or len(chunk.runs.shape) != self.dim:
+            return None
+        weight, bias, *rest = mlp.parameters  # the first layer's units are plane waves
+        factors = wave_factors(chunk, mlp.omega * weight.double(), mlp.omega * bias.double())
+        place = chunk.runs, chunk.begin, chunk.size
+        return mlp.kernels.evaluate_waves(*place, factors, False, rest, mlp.omega)[:, None]

@@ -1,0 +1,50 @@
+"""Decides whether a kernel may stand in for a module's `forward`.
+
+A kernel computes what its author saw in `forward`. Whatever else changes the module's result, or
+expects to be called, would be skipped without a sign, so each such thing turns fusion off.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules import module as every_module
+
+_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
+
+
+def grid_shortcut(module: nn.Module, device: torch.device) -> Callable[[Any], Tensor | None] | None:
+    """The `evaluate_grid` of `module`, if it has one that still describes its `forward`."""
+    source = module
+    while _is_compiled(source):
+        source = source.get_submodule("_orig_mod")
+    for owner in map(vars, type(source).__mro__):
+        if "evaluate_grid" in owner:
+            usable = owner["evaluate_grid"] is not None and runs_as_written(module, device)
+            return source.evaluate_grid if usable else None  # type: ignore[return-value]
+        if "forward" in owner or "__call__" in owner:
+            break
+    return None
+
+
+def runs_as_written(module: nn.Module, device: torch.device) -> bool:
+    """Whether calling `module` on `device` runs its classes' code and nothing else."""
+    if torch.is_autocast_enabled(device.type):
+        return False
+    if any(getattr(every_module, f"_global{hooks}") for hooks in _HOOKS):
+        return False
+    return not any(_is_altered(part) for part in module.modules())
+
+
+def _is_altered(module: nn.Module) -> bool:
+    return (
+        any(getattr(module, hooks) for hooks in _HOOKS)
+        or "parametrizations" in module._modules
+        or ("forward" in vars(module) and not _is_compiled(module))
+    )
+
+
+def _is_compiled(module: nn.Module) -> bool:
+    """Whether it is a wrapper from `torch.compile`, whose class takes seconds to import."""
+    return type(module).__name__ == "OptimizedModule" and "_orig_mod" in module._modules

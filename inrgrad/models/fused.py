@@ -1,0 +1,63 @@
+"""The parts of a built-in model, as the fused CPU kernels take them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..evaluation import GridChunk
+from ..fusion import runs_as_written
+from ..kernels.dispatch import kernels_for
+from ..kernels.native import NativeKernels
+from .network import Sine
+
+
+@dataclass(frozen=True)
+class FusedMlp:
+    kernels: NativeKernels
+    parameters: list[Tensor]  # weight, bias, weight, ...
+    omega: float  # of the sine activations, or 0 for ReLUs
+
+    @classmethod
+    def of(cls, mlp: nn.Module, points: Tensor, *others: Tensor) -> "FusedMlp | None":
+        """None unless the kernels compute exactly `mlp`, and can read it and these tensors."""
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return None
+        if torch._C._are_functorch_transforms_active() or type(mlp) is not nn.Sequential:
+            return None
+        layers = list(mlp)
+        linear = [layer for layer in layers[::2] if type(layer) is nn.Linear]
+        omegas = {_omega(layer) for layer in layers[1::2]} or {0.0}
+        omega = omegas.pop()
+        if 2 * len(linear) - 1 != len(layers) or omega is None or omegas:
+            return None
+        if not points.is_cpu or not runs_as_written(mlp, points.device):
+            return None
+        parameters = [tensor for layer in linear for tensor in (layer.weight, layer.bias)]
+        if not all(map(_is_readable, (points, *others, *parameters))) or len(parameters[-1]) != 1:
+            return None
+        kernels = kernels_for(points)
+        if not isinstance(kernels, NativeKernels):
+            return None
+        return cls(kernels, [tensor.contiguous() for tensor in parameters], omega)
+
+
+def wave_factors(chunk: GridChunk, vectors: Tensor, phases: Tensor | None = None) -> Tensor:
+    """exp(i (vectors . x + phases)) as one factor per axis: `[cos, sin][wave][chunk.axes]`."""
+    sizes = torch.tensor(chunk.runs.shape[::-1])
+    angles = vectors.double().repeat_interleave(sizes, dim=1) * chunk.axes
+    if phases is not None:
+        angles[:, : chunk.runs.shape[-1]] += phases[:, None]
+    return torch.stack([angles.cos().float(), angles.sin().float()])
+
+
+def _omega(activation: nn.Module) -> float | None:
+    if type(activation) is Sine and isinstance(activation.omega, float | int):
+        return activation.omega or None
+    return 0.0 if type(activation) is nn.ReLU else None
+
+
+def _is_readable(tensor: Tensor | None) -> bool:
+    """Whether its numbers lie in float32 in CPU memory; those of a tensor subclass may not."""
+    plain = tensor is not None and type(tensor) in (Tensor, nn.Parameter)
+    return plain and tensor.is_cpu and tensor.dtype == torch.float32  # type: ignore[union-attr]

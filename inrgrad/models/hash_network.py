@@ -1,0 +1,53 @@
+"""A hash grid and its ReLU perceptron as one differentiable step, on the CPU kernels."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..kernels.hash_ops import hash_encode, require_levels_fit
+from ..kernels.native import NativeKernels
+
+
+class HashNetwork(torch.autograd.Function):
+    """Keeps only the encoding for backward, which computes the hidden layers again, in cache."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        kernels: NativeKernels,
+        levels: Tensor,
+        points: Tensor,
+        table: Tensor,
+        *mlp: Tensor,
+    ) -> Tensor:
+        require_levels_fit(levels, table.shape)
+        values, features = kernels.hash_network(levels, table.contiguous(), mlp, points)
+        ctx.kernels = kernels
+        ctx.save_for_backward(levels, points, features, table, *mlp)
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        levels, points, features, table, *mlp = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return None, None, None, *_with_graph(levels, points, table, mlp, grad)
+        grad_table = table.new_zeros(table.shape)
+        grad_mlp = ctx.kernels.hash_network_backward(
+            levels, mlp, points, features, grad.contiguous(), grad_table
+        )
+        return None, None, None, grad_table, *grad_mlp
+
+
+def _with_graph(
+    levels: Tensor, points: Tensor, table: Tensor, mlp: list[Tensor], grad: Tensor
+) -> list[Tensor | None]:
+    """The same gradients from torch, so that they can be differentiated again."""
+    table, *mlp = inputs = [t.view_as(t) for t in (table, *mlp)]  # tied weights count once each
+    values = functional.linear(hash_encode(levels, table, points), mlp[0], mlp[1])
+    for weight, bias in zip(mlp[2::2], mlp[3::2], strict=True):
+        values = functional.linear(values.relu(), weight, bias)
+    wanted = [tensor for tensor in inputs if tensor.requires_grad]
+    grads = iter(torch.autograd.grad(values, wanted, grad, create_graph=True))
+    return [next(grads) if tensor.requires_grad else None for tensor in inputs]
