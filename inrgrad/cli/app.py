@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -11,11 +12,16 @@ import typer
 from .. import __version__
 from . import signals
 from .console import plain_warnings, say
+from .demo import demo
 from .doctor import doctor
 from .grid_options import join_spaced_numbers
+from .reconstruct import reconstruct
+from .render import render
 
 # What bad input, a full disk or a missing optional package raise.
 _EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError, ImportError)
+# The library's messages name its arguments. The lookarounds leave the names of files alone.
+_ARGUMENT = re.compile(r"(?<!\S)(memory_limit|prior_weight|remove_rings)(?=[,;]?(\s|$))")
 
 app = typer.Typer(
     help="CT reconstruction with implicit neural representations.",
@@ -76,7 +82,12 @@ def _explanation(error: Exception) -> str | None:
         isinstance(error, MemoryError) and not text
     ):
         return "out of memory; set --memory-limit, or use fewer voxels or views"
-    return text if isinstance(error, _EXPECTED) else None
+    if not isinstance(error, _EXPECTED):
+        return None
+    return _ARGUMENT.sub(lambda name: f"--{name[0].replace('_', '-')}", text)
 
 
+_register(reconstruct)
+_register(render)
+_register(demo)
 _register(doctor)

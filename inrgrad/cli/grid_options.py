@@ -53,10 +53,16 @@ def join_spaced_numbers(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
-def check_spelling(shape: str | None, voxel_size: str | None) -> None:
-    """Raise now for what would otherwise be refused only after the scan is read."""
-    _numbers("--shape", shape, int)
-    _numbers("--voxel-size", voxel_size, float)
+def check_spelling(shape: str | None, voxel_size: str | None) -> dict[str, Sequence[float] | None]:
+    """The two options as numbers. Call it early, to refuse a slip before the scan is read."""
+    return {
+        "shape": _numbers("--shape", shape, int) or None,
+        "voxel_size": _numbers("--voxel-size", voxel_size, float) or None,
+    }
+
+
+def voxels(grid: "Grid") -> str:
+    return f"{by(grid.shape)} voxels of {by(grid.spacing)} mm"
 
 
 def resampled(grid: "Grid", shape: str | None, voxel_size: str | None) -> "Grid":

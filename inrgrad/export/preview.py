@@ -1,7 +1,7 @@
-"""Pictures of a volume: its central slices, beside the loss curve."""
+"""Pictures: a volume's central slices beside the loss curve, and images side by side."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -75,6 +75,22 @@ def save_preview(path: Path, grid: Grid, slabs: Slabs, title: str, *, overwrite:
         pass
     with atomic_write(path, overwrite=overwrite) as file:
         central.draw(file, title)
+
+
+def draw_comparison(
+    file: BinaryIO, images: Mapping[str, np.ndarray], windows: Mapping[str, tuple[float, float]]
+) -> None:
+    """Write a PNG with a column for each `[y, x]` image and a row for each grey scale."""
+    figure = Figure(figsize=(3.2 * len(images), 3.3 * len(windows)), dpi=120, layout="constrained")
+    rows = figure.subplots(len(windows), len(images), squeeze=False)
+    for row, (label, (low, high)) in zip(rows, windows.items(), strict=True):
+        row[0].set_ylabel(f"{label}: {low:g} to {high:g} /mm")
+        for panel, image in zip(row, images.values(), strict=True):
+            panel.imshow(image, cmap="gray", vmin=low, vmax=high, origin="lower")
+            panel.set(xticks=[], yticks=[])
+    for panel, title in zip(rows[0], images, strict=True):
+        panel.set_title(title)
+    figure.savefig(file, format="png")
 
 
 def row_of_panels(count: int, title: str) -> tuple[Figure, list[Axes]]:

@@ -1,0 +1,68 @@
+"""Writes the files of the current format versions, which every later release must open.
+
+    python -m tests.cli.make_fixtures
+
+Run it once, when a version is introduced. A folder that exists is left alone.
+"""
+
+import signal
+import tempfile
+from pathlib import Path
+from shutil import copy
+from unittest.mock import patch
+
+import torch
+
+from inrgrad import Grid
+from inrgrad.export.model import model_file
+from inrgrad.export.tensor_file import VERSIONS
+from inrgrad.reconstruction import Field, Training
+from tests.cli.mishap import step_that_signals
+from tests.cli.runs import STEPS, run, training, write_scan
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+OPTIONS = ["--shape", 8]
+
+
+def write_models(folder, scratch):
+    """Small networks with random weights. The hash grid has a dense and a hashed level."""
+    torch.manual_seed(0)
+    cylinder = Grid((5, 8, 9), (1.5, 1.0, 0.9), (2, -1, 3))
+    taller = Grid((7, 8, 9), cylinder.spacing, cylinder.center)
+    masked = Grid((9, 12), (0.5, 0.4), (1, 2), torch.rand(9, 12) > 0.3)
+    levels = {"levels": 2, "features": 2, "base_resolution": 3, "max_resolution": 8}
+    networks = {
+        "hash": ({**levels, "table_size": 128}, cylinder, taller, 10.0, 8),
+        "siren": ({"omega": 5.0}, masked, masked, 10.0, None),
+        "fourier": ({"frequencies": 4, "sigma": 1.0}, masked, masked, 0.0, None),
+    }
+    for model, (own, grid, support, sharpness, cells) in networks.items():
+        arguments = {"dim": grid.ndim, "width": 16, "depth": 2, **own}
+        field = Field(model, arguments, grid, support, 0.02, sharpness, cells)
+        for parameter in field.parameters():
+            torch.nn.init.normal_(parameter, std=0.4)
+        path = folder / f"{model}.model.safetensors"
+        with path.open("wb") as file:
+            model_file(field).write(file)
+        assert run("render", path, "-o", scratch / f"{model}.npy", "--device", "cpu").code == 0
+        copy(scratch / f"{model}.npy", folder)
+
+
+def write_checkpoint(folder, scratch):
+    """A scan, the checkpoint half way through a run on it, and the volume at the run's end."""
+    write_scan(folder)
+    assert run(*training(folder, scratch / "expected.npy", *OPTIONS)).code == 0
+    with patch.object(Training, "step", step_that_signals(signal.SIGINT, STEPS // 2)):
+        assert run(*training(folder, scratch / "v.npy", *OPTIONS)).code == 130
+    copy(scratch / "expected.npy", folder)
+    copy(scratch / "v.npy.checkpoint.safetensors", folder)
+
+
+if __name__ == "__main__":
+    for kind, write in {"model": write_models, "checkpoint": write_checkpoint}.items():
+        folder = FIXTURES / f"{kind}-v{VERSIONS[kind]}"
+        if not folder.exists():
+            folder.mkdir(parents=True)
+            with tempfile.TemporaryDirectory() as scratch:
+                write(folder, Path(scratch))
+            print(f"wrote {folder}")

@@ -1,0 +1,29 @@
+import re
+
+import pytest
+from PIL import Image
+
+from inrgrad import Projector, fbp
+from inrgrad.phantoms import forbild_problem
+from tests.cli.runs import run
+
+
+def test_the_demo_scores_three_methods_and_replaces_no_picture(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "demo.png").write_bytes(b"earlier")
+    ended = run("demo", "--size", 48, "--views", 16, "--steps", 200)
+    assert ended.code == 0, ended.err
+    mse = {name: float(value) for name, value in re.findall(r"(\w+) +(\S+e-\d+)", ended.out)}
+    assert mse["INR"] < mse["CGLS"] < mse["FBP"]
+    problem = forbild_problem(48, 16)
+    image = fbp(problem.scan.projections, Projector(problem.scan.geometry, problem.grid))
+    expected = (image - problem.truth)[problem.grid.mask()].square().mean()
+    assert mse["FBP"] == pytest.approx(float(expected), rel=0.01)
+    assert int(re.search(r"peak memory (\d+) MB", ended.out)[1]) > 50  # torch alone takes more
+    assert (tmp_path / "demo.png").read_bytes() == b"earlier"
+    with Image.open(tmp_path / "demo-2.png") as picture:
+        assert picture.width > picture.height
+
+
+def test_the_picture_must_be_a_png(tmp_path):
+    assert "is a PNG" in run("demo", "-o", tmp_path / "demo.tif").error

@@ -1,0 +1,89 @@
+import json
+
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+
+import inrgrad
+from tests.cli.runs import PHANTOM, STEPS, run, training
+from tests.measures import relative_error
+
+
+def test_the_command_gives_what_the_library_does(tiny_scan, uninterrupted):
+    expected = inrgrad.reconstruct(inrgrad.load_scan(tiny_scan), steps=STEPS, device="cpu")
+    np.testing.assert_array_equal(np.load(uninterrupted), expected.volume)
+    record = json.loads(uninterrupted.with_suffix(".npy.json").read_text())
+    assert record["losses"] == list(expected.losses)
+    assert record["settings"]["steps"] == STEPS
+    assert record["scan"]["shape"] == [16, 10, 20]
+    endings = ["", ".json", ".model.safetensors", ".preview.png"]
+    assert sorted(p.name for p in uninterrupted.parent.iterdir()) == [f"v.npy{e}" for e in endings]
+
+
+@pytest.mark.parametrize(
+    ("method", "steps"), [("fbp", []), ("cgls", []), ("tv", []), ("inr", ["--steps", 150])]
+)
+def test_the_object_is_where_the_file_says(tiny_scan, tmp_path, device, method, steps):
+    output = tmp_path / "mon volume é.nii.gz"
+    options = ["--method", method, "--shape", 8, 16, 18, "--device", device, *steps]
+    ended = run("reconstruct", tiny_scan, "-o", output, *options)
+    assert ended.code == 0, ended.err
+    image = nibabel.load(output)
+    assert image.shape == (18, 16, 8)
+    points = nibabel.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape), 0, -1))
+    assert relative_error(image.get_fdata(), PHANTOM.shapes[0].at(points)) < 0.2
+
+
+def test_a_real_2d_scan(data, tmp_path):
+    scan = data / "htc2022" / "htc2022_ta_full.mat"
+    options = ["--views", 30, "--voxel-size", 2, "--steps", 3]
+    ended = run("reconstruct", scan, "-o", tmp_path / "v.tif", *options)
+    assert ended.code == 0, ended.err
+    assert "30 views of 560 pixels" in ended.err
+    with tifffile.TiffFile(tmp_path / "v.tif") as tiff:
+        assert tiff.asarray().ndim == 2
+        assert tiff.pages[0].tags["XResolution"].value == (1, 2)
+
+
+def test_an_output_is_replaced_only_when_asked(tiny_scan, tmp_path):
+    output = tmp_path / "v.npy"
+    output.write_bytes(b"earlier")
+    arguments = ["reconstruct", tiny_scan, "-o", output, "--method", "fbp"]
+    assert "v.npy exists" in run(*arguments).error
+    assert output.read_bytes() == b"earlier"
+    assert run(*arguments, "--overwrite").code == 0
+    assert np.load(output).ndim == 3
+
+
+@pytest.mark.parametrize(
+    ("output", "message"), [("v.raw", "which format"), ("missing/v.tif", "there is no folder")]
+)
+def test_the_output_is_checked_before_the_scan_is_read(tmp_path, output, message):
+    assert message in run("reconstruct", tmp_path / "no scan", "-o", tmp_path / output).error
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--method", "art"], "'art'"),
+        (["--preset", "quickest"], "'quickest'"),
+        (["--model", "mlp"], "'mlp'"),
+        (["--device", "gpu"], "'gpu'"),
+        (["--device", "cuda:99"], "cuda:99"),
+        (["--memory-limit", "lots"], "'lots'"),
+        (["--memory-limit", "1kB"], "limit"),
+        (["--prior-weight", -1], "--prior-weight must"),
+        (["--shape", "8,8"], "the volume is 3D"),
+        (["--shape", "30000,30000,30000"], "MB free"),
+        (["--shape", 20, "--voxel-size", 10], "source"),
+        (["--method", "cgls", "--resume"], "no checkpoints"),
+    ],
+)
+def test_bad_options_get_one_line_and_leave_nothing(tiny_scan, tmp_path, options, message):
+    assert message in run(*training(tiny_scan, tmp_path / "v.npy", *options)).error
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_missing_scan_is_named(tmp_path):
+    assert "absent.h5" in run("reconstruct", tmp_path / "absent.h5", "-o", tmp_path / "v.tif").error

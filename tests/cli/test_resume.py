@@ -1,0 +1,144 @@
+import json
+import shutil
+import signal
+
+import numpy as np
+import pytest
+import torch
+
+import inrgrad
+from inrgrad.export.results import Outputs
+from inrgrad.geometry.coverage import default_grid
+from inrgrad.reconstruction import Settings, Training
+from tests.cli.mishap import step_that_signals
+from tests.cli.runs import STEPS, finish, run, saved_step, start, training, write_scan
+from tests.full_disk import files_limited_to
+
+CHECKPOINT = "v.npy.checkpoint.safetensors"
+
+
+def assert_resumes_to(uninterrupted, scan, output):
+    ended = run(*training(scan, output, "--resume"))
+    assert ended.code == 0, ended.err
+    assert "resuming from step" in ended.err
+    np.testing.assert_array_equal(np.load(output), np.load(uninterrupted))
+    records = [json.loads(p.with_suffix(".npy.json").read_text()) for p in (output, uninterrupted)]
+    assert records[0]["losses"] == records[1]["losses"]
+    left = [sorted(path.name for path in p.parent.iterdir()) for p in (output, uninterrupted)]
+    assert left[0] == left[1]
+
+
+@pytest.fixture(scope="module")
+def stopped(tiny_scan, tmp_path_factory):
+    """The checkpoint of a run that Ctrl-C stopped in step 7."""
+    output = tmp_path_factory.mktemp("stopped") / "v.npy"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Training, "step", step_that_signals(signal.SIGINT, 7))
+        ended = run(*training(tiny_scan, output))
+    assert (ended.code, saved_step(output)) == (130, 7)
+    assert "Step 7 is kept" in ended.err
+    return output.parent / CHECKPOINT
+
+
+@pytest.fixture
+def output(stopped, tmp_path):
+    (tmp_path / "out").mkdir()
+    shutil.copy(stopped, tmp_path / "out")
+    return tmp_path / "out" / "v.npy"
+
+
+def test_killed_and_terminated_runs_resume_to_the_same_bits(tiny_scan, output, uninterrupted):
+    for mishap, every, code, kept in [
+        (("SIGKILL", "step", 12), 0, -9, 11),
+        (("SIGKILL", "checkpoint", 15), 0, -9, 14),
+        (("SIGTERM", "step", 30), 1000, 143, 30),
+    ]:
+        arguments = training(tiny_scan, output, "--resume", "--checkpoint-every", every)
+        (ended,) = finish(start("tests.cli.mishap", *mishap, *arguments))
+        assert (ended.code, saved_step(output)) == (code, kept), ended.err
+        assert len(list(output.parent.glob(".*.partial"))) == ("checkpoint" in mishap)
+        assert not output.exists()
+    assert_resumes_to(uninterrupted, tiny_scan, output)
+
+
+def test_a_checkpoint_is_not_replaced_unasked(tiny_scan, output, stopped):
+    assert "unfinished run; pass --resume" in run(*training(tiny_scan, output)).error
+    assert (output.parent / CHECKPOINT).read_bytes() == stopped.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (
+            {},
+            ["--seed", 3, "--weighted"],
+            "--seed was 0 and is 3; --weighted was not set and is set",
+        ),
+        ({}, ["--steps", 41], "--steps was 40 and is 41"),
+        ({}, ["--views", 8], "the scan had 16 views and has 8"),
+        ({}, ["--rows", "1:9"], "the detector had 10 x 20 pixels and has 8 x 20"),
+        ({}, ["--shape", "8,16,16"], "and is 8 x 16 x 16"),
+        ({}, ["--voxel-size", 1.01], "--voxel-size was not set and is 1.01"),
+        ({"center": 9.6}, [], "the angle, centre or distances differ"),
+        ({"scale": 1.001}, [], "the projections differ"),
+    ],
+)
+def test_another_runs_checkpoint_is_refused(output, stopped, tmp_path, change, options, message):
+    scan = write_scan(tmp_path / "scan", **change)
+    assert message in run(*training(scan, output, "--resume", *options)).error
+    assert (output.parent / CHECKPOINT).read_bytes() == stopped.read_bytes()
+
+
+def test_a_moved_scan_that_differs_by_rounding_resumes(output, tmp_path):
+    scan = write_scan(tmp_path / "moved", scale=1 + 1e-6)
+    ended = run(*training(scan, output, "--resume", "--memory-limit", "8GB"))
+    assert ended.code == 0
+    assert "resuming from step 7" in ended.err
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(tiny_scan, output, stopped, uninterrupted):
+    with files_limited_to(1000):
+        ended = run(*training(tiny_scan, output, "--resume", "--checkpoint-every", 0))
+    assert "warning: no checkpoint was saved" in ended.err
+    assert "free some space" in ended.error
+    assert [path.read_bytes() for path in output.parent.iterdir()] == [stopped.read_bytes()]
+    assert_resumes_to(uninterrupted, tiny_scan, output)
+
+
+def test_a_failed_export_costs_no_training(tiny_scan, output, uninterrupted, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Outputs, "write", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
+        ended = run(*training(tiny_scan, output, "--resume"))
+    assert "out of memory" in ended.error
+    assert saved_step(output) == STEPS
+    assert_resumes_to(uninterrupted, tiny_scan, output)
+
+
+def test_a_non_finite_loss_keeps_the_last_good_state(tiny_scan, output, uninterrupted, monkeypatch):
+    step = Training.step
+
+    def spoil_the_model(self):
+        if self.steps_done == 9:
+            for parameter in self.field.parameters():
+                parameter.data.fill_(torch.nan)
+        return step(self)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Training, "step", spoil_the_model)
+        assert "Step 7 is kept" in run(*training(tiny_scan, output, "--resume")).error
+    assert_resumes_to(uninterrupted, tiny_scan, output)
+
+
+def test_new_defaults_do_not_change_a_resumed_run(tiny_scan, output, uninterrupted, monkeypatch):
+    monkeypatch.setattr("inrgrad.reconstruction.training.recipe_for", pytest.fail)
+    monkeypatch.setattr("inrgrad.cli.job.default_grid", pytest.fail)
+    assert_resumes_to(uninterrupted, tiny_scan, output)
+
+
+def test_a_checkpoint_can_be_rendered(tiny_scan, stopped, tmp_path):
+    scan = inrgrad.load_scan(tiny_scan)
+    expected = Training(scan, default_grid(scan.geometry), Settings(steps=STEPS, device="cpu"))
+    for _ in range(7):
+        expected.step()
+    assert run("render", stopped, "-o", tmp_path / "r.npy", "--device", "cpu").code == 0
+    np.testing.assert_array_equal(np.load(tmp_path / "r.npy"), expected.result().volume)

@@ -1,0 +1,37 @@
+"""Files that earlier releases wrote. When one fails, mend the reader and leave the file."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from inrgrad.export.tensor_file import VERSIONS
+from tests.cli.runs import run
+from tests.measures import relative_error
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def folders(kind):
+    return [f"{kind}-v{version}" for version in range(1, VERSIONS[kind] + 1)]
+
+
+@pytest.mark.parametrize("folder", folders("model"))
+@pytest.mark.parametrize("model", ["hash", "siren", "fourier"])
+def test_a_released_model_renders_as_it_did(folder, model, tmp_path, device):
+    stored, output = FIXTURES / folder / f"{model}.model.safetensors", tmp_path / "v.npy"
+    ended = run("render", stored, "-o", output, "--device", device)
+    assert ended.code == 0, ended.err
+    assert relative_error(np.load(output), np.load(stored.with_name(f"{model}.npy"))) < 1e-4
+
+
+@pytest.mark.parametrize("folder", folders("checkpoint"))
+def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
+    scan, output = FIXTURES / folder, tmp_path / "v.npy"
+    shutil.copy(scan / "v.npy.checkpoint.safetensors", tmp_path)
+    options = ["--steps", 40, "--shape", 8, "--device", "cpu", "--resume"]
+    ended = run("reconstruct", scan, "-o", output, *options)
+    assert ended.code == 0, ended.err
+    assert "resuming from step 20 of 40" in ended.err
+    assert relative_error(np.load(output), np.load(scan / "expected.npy")) < 1e-3
