@@ -34,7 +34,7 @@ class Training:
         recipe: Recipe | None = None,
     ) -> None:
         support, device = support_grid(scan, grid), settings.torch_device()
-        self._recipe = recipe = recipe or recipe_for(settings, support)
+        self.recipe = recipe = recipe or recipe_for(settings, support)
         self._settings, self.steps = settings, recipe.steps
         self.losses: list[float] = []
         units = Calibration.of(scan, support)
@@ -81,12 +81,12 @@ class Training:
         return len(self.losses)
 
     def prior(self, step: int) -> TotalVariation:
-        recipe, scale = self._recipe, self.field.scale
+        recipe, scale = self.recipe, self.field.scale
         return TotalVariation(recipe.smoothing * scale, recipe.edge and recipe.edge * scale)
 
     def step(self) -> float:
         """Take a step and return its loss. If that is not finite, raise and change nothing."""
-        step, recipe = self.steps_done, self._recipe
+        step, recipe = self.steps_done, self.recipe
         assert self._layer.generator is not None
         self._layer.generator.manual_seed(self._settings.seed * 1_000_003 + step)
         views = slice(step % self._subsets, None, self._subsets)
