@@ -1,13 +1,11 @@
 """How the rays, the grid and the object cover each other."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
-from .. import checks
 from ..checks import Array, Numbers
 from .beams import CircularBeam, Geometry
 from .grid import Grid
@@ -21,30 +19,11 @@ _VIEWS = 32  # looked at, of a longer scan
 _SIGNAL = 0.03  # of the largest line integral: a ray below this passes through air
 
 
-def default_grid(
-    geometry: Geometry, shape: int | Sequence[int] | None = None, voxel_size: Numbers | None = None
-) -> Grid:
-    """A grid over what the detector sees, with voxels the size of its pixels at the axis.
-
-    `shape` alone or `voxel_size` alone resamples that region; together they give another region
-    with the same centre. A `shape` of one number is the size along x and y.
-    """
+def default_grid(geometry: Geometry) -> Grid:
+    """A grid over what the detector sees, with voxels the size of its pixels at the axis."""
     field, ndim = _field_of(geometry), geometry.ndim
     extent, center, spacing = field.extent[-ndim:], field.center[-ndim:], field.pixel[-ndim:]
-    sizes = () if shape is None else checks.sizes("shape", shape)
-    if len(sizes) not in (0, 1, ndim):
-        axes = "(y, x)" if ndim == 2 else "(z, y, x)"
-        raise ValueError(f"the scan is {ndim}D, so shape must be one size or {axes}, got {shape}")
-    if voxel_size is not None:
-        spacing = np.array(checks.per_axis("voxel_size", voxel_size, ndim, positive=True))
-    elif len(sizes) == 1:
-        spacing = spacing * extent[-2:].max() / sizes[0] / spacing[-1]
-    elif sizes:
-        spacing = extent / sizes
-        spacing[-2:] = spacing[-2:].max()
     counts = np.maximum(1, np.round(extent / spacing)).astype(int)
-    if sizes:
-        counts[-max(2, len(sizes)) :] = sizes
     return Grid(counts.tolist(), spacing, center, "cylinder" if field.upright else None)
 
 

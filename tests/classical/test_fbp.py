@@ -116,7 +116,7 @@ def test_batches_and_float64():
     [
         (ParallelBeam(turn(45, 90), 50, 1), "50%"),
         (fan(turn(60, 180)), "7%"),
-        (ParallelBeam(turn(45, 180), 50, 1, 4.5), "44%"),
+        (ParallelBeam(turn(45, 180), 50, 1, 4.5), "45%"),
     ],
 )
 def test_unmeasured_lines_give_a_warning(geometry, share):

@@ -46,18 +46,6 @@ def test_a_scanner_on_its_side_gets_a_box():
     assert (grid.shape, grid.fov) == ((32, 30, 32), None)
 
 
-def test_shape_and_voxel_size():
-    assert default_grid(CONE, 16) == Grid((10, 16, 16), (3, 2, 2))
-    assert default_grid(CONE, (5, 8, 8)) == Grid((5, 8, 8), (6, 4, 4))
-    assert default_grid(CONE, voxel_size=0.5) == Grid((60, 64, 64), 0.5)
-    assert default_grid(CONE, 12, 2) == Grid((15, 12, 12), 2)
-    assert default_grid(FAN, (7, 9), 0.1) == Grid((7, 9), 0.1)
-    with pytest.raises(ValueError, match="the scan is 3D"):
-        default_grid(CONE, (8, 8))
-    with pytest.raises(ValueError, match="voxel_size must be positive"):
-        default_grid(CONE, voxel_size=0)
-
-
 def test_coverage_against_closed_forms():
     scan = scan_of(ParallelBeam(turn(90, 180), 200, 0.1), (0, 0), 8)
     assert coverage(scan, Grid((200, 200), 0.2)).seen_by_all == pytest.approx(1 / 4, abs=0.02)
