@@ -1,22 +1,34 @@
 """What a reader makes of a scanner's files, before any projection is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 from ..geometry import Geometry
 from .frames import Frames
 
 
+@dataclass
+class Notes:
+    """Sentences for the user, collected while a scan is read."""
+
+    read: list[str] = field(default_factory=list)
+    assumed: list[str] = field(default_factory=list)
+    repairs: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class Exposure:
     """A run of views that share their flat and dark images.
 
-    `values` says what the pixels hold. An intensity is divided by the flat image, or else by the
-    `white` level. The `air` patch, `(rows, cols)`, rescales each view so that it transmits fully.
+    `values` says what the pixels hold, if the files do. An intensity is divided by the flat image,
+    or else by the `white` level. The `air` patch, `(rows, cols)`, rescales each view so that it
+    transmits fully.
     """
 
     frames: Frames
-    values: Literal["intensity", "line_integrals"]
+    values: Literal["intensity", "line_integrals"] | None = None
     flat: Frames | None = None
     dark: Frames | None = None
     white: float | None = None
@@ -25,13 +37,20 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Acquisition:
-    """Images and their geometry, in this package's frame."""
+    """Images as they are stored, and the geometry that holds once they are flipped as stated."""
 
     format: str
     geometry: Geometry
     exposures: tuple[Exposure, ...]
+    flip_rows: bool = False
+    flip_cols: bool = False
     # Whether the files say where the rotation axis is. If not, `geometry` holds a first guess.
     center_known: bool = True
-    # Whether the format fixes the direction of rotation. If not, the data may overrule `geometry`.
+    # Whether the detector's place is known, so that a new centre moves the axis instead.
+    detector_known: bool = False
+    # Whether the files fix the direction of rotation. If not, the data may overrule `geometry`.
     direction_known: bool = True
-    assumed: tuple[str, ...] = ()
+    # How the axis leans, applied last: towards rising columns, and towards the detector.
+    lean_deg: tuple[float, float] = (0.0, 0.0)
+    # The projection files, where a description may name any.
+    files: tuple[Path, ...] = ()

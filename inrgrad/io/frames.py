@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .errors import ScanError
 from .limits import check_claim
 
 ALL = slice(None)
@@ -35,39 +36,22 @@ class Frames(ABC):
 
 
 class ArrayFrames(Frames):
-    """An array, or an HDF5 dataset, with the axes that `order` names.
+    """An array as `[view, row, col]`, or a sinogram as `[view, col]`."""
 
-    `order` gives the array's axis for the view, the row and the column. A 2D array is a sinogram,
-    `[view, col]`.
-    """
-
-    def __init__(self, array: Any, source: object, order: Sequence[int] = (0, 1, 2)) -> None:
-        if array.ndim not in (2, 3) or array.dtype.kind not in "uif":
-            raise ValueError(
-                f"{source} holds {array.dtype} of shape {array.shape}; expected real numbers "
-                "as [view, col] or [view, row, col]"
-            )
-        self._array, self._source, self._order = array, source, tuple(order)
-        sizes = (len(array), 1, array.shape[1])
-        if array.ndim == 3:
-            sizes = tuple(array.shape[axis] for axis in order)
-        self._count, self.shape = sizes[0], (sizes[1], sizes[2])
-        check_claim(source, self._count, self.shape)
+    def __init__(self, array: np.ndarray, source: object) -> None:
+        require_real_stack(array, source)
+        self._array, self._source = array[:, None] if array.ndim == 2 else array, source
+        self.shape = self._array.shape[1], self._array.shape[2]
+        check_claim(source, len(array), self.shape)
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._array)
 
     def name(self, index: int) -> str:
         return f"image {index} of {self._source}"
 
     def read(self, index: int, rows: slice = ALL) -> np.ndarray:
-        if self._array.ndim == 2:
-            return np.asarray(self._array[index])[None][rows]
-        view_axis, row_axis, col_axis = self._order
-        where: list[int | slice] = [ALL] * 3
-        where[view_axis], where[row_axis] = index, rows
-        image = np.asarray(self._array[tuple(where)])
-        return image if row_axis < col_axis else image.T
+        return np.asarray(self._array[index, rows])
 
 
 class Joined(Frames):
@@ -111,20 +95,12 @@ class Picked(Frames):
         return self._frames.read(int(self._indices[index]), rows)
 
 
-class Turned(Frames):
-    """A stack with each image transposed if asked, and after that flipped."""
+class Transposed(Frames):
+    """A stack with rows and columns exchanged, and then the columns reversed if asked."""
 
-    def __init__(
-        self,
-        frames: Frames,
-        *,
-        transpose: bool = False,
-        flip_rows: bool = False,
-        flip_cols: bool = False,
-    ) -> None:
-        self._frames, self._transpose = frames, transpose
-        self._row_step, self._col_step = -1 if flip_rows else 1, -1 if flip_cols else 1
-        self.shape = (frames.shape[1], frames.shape[0]) if transpose else frames.shape
+    def __init__(self, frames: Frames, *, mirrored: bool = False) -> None:
+        self._frames, self._step = frames, -1 if mirrored else 1
+        self.shape = frames.shape[1], frames.shape[0]
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -133,19 +109,29 @@ class Turned(Frames):
         return self._frames.name(index)
 
     def read(self, index: int, rows: slice = ALL) -> np.ndarray:
-        if self._row_step < 0:
-            start, stop, _ = rows.indices(self.shape[0])
-            rows = slice(self.shape[0] - stop, self.shape[0] - start)
-        if self._transpose:
-            image = self._frames.read(index).T[rows]
-        else:
-            image = self._frames.read(index, rows)
-        return image[:: self._row_step, :: self._col_step]
+        return self._frames.read(index).T[rows, :: self._step]
+
+
+def require_real_stack(array: Any, source: object) -> None:
+    if array.ndim not in (2, 3) or array.dtype.kind not in "uif":
+        raise ScanError(
+            f"{source} holds {array.dtype} of shape {array.shape}; expected real numbers "
+            "as [view, col] or [view, row, col]"
+        )
+
+
+def require_stated_shape(frames: Frames, shape: tuple[int, int], source: object) -> None:
+    if frames.shape != shape:
+        raise ScanError(
+            f"{frames.name(0)} has {frames.shape[0]} rows and {frames.shape[1]} columns, but "
+            f"{source} states {shape[0]} and {shape[1]}; use the images as the scanner wrote "
+            "them, or describe these in a scan.toml"
+        )
 
 
 def require_same_shape(frames: Frames, reference: Frames) -> None:
     if frames.shape != reference.shape:
-        raise ValueError(
+        raise ScanError(
             f"{frames.name(0)} has {frames.shape[0]} rows and {frames.shape[1]} columns, but "
             f"{reference.name(0)} has {reference.shape[0]} and {reference.shape[1]}; all images "
             "of a scan must have one size"

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Sequence
 
-import psutil
+import torch
+
+from ..memory import capacity, format_size
+from .errors import ScanError
 
 MAX_VIEWS = 1_000_000
 MAX_SIDE = 65_536
@@ -11,12 +14,17 @@ MAX_PIXELS = 2**29  # of one image: 23,170 x 23,170
 MAX_TEXT_BYTES = 2**29  # a million rows of twelve numbers fit
 
 
+def check_views(source: object, views: int) -> int:
+    if not 1 <= views <= MAX_VIEWS:
+        raise ScanError(f"{source} claims {views:,} views; a scan may have 1 to {MAX_VIEWS:,}")
+    return views
+
+
 def check_claim(source: object, views: int, shape: Sequence[int]) -> None:
     """Raise if `source` claims more views or larger images than any scanner makes."""
-    if not 1 <= views <= MAX_VIEWS:
-        raise ValueError(f"{source} claims {views:,} views; a scan may have 1 to {MAX_VIEWS:,}")
+    check_views(source, views)
     if min(shape) < 1 or max(shape) > MAX_SIDE or math.prod(shape) > MAX_PIXELS:
-        raise ValueError(
+        raise ScanError(
             f"{source} claims images of {' x '.join(map(str, shape))} pixels; an image may have "
             f"1 to {MAX_SIDE:,} a side and {MAX_PIXELS:,} in all"
         )
@@ -24,8 +32,8 @@ def check_claim(source: object, views: int, shape: Sequence[int]) -> None:
 
 def check_memory(source: object, size: int, fix: str) -> None:
     """Raise if `size` bytes exceed this machine's memory."""
-    total = psutil.virtual_memory().total
-    if size > total:
-        raise ValueError(
-            f"{source} needs {size / 1e9:,.1f} GB and this machine has {total / 1e9:.1f} GB; {fix}"
+    room = capacity(torch.device("cpu"))
+    if size > room:
+        raise ScanError(
+            f"{source} needs {format_size(size)} and this machine has {format_size(room)}; {fix}"
         )

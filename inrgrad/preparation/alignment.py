@@ -11,13 +11,15 @@ views. It needs no reconstruction, and holds under truncation and beam hardening
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize_scalar
+from scipy.spatial.transform import Rotation
 
 from ..checks import Array
-from ..geometry import CircularBeam, DivergentBeam, Geometry
+from ..geometry import CircularBeam, DivergentBeam, Geometry, VectorBeam
 
 _COARSE_COLS, _FINE_COLS = 80, 1024
 _MAX_VIEWS = 48  # predicted views; their neighbours come from all views
@@ -31,6 +33,7 @@ class Fit:
     column: float  # onto which the axis projects
     mismatch: float  # there: 0 if opposed rays agree, and about 1 if they are unrelated
     mismatch_as_given: float  # at the column that the geometry had
+    uncertainty: float = 0.0  # in columns
 
 
 def axis_column(geometry: CircularBeam) -> float:
@@ -38,10 +41,28 @@ def axis_column(geometry: CircularBeam) -> float:
     return geometry.det_center[-1] + float(_columns(geometry, np.zeros(1))[0])
 
 
-def with_axis_at(geometry: CircularBeam, column: float) -> CircularBeam:
-    """`geometry` with its detector shifted so that the axis projects onto `column`."""
+def with_axis_at(geometry: CircularBeam, column: float, *, move_axis: bool = False) -> CircularBeam:
+    """`geometry` with the detector shifted, or else the axis, so that `column` sees the axis."""
     *rows, col = geometry.det_center
+    if move_axis and isinstance(geometry, DivergentBeam):
+        shadow = (column - col) * geometry.det_spacing[-1]
+        return replace(geometry, axis_offset=shadow * geometry.sod / geometry.sdd)
     return replace(geometry, det_center=(*rows, column + (col - axis_column(geometry))))
+
+
+def leaning(geometry: Geometry, aside_deg: float, away_deg: float) -> Geometry:
+    """A cone beam whose axis leans towards rising columns and the detector, in the axis's frame."""
+    reach = math.radians(math.hypot(aside_deg, away_deg)) * max(geometry.det_shape) / 2
+    if not isinstance(geometry, CircularBeam) or reach < 0.05:  # pixels
+        return geometry
+    lean = Rotation.from_euler("yx", [aside_deg, -away_deg], degrees=True)
+    turn = Rotation.from_rotvec(np.outer(geometry.angles_deg, [0, 0, 1]), degrees=True)
+    # Turn each view back to angle 0, stand the axis upright, and turn the view on again.
+    change = turn * lean.inv() * turn.inv()
+    vectors = np.array(VectorBeam.from_poses(geometry.poses(), geometry.det_shape).vectors)
+    return VectorBeam(
+        np.hstack([change.apply(v) for v in np.hsplit(vectors, 4)]), geometry.det_shape
+    )
 
 
 def reversed_rotation(geometry: CircularBeam) -> CircularBeam:
@@ -69,7 +90,7 @@ def row_bands(geometry: CircularBeam, rows: range) -> list[slice]:
         middle = min(max(geometry.det_center[0] - rows.start, 0), last - 1)
         first, last = max(0, math.ceil(middle - reach)), min(last, math.floor(middle + reach) + 1)
     edges = np.unique(np.linspace(first, last, 6).round().astype(int)).tolist()
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def fit_axis(sinograms: np.ndarray, geometry: CircularBeam) -> Fit | None:
@@ -93,7 +114,7 @@ def fit_axis(sinograms: np.ndarray, geometry: CircularBeam) -> Fit | None:
 
 
 def _columns(geometry: CircularBeam, offsets: Array) -> Array:
-    """Columns from `det_center` of the rays `offsets` pixels of arc from the one through the axis."""
+    """Columns from `det_center` of the rays `offsets` pixels of arc from the axis's own."""
     if not isinstance(geometry, DivergentBeam):
         return offsets
     focal = geometry.sdd / geometry.det_spacing[-1]
@@ -156,7 +177,7 @@ class _Mismatch:
         # Details that move further than their width between neighbours cannot be predicted.
         spread = np.sqrt(gap.prod(0))[self.valid]
         motion = np.deg2rad(np.median(spread)) * self.width / 2 if spread.size else 0.0
-        self.blur = max(0.5, BLUR * motion)
+        self.blur = max(0.5, 0.5 * motion)
 
     def __call__(self, axis: float, floor: float = 0.0) -> float:
         """`floor` is a share of all the signal, added so that an overlap of air cannot win."""
@@ -182,6 +203,3 @@ class _Mismatch:
         index = views * self.width + left
         low, high = self.data.take(index, axis=0), self.data.take(index + 1, axis=0)
         return low + (at - left)[..., None].astype(np.float32) * (high - low)
-
-
-BLUR = 0.5

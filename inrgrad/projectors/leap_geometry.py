@@ -74,7 +74,7 @@ def read_geometry(leapct: Any) -> Geometry | None:
     pitch = 2 * math.pi * leapct.get_helicalPitch()
     height = _height_at_zero(leapct)
     cone = ConeBeam(angles, shape, spacing, sod, sdd, center, tau, pitch, curved, z_offset=height)
-    return _tilted(cone, leapct.get_tiltAngle()) if leapct.get_tiltAngle() else cone
+    return tilted_detector(cone, leapct.get_tiltAngle()) if leapct.get_tiltAngle() else cone
 
 
 def read_grid(leapct: Any) -> Grid:
@@ -136,7 +136,7 @@ def _height_at_zero(leapct: Any) -> float:
     return leapct.get_z_source_offset() - leapct.get_helicalPitch() * math.pi / 2
 
 
-def _tilted(cone: ConeBeam, tilt_deg: float) -> VectorBeam:
+def tilted_detector(cone: ConeBeam, tilt_deg: float) -> VectorBeam:
     """`cone` with its detector turned in its own plane about `det_center`, columns towards +z."""
     poses = cone.poses()
     (dv, du), (row, col), (rows, cols) = cone.det_spacing, cone.det_center, cone.det_shape

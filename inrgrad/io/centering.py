@@ -1,0 +1,118 @@
+"""Settling the rotation axis and the direction, between the files, the user and the data."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ..geometry import CircularBeam, DivergentBeam, Geometry
+from ..preparation.alignment import Fit, axis_column, fit_axis, reversed_rotation, with_axis_at
+from .acquisition import Acquisition, Notes
+from .errors import ScanError
+
+Center: TypeAlias = float | Literal["auto"] | None
+
+_TRUSTED = 0.1  # a mismatch above this is no fit
+_CLEARLY = 1.5  # times the mismatch, for the data to speak against what was stated
+
+
+@dataclass(frozen=True)
+class Centering:
+    """Columns that the user gives or is told count in the images as they are stored."""
+
+    acquisition: Acquisition
+    center: Center
+    reverse: bool | None
+    source: object
+    notes: Notes
+
+    def stated(self, geometry: Geometry) -> Geometry:
+        """`geometry` with what the user asked for."""
+        if not isinstance(geometry, CircularBeam):
+            if self.center is not None or self.reverse:
+                raise ScanError(
+                    f"{self.source} gives a pose for each view, so center and reverse do not "
+                    "apply; change the poses instead"
+                )
+            return geometry
+        if self.reverse:
+            geometry = reversed_rotation(geometry)
+        if self.center is None or self.center == "auto":
+            return geometry
+        cols = geometry.det_shape[-1]
+        if not -0.5 <= self.center <= cols - 0.5:
+            raise ValueError(
+                f"center is {self.center:g}, but it is the column that sees the rotation axis, "
+                f"and {self.source} has columns 0 to {cols - 1}"
+            )
+        return self._moved(geometry, self._flipped(self.center))
+
+    def fitted(self, geometry: Geometry, sinograms: np.ndarray | None) -> Geometry:
+        """`geometry` with what the data add. `sinograms` are as `fit_axis` takes them."""
+        if not isinstance(geometry, CircularBeam):
+            return geometry
+        fit = None if sinograms is None else fit_axis(sinograms, geometry)
+        if sinograms is not None and isinstance(geometry, DivergentBeam):
+            geometry, fit = self._direction(geometry, sinograms, fit)
+        if fit and fit.mismatch > _TRUSTED:
+            fit = None
+        given = self._flipped(axis_column(geometry))
+        if self.center != "auto" and (self.center is not None or self.acquisition.center_known):
+            self.notes.read.append(f"the rotation axis is at column {given:.2f}")
+            far = fit and abs(self._flipped(fit.column) - given) > 1 + 2 * fit.uncertainty
+            if fit and far and fit.mismatch_as_given > _CLEARLY * fit.mismatch:
+                self.notes.warnings.append(
+                    f"the data put the rotation axis at column {self._flipped(fit.column):.2f}, "
+                    f"not {given:.2f}; if edges come out doubled, pass --center auto"
+                )
+            return geometry
+        if sinograms is None or fit is None:
+            self.notes.warnings.append(
+                f"the rotation axis of {self.source} cannot be found from these views, so column "
+                f"{given:.2f} is assumed; give it with --center"
+            )
+            return geometry
+        if self.acquisition.detector_known:  # the fan angles have changed with the axis
+            fit = fit_axis(sinograms, self._moved(geometry, fit.column)) or fit
+        column = round(self._flipped(fit.column), 2)  # so that --center can repeat it exactly
+        self.notes.assumed.append(
+            f"the rotation axis is at column {column:.2f}, found from the data"
+        )
+        if fit.uncertainty > 1:
+            self.notes.warnings.append(
+                f"these views fix the rotation axis only to about {fit.uncertainty:.0f} columns; "
+                "give it with --center if you know it"
+            )
+        return self._moved(geometry, self._flipped(column))
+
+    def _direction(
+        self, geometry: CircularBeam, sinograms: np.ndarray, fit: Fit | None
+    ) -> tuple[CircularBeam, Fit | None]:
+        """Parallel rays cannot tell: turning the other way only mirrors the object."""
+        turned = reversed_rotation(geometry)
+        other = fit_axis(sinograms, turned)
+        if not other or other.mismatch > _TRUSTED:
+            return geometry, fit
+        if fit and fit.mismatch <= _CLEARLY * other.mismatch + 1e-5:
+            if _CLEARLY * fit.mismatch < other.mismatch:
+                self.notes.read.append("the data confirm the direction of rotation")
+            return geometry, fit
+        if self.reverse is None and not self.acquisition.direction_known:
+            self.notes.warnings.append(
+                f"the data of {self.source} fit the opposite direction of rotation to the one "
+                "that is usual for the format, so that is used; --no-reverse prevents it"
+            )
+            return turned, other
+        fix = "leave out --reverse" if self.reverse else "negate the angles, or pass --reverse"
+        self.notes.warnings.append(
+            f"the direction of rotation looks wrong for {self.source}: opposed rays agree better "
+            f"with the angles negated, and edges will come out doubled; {fix}"
+        )
+        return geometry, other
+
+    def _flipped(self, column: float) -> float:
+        last = self.acquisition.geometry.det_shape[-1] - 1
+        return last - column if self.acquisition.flip_cols else column
+
+    def _moved(self, geometry: CircularBeam, column: float) -> CircularBeam:
+        return with_axis_at(geometry, column, move_axis=self.acquisition.detector_known)

@@ -1,0 +1,142 @@
+"""From the images of one exposure to line integrals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..preparation.dead_pixels import fill, stuck, unresponsive
+from ..preparation.intensity import looks_raw, open_beam_level
+from .acquisition import Exposure, Notes
+from .errors import ScanError
+from .frames import Frames, require_same_shape
+
+_SAMPLES = 6  # views that are looked at beforehand
+
+
+class Correction:
+    """Reads `rows` of the views and corrects them. `views` are those that will be asked for."""
+
+    def __init__(self, exposure: Exposure, views: Sequence[int], rows: slice, notes: Notes) -> None:
+        self._exposure, self._rows, self._frames = exposure, rows, exposure.frames
+        for reference in filter(None, (exposure.flat, exposure.dark)):
+            require_same_shape(reference, self._frames)
+        some = np.unique(np.linspace(0, len(views) - 1, _SAMPLES).round().astype(int))
+        sample = np.stack([self._frames.read(views[index], rows) for index in some])
+        self._raw = self._holds_intensities(sample, notes)
+        self.dead = np.zeros(sample.shape[1:], bool)  # in every view
+        if not self._raw:
+            return
+        self._dark, self._gain = self._references(rows)
+        if exposure.flat:
+            self.dead = unresponsive(self._gain)
+            if self.dead.mean() > 0.5:
+                raise ScanError(
+                    f"the flat, {exposure.flat.name(0)}, is no brighter than the dark in "
+                    f"{self.dead.mean():.0%} of its pixels; are they swapped, or is it blank?"
+                )
+        self.dead |= stuck(sample)
+        if not (exposure.flat or exposure.white or exposure.air):
+            self._gain = self._gain * self._guess_white(sample, notes)
+        self._air = exposure.air and self._references(exposure.air[0])
+        notes.read.append(f"the pixels hold intensities, corrected by {self._method()}")
+
+    def line_integrals(self, view: int) -> tuple[np.ndarray, int]:
+        """The view as float32, and how many pixels that are not `dead` had to be filled in."""
+        image = self._frames.read(view, self._rows)
+        with np.errstate(all="ignore"):
+            values = image.astype(np.float32)
+            if not self._raw:
+                self._require_finite(values, view)
+                return values, 0
+            values -= self._dark
+            values /= self._gain
+            if self._air:
+                values /= self._air_level(view, image)
+            np.negative(np.log(values, out=values), out=values)
+        bad = ~np.isfinite(values) | self.dead
+        if bad.mean() > 0.95:
+            raise ScanError(
+                f"{self._frames.name(view)} is blank: {bad.mean():.0%} of its pixels are no "
+                "brighter than the dark; replace the image, or if these are line integrals, say "
+                'values = "line_integrals" in a scan.toml'
+            )
+        fill(values, bad)
+        return values, int(bad.sum() - self.dead.sum())
+
+    def _holds_intensities(self, sample: np.ndarray, notes: Notes) -> bool:
+        stated, name = self._exposure.values, self._frames.name(0)
+        raw = stated == "intensity" or looks_raw(sample)
+        if stated is None and (raw or sample.dtype.kind != "f"):
+            notes.warnings.append(
+                f"{name} looks like raw intensity but has no flat image or air patch, so the "
+                "brightest part is taken as air; give flats, air or white in a scan.toml, or "
+                'values = "line_integrals" if that is what they are'
+            )
+            return True
+        if stated is None:
+            notes.assumed.append(
+                "the pixels hold line integrals: floats, and not bright at the sides"
+            )
+        elif stated == "line_integrals":
+            notes.read.append("the pixels hold line integrals")
+            if raw:
+                notes.warnings.append(
+                    f"{name} looks like raw intensity, bright at the sides and dark in the "
+                    'middle, but is read as line integrals; if it is raw, say values = "intensity" '
+                    "in a scan.toml"
+                )
+        return stated == "intensity"
+
+    def _references(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The dark image, and what the open beam adds to it."""
+        exposure = self._exposure
+        dark = exposure.dark.mean(rows) if exposure.dark else np.zeros((1, 1), np.float32)
+        if exposure.flat:
+            return dark, exposure.flat.mean(rows) - dark
+        return dark, exposure.white - dark if exposure.white else np.ones((1, 1), np.float32)
+
+    def _guess_white(self, sample: np.ndarray, notes: Notes) -> float:
+        level = open_beam_level(sample - self._dark)
+        notes.assumed.append(
+            f"the open beam reads {level:.5g}, from the brightest part of the views"
+        )
+        return level
+
+    def _air_level(self, view: int, image: np.ndarray) -> float:
+        assert self._air and self._exposure.air
+        (dark, gain), (rows, cols), start = self._air, self._exposure.air, self._rows.start
+        if start <= rows.start and rows.stop <= self._rows.stop:
+            strip = image[rows.start - start : rows.stop - start]
+        else:
+            strip = self._frames.read(view, rows)
+        patch = ((strip - dark) / gain)[:, cols]
+        patch = patch[np.isfinite(patch) & (patch > 0)]
+        if not patch.size:
+            raise ScanError(f"the air patch is dark in {self._frames.name(view)}; move it")
+        # A mean, since the median of 8-bit values jumps; but without dead and hot pixels.
+        typical = np.quantile(patch, 0.5, method="lower")
+        return float(patch[np.abs(np.log(patch / typical)) < 0.4].mean(dtype=np.float64))
+
+    def _method(self) -> str:
+        exposure = self._exposure
+        parts = [
+            _counted(exposure.flat, "flat"),
+            exposure.white and f"a white level of {exposure.white:g}",
+            _counted(exposure.dark, "dark"),
+            exposure.air and "an air patch in each view",
+        ]
+        return " and ".join(str(part) for part in parts if part) or "the level of the open beam"
+
+    def _require_finite(self, values: np.ndarray, view: int) -> None:
+        bad = ~np.isfinite(values)
+        if bad.any():
+            row, col = np.argwhere(bad)[0]
+            raise ScanError(
+                f"{self._frames.name(view)} has {bad.sum()} line integrals that are NaN or "
+                f"infinite, the first in row {row + self._rows.start}, column {col}; repair them, "
+                "or give the raw intensities, whose dead pixels are repaired"
+            )
+
+
+def _counted(frames: Frames | None, kind: str) -> str:
+    return f"{len(frames)} {kind}{'s' * (len(frames) > 1)}" if frames else ""

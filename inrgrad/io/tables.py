@@ -1,0 +1,144 @@
+"""Tables of numbers as editors, spreadsheets and scanners save them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..checks import Array
+from .errors import ScanError, decoding
+from .limits import check_views
+from .text import parse_number, read_text
+
+_UNIT = re.compile(r"(?<=\d)\s*(°|º|deg(rees?)?\b)", re.IGNORECASE)
+_ANGLE = re.compile(r"angle|theta|phi\b|deg|rad\b|radian|rot|winkel|°", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """`values` is `[row, column]`, with NaN in the columns of text."""
+
+    path: Path
+    values: Array
+    header: str  # the last line above the numbers
+
+    def numbers(self) -> Array:
+        """The columns that hold numbers, less a first one that only counts the rows."""
+        values = self.values[:, np.isfinite(self.values[0])]
+        return values[:, 1:] if values.shape[1] > 1 and _counts(values[:, 0]) else values
+
+    def angles(self, column: int | None = None) -> Array:
+        """That column; by default the one that the header calls an angle, or the only one."""
+        numeric = np.flatnonzero(np.isfinite(self.values[0])).tolist()
+        if column is None and len(self.values) == 1:
+            return self.values[0, numeric]
+        if column is None:
+            named = [i for i in numeric if _ANGLE.search(self._names()[i])]
+            if len(named) == 1:
+                return self.values[:, named[0]]
+            if self.numbers().shape[1] == 1:
+                return self.numbers()[:, 0]
+        if column not in numeric:
+            raise ScanError(
+                f"{self.path} has numbers in columns {numeric}, counted from 0; say which holds "
+                f'the angles, as in {{ file = "{self.path.name}", column = {numeric[-1]} }}'
+            )
+        return self.values[:, column]
+
+    def _names(self) -> list[str]:
+        for separator in (";", "\t", ",", r"\s{2,}", r"\s+(?![(\[])"):
+            names = re.split(separator, self.header.strip(" #%"))
+            if len(names) == self.values.shape[1]:
+                return names
+        return [""] * self.values.shape[1]
+
+
+def read_table(path: Path, header: str | None = None) -> Table:
+    """The numbers of a text or .npy file. They start below the line that matches `header`."""
+    if path.suffix.lower() == ".npy":
+        with decoding(path, "a .npy file of numbers"):
+            stored = np.load(path, mmap_mode="r", allow_pickle=False)
+            check_views(path, len(stored))
+            check_views(path, -(-stored.size // 16))
+            values = np.array(stored, float).reshape(len(stored), -1)
+        if not np.isfinite(values).all():
+            raise ScanError(f"{path} holds NaN or infinity; every entry must be a number")
+        return Table(path, values, "")
+
+    lines = [(n, line.strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
+    lines = [(number, line) for number, line in lines if line.strip(',;"\t ')]
+    start = next((i + 1 for i, (_, s) in enumerate(lines) if header and re.search(header, s)), 0)
+    body = [(n, _UNIT.sub("", re.sub(r"(#|%|//).*", "", s)).strip("[] ")) for n, s in lines[start:]]
+    body = [(number, line) for number, line in body if line]
+    check_views(path, len(body) or 1)
+    separator = _separator(path, [line for _, line in body])
+    rows = [[parse_number(cell) for cell in _cells(line, separator)] for _, line in body]
+    patterns = [tuple(cell is not None for cell in row) for row in rows]
+    # Of patterns that are equally common, a title's comes first and has fewer numbers.
+    tally = Counter(pattern for pattern in reversed(patterns) if any(pattern))
+    if not tally:
+        raise ScanError(f"{path} holds no numbers; expected one line for each view")
+    usual = tally.most_common(1)[0][0]
+    first = patterns.index(usual)
+    for index, ((number, line), pattern) in enumerate(zip(body, patterns, strict=True)):
+        lost = len(pattern) > 1 and all(pattern) and len(body) - first > 1  # numbers, not a title
+        if pattern != usual and (index > first or lost):
+            raise ScanError(
+                f"{path}, line {number}: expected {sum(usual)} number{'s' * (sum(usual) > 1)} "
+                f"as in line {body[first][0]}, got {line[:80]!r}"
+            )
+    above = [line for number, line in lines if number < body[first][0]]
+    return Table(path, np.array(rows[first:], float), above[-1] if above else "")
+
+
+def read_vectors(path: Path) -> Array:
+    """`[view, 12]`, as ASTRA's `cone_vec`."""
+    table = read_table(path)
+    vectors = table.values if table.values.shape[1] == 12 else table.numbers()
+    if vectors.shape[1] != 12 or not np.isfinite(vectors).all():
+        raise ScanError(
+            f"{path} has {np.isfinite(table.values[0]).sum()} numbers in a row; expected 12: the "
+            "source, the middle of the detector, the column step and the row step"
+        )
+    return vectors
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    cells = re.findall(rf'"[^"]*"|[^{separator}]+', line)
+    return [cell.strip("\"' \t") for cell in cells if cell.strip()]
+
+
+def _separator(path: Path, lines: list[str]) -> str:
+    """The characters between cells. Whether a comma is one is decided for the whole file."""
+    data = [line for line in lines if re.search(r"\d\W*$", line) and not re.match(r"\D{3}", line)]
+    data = (data or lines)[-1000:]
+    bare = [re.sub(r'"[^"]*"', "0", line) for line in data]
+    if 2 * sum(";" in line for line in bare) > len(bare):
+        return ";"
+    words = [word for line in bare for word in re.split(r"[\s:]+", line) if "," in word]
+    if not words:
+        return r"\s:,"
+    if any(parse_number(word) is None or word.endswith(",") for word in words):
+        return r"\s:,"
+    # Each comma stands between digits: "3,5" is 3.5, or else view 3 at 5 degrees.
+    pairs = [re.fullmatch(r"(\d+),(0|[1-9]\d*)", line) for line in bare]
+    if len(pairs) > 2 and all(pairs):
+        left, right = np.array([pair.groups() for pair in pairs if pair], float).T
+        if (np.diff(left) == 1).all() and np.ptp(right) and _monotonic(right):
+            if len({len(pair[2]) for pair in pairs if pair}) > 1:
+                return ","
+            raise ScanError(
+                f"{path}: {data[-1]!r} could be one number with a decimal comma, or two numbers; "
+                "use decimal points, or put a space after each comma that separates"
+            )
+    return r"\s:"
+
+
+def _counts(column: Array) -> bool:
+    return len(column) > 1 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _monotonic(column: Array) -> bool:
+    return abs(np.sign(np.diff(column)).sum()) == len(column) - 1
