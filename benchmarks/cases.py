@@ -65,16 +65,19 @@ def forbild(views: int = 180, photons: float | None = None, size: int = 512) -> 
 
 
 def head(views: int, photons: float = 1e6) -> Case:
-    """A short cone-beam scan of a CT volume, interpolated to twice the grid's resolution."""
+    """A short cone-beam scan of a CT volume, interpolated to 3 times the grid's resolution."""
     grid = Grid((93, 64, 64), (1.5, 3.2, 3.2))
     stored = (DATA / "head/head.mha").read_bytes()[-2 * math.prod(grid.shape) :]
     coarse = np.frombuffer(stored, "<u2").reshape(grid.shape) * (WATER / 1024)
-    fine = Grid([2 * size for size in grid.shape], np.divide(grid.spacing, 2))
-    raster = scipy.ndimage.zoom(coarse, 2, np.float32, mode="reflect", grid_mode=True)
-    raster = torch.from_numpy(raster).clamp_(min=0) * fine.mask()
+    fine = Grid([3 * size for size in grid.shape], np.divide(grid.spacing, 3))
+    raster = torch.from_numpy(coarse).float()
+    for size in grid.shape:  # cubic splines, one axis at a time; each goes from first to last
+        spline = scipy.ndimage.zoom(np.eye(size), (1, 3), "f4", mode="reflect", grid_mode=True)
+        raster = torch.tensordot(raster, torch.from_numpy(spline), ([0], [0]))
+    raster = raster.clamp_(min=0) * fine.mask()
     geometry = ConeBeam(np.arange(views) * 200 / views, (104, 96), (2.25, 3.3), 1000, 1500)
     scan = Scan(add_poisson_noise(Projector(geometry, fine)(raster), photons), geometry)
-    return Case(scan, grid, torch.nn.functional.avg_pool3d(raster[None], 2)[0], grid.mask())
+    return Case(scan, grid, torch.nn.functional.avg_pool3d(raster[None], 3)[0], grid.mask())
 
 
 def htc(name: str, views: int = 30, arc_deg: float = 360) -> Case:
