@@ -19,6 +19,8 @@ namespace py = pybind11;
 using ContextArgs = std::tuple<int, int, uintptr_t, bool>;
 // (shape, starts, offsets, count)
 using RunsArgs = std::tuple<std::vector<int32_t>, py::object, py::object, int64_t>;
+// (shape, lines, table of runs, count)
+using IndexArgs = RunsArgs;
 // (view table, rows, cols)
 using DetectorArgs = std::tuple<py::object, int32_t, int32_t>;
 
@@ -72,6 +74,16 @@ class Call {
     const int64_t size = extent(starts, 0);
     return {lattice_of(shape), voxels(starts, size),
             buffer<int64_t>("offsets", offsets, "torch.int64", size + 1), size, count};
+  }
+
+  RunIndex index(const IndexArgs& args) const {
+    const auto& [shape, lines, runs, count] = args;
+    const Lattice lattice = lattice_of(shape);
+    const int64_t size = extent(runs, 1);
+    const int64_t across = int64_t(lattice.ny) * (lattice.ndim == 2 ? 1 : lattice.nx);
+    const int64_t* table = buffer<int64_t>("runs", runs, "torch.int64", 3 * size);
+    return {lattice, buffer<int64_t>("lines", lines, "torch.int64", across + 1), table,
+            table + size, table + 2 * size};
   }
 
   Detector detector(const DetectorArgs& args, int32_t ndim) const {
@@ -290,10 +302,34 @@ inline void bind_hash_network(py::class_<Kernels>& kernels) {
               });
 }
 
+inline void bind_neighbours(py::class_<Kernels>& kernels) {
+  using Tensor = py::handle;
+  kernels.def("locate", [](const Kernels& k, ContextArgs context, IndexArgs fov, Tensor voxels,
+                           Tensor ordinals) {
+    const Call call(context);
+    const int64_t size = numel(ordinals);
+    call.run(k.locate, call.index(fov), call.voxels(voxels, size), size,
+             call.buffer<int64_t>("ordinals", ordinals, "torch.int64", size));
+  });
+  kernels.def(
+      "differences", [](const Kernels& k, ContextArgs context, IndexArgs fov, Tensor values,
+                        Tensor voxels, std::vector<float> rates, Tensor squares, Tensor slopes) {
+        const Call call(context);
+        const RunIndex index = call.index(fov);
+        const int64_t size = extent(voxels, 0), terms = index.lattice.ndim + 1;
+        require(int64_t(rates.size()) == index.lattice.ndim, "there must be one rate per axis");
+        call.run(k.differences, index, call.floats("values", values, std::get<3>(fov)),
+                 call.voxels(voxels, size), size, rates.data(),
+                 call.floats("squares", squares, terms * size),
+                 call.floats("slopes", slopes, terms * size));
+      });
+}
+
 inline void bind_kernels(py::module_& module) {
   py::class_<Kernels> kernels(module, "Kernels", py::module_local());
   bind_projection(kernels);
   bind_voxels(kernels);
+  bind_neighbours(kernels);
   bind_models(kernels);
   bind_hash_network(kernels);
 }

@@ -7,6 +7,7 @@
 #include "footprint.h"
 #include "hash_grid.h"
 #include "random.h"
+#include "run_index.h"
 #include "voxels.h"
 
 namespace inrgrad {
@@ -77,6 +78,11 @@ struct Kernels {
   void (*hash_network_backward)(const Context&, const HashTable&, const Mlp&, const float* points,
                                 int64_t size, const float* features, const float* grad_values,
                                 float* grad_features, float* grad_table, float* grad_mlp);
+  void (*locate)(const Context&, const RunIndex&, const Voxel* voxels, int64_t size,
+                 int64_t* ordinals);
+  // `rates` is [ndim], and `squares` and `slopes` are [ndim + 1][size].
+  void (*differences)(const Context&, const RunIndex&, const float* values, const Voxel* voxels,
+                      int64_t size, const float* rates, float* squares, float* slopes);
 };
 
 }  // namespace inrgrad

@@ -9,6 +9,10 @@ namespace inrgrad::INRGRAD_ISA {
 void project_2d(const Context&, const Runs&, Range, const float* values, const Detector&,
                 float* accumulator);
 void finish_2d(const Detector&, float* accumulator);
+
+// backproject_2d.cpp
+void backproject_rows(const Context&, const Runs&, Range, const Detector&, const float* data,
+                      float* values);
 void backproject_2d(const Context&, const Lattice&, const Voxel*, int64_t size, const Detector&,
                     const float* data, float* values);
 
@@ -28,6 +32,11 @@ void coordinates(const Context&, const Runs&, Range, const float* axes, float* o
 void draw(const Context&, const Runs&, const Sampler&, Range, const float* axes, const Sample&);
 void pack(const Context&, const Runs&, const float* volume, float* values);
 void unpack(const Context&, const Runs&, const float* values, float* volume);
+
+// neighbours.cpp
+void locate(const Context&, const RunIndex&, const Voxel*, int64_t size, int64_t* ordinals);
+void differences(const Context&, const RunIndex&, const float* values, const Voxel*, int64_t size,
+                 const float* rates, float* squares, float* slopes);
 
 // hash_encode.cpp
 void hash_encode(const Context&, const HashTable&, const float* table, const float* points,

@@ -6,13 +6,8 @@ namespace {
 
 void project_chunk(const Context& context, const Runs& runs, Range range, const float* values,
                    const Detector& detector, float* accumulator) {
-  // Both kernels copy their input, so a large one goes in parts.
-  constexpr int64_t kPart = 1 << 20;
-  for (int64_t at = 0; at < range.size; at += kPart) {
-    const Range part{range.begin + at, std::min(kPart, range.size - at)};
-    (runs.lattice.ndim == 2 ? project_2d : project_3d)(context, runs, part, values + at, detector,
-                                                       accumulator);
-  }
+  (runs.lattice.ndim == 2 ? project_2d : project_3d)(context, runs, range, values, detector,
+                                                     accumulator);
 }
 
 void finish_projection(const Context& context, const Detector& detector, int32_t ndim,
@@ -29,15 +24,8 @@ void backproject_voxels(const Context& context, const Lattice& lattice, const Vo
 
 void backproject_chunk(const Context& context, const Runs& runs, Range range,
                        const Detector& detector, const float* data, float* values) {
-  if (runs.lattice.ndim == 3)
-    return backproject_lines(context, runs, range, detector, data, values);
-  constexpr int64_t kPart = 1 << 18;
-  std::vector<Voxel> voxels(std::min(kPart, range.size));
-  for (int64_t at = 0; at < range.size; at += kPart) {
-    const Range part{range.begin + at, std::min(kPart, range.size - at)};
-    for_each_voxel(runs, part, [&](int64_t i, Voxel voxel) { voxels[i] = voxel; });
-    backproject_2d(context, runs.lattice, voxels.data(), part.size, detector, data, values + at);
-  }
+  (runs.lattice.ndim == 2 ? backproject_rows : backproject_lines)(context, runs, range, detector,
+                                                                  data, values);
 }
 
 void sample(const Context& context, const Runs& runs, const Sampler& sampler, Range range,
@@ -65,6 +53,8 @@ const Kernels table = {coordinates,
                        evaluate_hash_grid,
                        evaluate_waves,
                        hash_network,
-                       hash_network_backward};
+                       hash_network_backward,
+                       locate,
+                       differences};
 
 }  // namespace inrgrad::INRGRAD_ISA
