@@ -1,6 +1,7 @@
 """Sizes in bytes: reading them, showing them, and refusing a job that cannot fit."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,10 @@ from . import checks
 # Python, torch with its optimisers, and the allocator's slack; measured by benchmarks.memory.
 RUNTIME_BYTES = 400_000_000
 
-_SIZE = re.compile(r"\s*(\d+(?:[.,]\d*)?|[.,]\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_SIZE = re.compile(
+    r"\s*((?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE
+)
 
 
 def parse_size(size: float | str) -> int:
@@ -21,6 +25,11 @@ def parse_size(size: float | str) -> int:
         match = _SIZE.fullmatch(size)
         if not match:
             raise ValueError(f'memory_limit must be bytes or a size such as "2GB", got {size!r}')
+        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[1]):
+            raise ValueError(
+                f"the comma in memory_limit {size!r} may mark thousands or decimals; "
+                "leave it out, or write a point"
+            )
         power = " kmgt".index((match[2] or " ").lower())
         size = float(match[1].replace(",", ".")) * (1024 if match[3] else 1000) ** power
     return int(checks.number("memory_limit", size, positive=True))
@@ -33,15 +42,27 @@ def format_size(size: float) -> str:
     return f"{size:.0f} bytes"
 
 
+def runtime_bytes(device: torch.device) -> int:
+    """What a process takes of the device before it has any tensors."""
+    return RUNTIME_BYTES if device.type == "cpu" else 0
+
+
+def available(device: torch.device) -> int:
+    """What this process may hope to use: on a GPU, what the others leave."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+    return capacity(device)
+
+
 def capacity(device: torch.device) -> int:
     """The memory of a GPU, or of this machine or container."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     total = psutil.virtual_memory().total
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path(path).read_text()))
+    return total
 
 
 @dataclass(frozen=True)
@@ -70,11 +91,11 @@ class Estimate:
         remedies = [
             (self.projections, "use fewer views, or bin or crop the detector"),
             (self.model, "use a smaller model"),
-            (self.volume, "use a coarser grid, or train an INR on the streamed path"),
+            (self.volume, "use a coarser grid, or an INR on the streamed path"),
             (self.chunks, "lower chunk_size"),
         ]
+        advice = max(remedies)[1] + ("" if limit is None else "; or raise the limit")
+        if limit is not None and limit <= self.runtime:
+            advice = "the limit is for the whole process, with Python and torch, so raise it"
         what = f"the memory of {device}" if limit is None else "memory_limit"
-        more = "" if limit is None else "; or raise the limit"
-        raise MemoryError(
-            f"this needs about {self}, but {what} is {format_size(room)}; {max(remedies)[1]}{more}"
-        )
+        raise MemoryError(f"this needs about {self}, but {what} is {format_size(room)}; {advice}")

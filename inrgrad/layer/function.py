@@ -1,10 +1,12 @@
 """Algorithm 1 of the paper, as an autograd function."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .derivative import Derivative
 from .step import Step
 
 
@@ -13,24 +15,43 @@ class SampledProjection(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, step: Step, *parameters: Tensor) -> tuple[Tensor | None, ...]:
-        z, volume, penalty = step.project()  # z = P E{f}
-        ctx.step = step
+        z, volume, penalty, values = step.project()  # z = P E{f}
+        ctx.step, ctx.witness = step, _witness(parameters)
         # Saving the parameters makes autograd refuse a backward pass after they have changed.
-        ctx.save_for_backward(volume if step.prior else None, *parameters)
+        ctx.save_for_backward(values, *parameters)
         ctx.set_materialize_grads(False)
         return z, volume, penalty
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "INRProjection has no second derivative: its gradient is a sampled estimate with "
-                "no graph, so create_graph=True cannot pass through it"
-            )
-        step: Step = ctx.step
-        volume, *parameters = ctx.saved_tensors
-        with step.inr.bound(parameters, ctx.needs_input_grad[1:]) as gradient:
-            # The weights are v_i / P(i in I), with v = P^T dL/dz and any terms on the volume.
-            for sample in step.samples(volume, *cotangents):
-                gradient.add(sample.coordinates, sample.weights)  # of sum_i weight_i f(x_i)
-        return None, *step.ranks.sum_gradients(gradient.sums, parameters)
+        run = torch.compiler.disable(_gradients) if torch.compiler.is_compiling() else _gradients
+        return None, *run(ctx, *cotangents)
+
+
+def _gradients(ctx: Any, *cotangents: Tensor | None) -> list[Tensor | None]:
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "INRProjection has no second derivative: its gradient is a sampled estimate with "
+            "no graph, so create_graph=True cannot pass through it"
+        )
+    step: Step = ctx.step
+    values, *parameters = ctx.saved_tensors
+    if not all(map(torch.equal, ctx.witness, _witness(parameters))):
+        raise RuntimeError(
+            "a parameter of the INR changed between the forward and the backward pass; "
+            "call backward() before the optimiser's step"
+        )
+    v = Derivative(step, values, *cotangents)  # P^T dL/dz, and any terms on the volume
+    with step.inr.bound(parameters, ctx.needs_input_grad[1:]) as gradient:
+        for sample in step.sampler.samples(v.weigh, step.plan.block, step.ranks):
+            gradient.add(sample.coordinates, sample.weights)  # of f(x_i) v_i / P(i in I)
+    return step.ranks.sum_gradients(gradient.sums(), parameters)
+
+
+def _witness(parameters: Sequence[Tensor]) -> list[Tensor]:
+    """The bits of a few values of each parameter. Not of any on a GPU, which would have to wait.
+
+    Fused optimisers and writes to `.data` change a parameter without telling autograd.
+    """
+    plain = [p.detach().flatten() for p in parameters if p.is_cpu and p.layout == torch.strided]
+    return [p[:: len(p) // 64 + 1].clone().view(torch.uint8) for p in plain]

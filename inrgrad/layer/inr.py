@@ -1,8 +1,8 @@
 """An INR as one step runs it: under one precision, in batches, forward and backward."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,14 +12,24 @@ from ..evaluation import Appetite, GridChunk, call
 from ..geometry import Runs
 
 
-@dataclass(frozen=True, eq=False)
 class BatchedINR:
-    module: nn.Module
-    axes: Tensor  # the coordinates along x, y and z, in the working type, on the working device
-    autocast: torch.dtype | None  # as it was in the forward pass
-    appetite: Appetite
-    batch: int  # points per call
-    parameters: dict[str, Tensor]
+    """Remembers the tensors that the module holds now, which the backward pass must see again."""
+
+    def __init__(
+        self,
+        module: nn.Module,
+        axes: Tensor,
+        autocast: torch.dtype | None,
+        appetite: Appetite,
+        batch: int,
+    ) -> None:
+        self.module = module
+        self.axes = axes  # the coordinates along x, y and z, in the working type, on the device
+        self.autocast, self.appetite, self.batch = autocast, appetite, batch
+        parts = list(module.modules())
+        slots = _slots([part._parameters for part in parts])
+        self.parameters = list({id(tensor): tensor for _, _, tensor in slots}.values())
+        self._slots = slots + _slots([part._buffers for part in parts])
 
     def precision(self) -> AbstractContextManager[Any]:
         # A cached cast made without a graph would later be reused where one is needed.
@@ -30,6 +40,11 @@ class BatchedINR:
         """The `[channels, size]` values of consecutive voxels."""
         with self.precision():
             values = GridChunk(runs, begin, size, self.axes, self.batch).evaluate(self.module)
+        if values.shape[1] != self.appetite.channels:
+            raise ValueError(
+                f"the INR returned {values.shape[1]} channels, but {self.appetite.channels} "
+                "before; their number must not change"
+            )
         return values.T.to(self.axes).contiguous()
 
     def at(self, points: Tensor) -> Tensor:
@@ -45,35 +60,36 @@ class BatchedINR:
         New leaves keep the hooks of the real parameters from firing once for every batch, and
         serve a forward pass that ran under `torch.func.functional_call`.
         """
-        if isinstance(self.module, torch.jit.ScriptModule):  # its parameters cannot be replaced
-            yield Gradient(self, values, wanted)
-            return
         leaves = [nn.Parameter(v.detach(), want) for v, want in zip(values, wanted, strict=True)]
-        current = (_parameter(self.module, name) for name in self.parameters)
-        leaf_of = {id(old): leaf for old, leaf in zip(current, leaves, strict=True)}
-        tables: list[Any] = [module._parameters for module in self.module.modules()]
-        slots = [(t, name, old) for t in tables for name, old in t.items() if id(old) in leaf_of]
+        leaf_of = {id(old): leaf for old, leaf in zip(self.parameters, leaves, strict=True)}
+        present = [table[name] for table, name, _ in self._slots]
         try:
-            for table, name, old in slots:
-                table[name] = leaf_of[id(old)]
-            yield Gradient(self, leaves, wanted)
+            for table, name, tensor in self._slots:
+                table[name] = leaf_of.get(id(tensor), tensor)
+            yield Gradient(self, leaves)
         finally:
-            for table, name, old in slots:
-                table[name] = old
+            for (table, name, _), tensor in zip(self._slots, present, strict=True):
+                table[name] = tensor
 
 
-def _parameter(module: nn.Module, name: str) -> Tensor | None:
-    path, _, last = name.rpartition(".")
-    return module.get_submodule(path)._parameters[last]
+def _slots(tables: list[Any]) -> list[tuple[Any, str, Tensor]]:
+    return [(table, name, t) for table in tables for name, t in table.items() if t is not None]
 
 
 class Gradient:
-    """The running gradient of sum_i weight_i f(x_i). `sums` has `None` for unused parameters."""
+    """The running gradient of sum_i weight_i f(x_i)."""
 
-    def __init__(self, inr: BatchedINR, leaves: Sequence[Tensor], wanted: Sequence[bool]) -> None:
-        self._inr = inr
-        self._leaves = {i: leaf for i, leaf in enumerate(leaves) if wanted[i]}
-        self.sums: list[Tensor | None] = [None] * len(leaves)
+    def __init__(self, inr: BatchedINR, leaves: Sequence[Tensor]) -> None:
+        self._inr, self._leaves = inr, leaves
+        self._wanted = [leaf for leaf in leaves if leaf.requires_grad]
+        self._checked = False
+
+    def sums(self) -> list[Tensor | None]:
+        """Hand over the gradients, with `None` for parameters that are frozen or unused."""
+        sums = [leaf.grad for leaf in self._leaves]
+        for leaf in self._leaves:
+            leaf.grad = None  # autograd copies a gradient that has another owner
+        return sums
 
     def add(self, points: Tensor, weights: Tensor) -> None:
         """`weights` are `[channels, points]`."""
@@ -86,29 +102,43 @@ class Gradient:
             values = call(self._inr.module, points)
         if not values.requires_grad:
             return
-        scale = None
-        if self._inr.appetite.half or self._inr.autocast == torch.float16:
-            # tiny-cuda-nn multiplies by 128 and sums in float16, so the weights' sum must be small
-            # but no smaller than that needs. A power of two loses nothing.
-            scale = (32 / weights.abs().sum().clamp_min(1e-30)).log2().floor().exp2()
-            weights = weights * scale
-        leaves = list(self._leaves.values())
-        with torch.autocast(points.device.type, enabled=False):
-            parts = torch.autograd.grad(values, leaves, weights.to(values), allow_unused=True)
-        for i, part in zip(self._leaves, parts, strict=True):
-            if part is not None:
-                self._accumulate(i, part if scale is None else part / scale)
+        if not self._checked:
+            self._checked = True
+            _warn_of_strays(values, self._wanted)
+        with self._in_range(weights) as scaled, torch.autocast(points.device.type, enabled=False):
+            torch.autograd.backward(values, scaled.to(values), inputs=self._wanted)
 
-    def _accumulate(self, i: int, part: Tensor) -> None:
-        total = self.sums[i]
-        if total is None:
-            # Autograd may hand out one small or broadcast tensor as the gradient of several leaves.
-            owned = part.numel() > 1 << 16 and not part.is_sparse and part.is_contiguous()
-            owned = owned and not any(_overlap(part, other) for other in self.sums)
-            self.sums[i] = part if owned and part._base is None else part.clone()
-        else:
-            total += part
+    @contextmanager
+    def _in_range(self, weights: Tensor) -> Iterator[Tensor]:
+        """The weights at a size that suits float16. The gradients get their true size back."""
+        if not self._inr.appetite.half and self._inr.autocast != torch.float16:
+            yield weights
+            return
+        # tiny-cuda-nn multiplies by 128 and sums in float16, so the weights' sum must be small,
+        # but no smaller than that needs. A power of two loses nothing.
+        scale = (32 / weights.abs().sum().clamp_min(1e-30)).log2().floor().exp2()
+        hooks = [leaf.register_hook(lambda grad: grad / scale) for leaf in self._wanted]
+        yield weights * scale
+        for hook in hooks:
+            hook.remove()
 
 
-def _overlap(tensor: Tensor, other: Tensor | None) -> bool:
-    return other is not None and not other.is_sparse and other.data_ptr() == tensor.data_ptr()
+def _warn_of_strays(values: Tensor, leaves: Sequence[Tensor]) -> None:
+    """Warn if `values` depend on a tensor that wants a gradient and is not among `leaves`."""
+    known = {id(leaf) for leaf in leaves}
+    pending: list[Any] = [values.grad_fn]
+    seen = {None}
+    while pending:
+        node = pending.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        pending += [following for following, _ in node.next_functions]
+        if hasattr(node, "variable") and id(node.variable) not in known:
+            warnings.warn(
+                f"the INR depends on a tensor of shape {tuple(node.variable.shape)} that requires "
+                "a gradient but is not one of its parameters, so the layer gives it none; "
+                "register it, or pass it in with torch.func.functional_call",
+                stacklevel=2,
+            )
+            return

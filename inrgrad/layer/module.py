@@ -1,6 +1,9 @@
 """The layer that users see: its options, and how they turn into one step."""
 
+import math
 import warnings
+from dataclasses import replace
+from itertools import chain
 from typing import Any, Literal, get_args
 
 import torch
@@ -15,11 +18,14 @@ from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
 from .function import SampledProjection
 from .inr import BatchedINR
+from .penalty import Penalty
 from .placement import Placement
 from .plan import Job, Path, Plan
 from .ranks import Ranks
 from .sampling import Sampler, Sampling
 from .step import Step
+
+_MOST_PLANS = 64  # remembered, one for each size of sample and of subset
 
 
 class INRProjection(nn.Module):
@@ -35,7 +41,8 @@ class INRProjection(nn.Module):
         seed: seeds `layer.generator`. Without one, samples follow `torch.manual_seed`.
         coordinates: the grid's longest side spans [0, 1] ("unit") or [-1, 1] ("centered"), or the
             coordinates are in "mm".
-        path: "streamed" never holds the volume and "dense" does. "auto" streams if it can.
+        path: "streamed" never holds the volume and "dense" does. "auto" streams if it can, but
+            keeps the values of a small grid for a prior.
         chunk_size: the most voxels to evaluate at once. By default it is tuned to the INR.
         memory_limit: bytes, or text such as "2GB". Path and chunks are chosen to fit it.
         precision: "bfloat16" runs the INR under autocast.
@@ -66,7 +73,7 @@ class INRProjection(nn.Module):
         self.inr = inr
         self.projector = as_projector(projector)
         self.fraction, self.count, self.sampling = fraction, count, sampling
-        self._sampler(())
+        self._sampler()
         self._coordinates = checks.choice("coordinates", coordinates, get_args(Coordinates))
         self._path = checks.choice("path", path, get_args(Path))
         if path == "streamed" and not isinstance(self.projector, Projector):
@@ -79,9 +86,12 @@ class INRProjection(nn.Module):
         self._ranks = Ranks(group)
         self.generator = None
         if seed is not None:
-            self.generator = torch.Generator().manual_seed(checks.integer("seed", seed, minimum=0))
+            if checks.integer("seed", seed, minimum=0) >= 2**64:
+                raise ValueError(f"seed must be under 2^64, got {seed}")
+            self.generator = torch.Generator().manual_seed(int(seed))
         self._placement: Placement | None = None
-        self._plans: dict[tuple[Any, ...], Plan] = {}
+        self._plans: dict[Job, Plan] = {}
+        self._ranks_match = False
 
     def extra_repr(self) -> str:
         size = f"fraction={self.fraction:g}" if self.count is None else f"count={self.count}"
@@ -105,8 +115,13 @@ class INRProjection(nn.Module):
 
     def volume(self) -> Tensor:
         """The INR on the grid, 0 outside the field of view, with no graph."""
-        volume = self._step(None, False, None, (0, 0, 0)).volume()
-        return volume[0] if len(volume) == 1 else volume
+        placed = self._placed()
+        job = self._job(placed, None, False, None)
+        # A limit is for training: what was trained is refused only if the device cannot hold it.
+        size = job.value_bytes * placed.appetite.channels * (job.voxels + math.prod(job.shape))
+        Estimate(0, 0, 0, size, 0).require_within(None, job.device)
+        plan = job.plan(self._memory_limit)
+        return self._step(placed, plan, None, True, None, self._sampler()).volume()
 
     def estimate_memory(
         self,
@@ -116,60 +131,61 @@ class INRProjection(nn.Module):
         prior: TotalVariation | None = None,
     ) -> Estimate:
         """The peak of training with Adam on such calls, predicted. Its `total` is in bytes."""
-        picked = self.projector._pick(views)
-        return self._plan(picked, return_volume, prior, self._sampler((0, 0, 0))).estimate
+        job = self._job(self._placed(), self.projector._pick(views), return_volume, prior)
+        return (self._plans.get(job) or job.plan(self._memory_limit)).estimate
 
     def _run(self, views: Views | None, return_volume: bool, prior: TotalVariation | None) -> Any:
-        if prior is not None and not isinstance(prior, TotalVariation):
-            raise TypeError(
-                f"prior must be an inrgrad.TotalVariation, got {type(prior).__name__}; "
-                "for any other, pass return_volume=True and apply it to the volume"
-            )
-        if return_volume and self._path == "streamed":
-            raise ValueError('return_volume=True holds the volume, which path="streamed" forbids')
-        _warn_if_random(self.inr)
+        picked, placed = self.projector._pick(views), self._placed()
+        job = self._job(placed, picked, return_volume, prior)
+        plan = self._checked_plan(job)
+        _warn_unless_repeatable(self.inr, placed.repeatable)
         random = [0, 0, 0]
         if torch.is_grad_enabled() or prior:
-            drawn = torch.randint(2**62, (3,), generator=self.generator, device="cpu")
-            random = self._ranks.agree(drawn, self._placed().axes.device).tolist()
-        step = self._step(self.projector._pick(views), return_volume, prior, tuple(random))
-        z, volume, penalty = SampledProjection.apply(step, *step.inr.parameters.values())
-        extras = [volume] * bool(return_volume) + [penalty] * bool(prior)
+            random = torch.randint(2**62, (3,), generator=self.generator, device="cpu").tolist()
+        if self._ranks.group is not None:
+            indices = None if picked is None else picked.tolist()
+            described = replace(job, device=torch.device("cpu")), plan.holds, indices, prior
+            random = self._ranks.agree(random, described, job.device)
+        sampler = Sampler(job.sampling, job.voxels, job.count, tuple(random))
+        step = self._step(placed, plan, picked, job.return_volume, prior, sampler)
+        z, *others = SampledProjection.apply(step, *step.inr.parameters)
+        extras = [other for other in others if other is not None]
         return (z, *extras) if extras else z
 
     def _step(
         self,
+        placed: Placement,
+        plan: Plan,
         views: Tensor | None,
         return_volume: bool,
         prior: TotalVariation | None,
-        random: tuple[int, ...],
+        sampler: Sampler,
     ) -> Step:
-        placed, sampler = self._placed(), self._sampler(random)
-        plan = self._plan(views, return_volume, prior, sampler, required=True)
+        if not self._ranks_match:
+            self._ranks.copy_first(chain(self.inr.parameters(), self.inr.buffers()))
+            self._ranks_match = True
         kind = placed.axes.device.type
         autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         if self._precision == "bfloat16":
             autocast = torch.bfloat16
-        parameters: dict[str, Tensor] = dict(self.inr.named_parameters())
-        inr = BatchedINR(self.inr, placed.axes, autocast, placed.appetite, plan.batch, parameters)
+        inr = BatchedINR(self.inr, placed.axes, autocast, placed.appetite, plan.batch)
         detector = None
-        if isinstance(self.projector, Projector):
+        if isinstance(self.projector, Projector) and self._path != "dense":
             _, detector = self.projector.placed(placed.axes, views)
         return Step(
             inr=inr,
+            placed=placed,
             projector=self.projector,
             views=views,
-            runs=placed.runs,
-            mask=placed.mask if prior else None,
             detector=detector,
-            dense=plan.dense,
-            chunk=plan.chunk,
+            plan=plan,
             sampler=sampler,
-            prior=prior,
+            penalty=Penalty(prior, inr, placed, plan.piece) if prior else None,
+            return_volume=return_volume,
             ranks=self._ranks,
         )
 
-    def _sampler(self, random: tuple[int, ...]) -> Sampler:
+    def _sampler(self) -> Sampler:
         """Checks the three attributes that may change between steps."""
         population = self.projector.grid.runs.count
         fraction = checks.number("fraction", self.fraction)
@@ -182,51 +198,71 @@ class INRProjection(nn.Module):
         if self.count is not None:
             count = min(checks.integer("count", self.count), population)
         sampling = checks.choice("sampling", self.sampling, get_args(Sampling))
-        return Sampler(sampling, population, count, random)
+        return Sampler(sampling, population, count, (0, 0, 0))
 
     def _placed(self) -> Placement:
-        if self._placement is None or not self._placement.suits(self.inr, self.projector.grid):
-            grid = self.projector.grid
+        grid = self.projector.grid
+        if self._placement is None or not self._placement.suits(self.inr, grid):
             axes = axis_coordinates(grid, self._coordinates)
             self._placement = Placement(self.inr, grid, axes, self._chunk_size)
-            self._plans.clear()
         return self._placement
 
-    def _plan(
+    def _job(
         self,
+        placed: Placement,
         views: Tensor | None,
         return_volume: bool,
         prior: TotalVariation | None,
-        sampler: Sampler,
-        required: bool = False,
-    ) -> Plan:
-        placed = self._placed()
-        count = self.projector._shape_of(views)[0]
-        key = count, bool(return_volume), bool(prior), sampler.count, sampler.sampling
-        if key in self._plans:
-            return self._plans[key]
-        size = sum(parameter.nbytes for parameter in self.inr.parameters())
-        job = Job(self.projector, count, placed.appetite, size, placed.axes, sampler, *key[1:3])
-        plan = job.plan(self._path, self._chunk_size, self._memory_limit)
-        if required:
-            plan.estimate.require_within(self._memory_limit, placed.axes.device)
-            self._plans[key] = plan
-        return plan
+    ) -> Job:
+        if prior is not None and not isinstance(prior, TotalVariation):
+            raise TypeError(
+                f"prior must be an inrgrad.TotalVariation, got {type(prior).__name__}; "
+                "for any other, pass return_volume=True and apply it to the volume"
+            )
+        sampler = self._sampler()
+        return Job.of(
+            placed.grid,
+            self.projector.projection_shape,
+            placed.parameter_bytes,
+            placed.axes.device,
+            views=self.projector._shape_of(views)[0],
+            count=sampler.count,
+            sampling=sampler.sampling,
+            prior=prior is not None,
+            streams=isinstance(self.projector, Projector) and self._path != "dense",
+            return_volume=bool(return_volume),
+            may_hold=self._path != "streamed",
+            chunk_size=self._chunk_size,
+            appetite=placed.appetite,
+            value_bytes=placed.axes.element_size(),
+        )
+
+    def _checked_plan(self, job: Job) -> Plan:
+        if job.return_volume and not job.may_hold:
+            raise ValueError('return_volume=True holds the volume, which path="streamed" forbids')
+        if job not in self._plans:
+            plan = job.plan(self._memory_limit)
+            plan.estimate.require_within(self._memory_limit, job.device)
+            if len(self._plans) >= _MOST_PLANS:
+                self._plans.clear()
+            self._plans[job] = plan
+        return self._plans[job]
 
 
-def _warn_if_random(inr: nn.Module) -> None:
+def _warn_unless_repeatable(inr: nn.Module, repeatable: bool) -> None:
+    """The backward pass evaluates the INR again, and must find the same function."""
+    cause = None if repeatable else "gives a point other values at random, or in another batch"
     for name, module in inr.named_modules():
+        label = repr(name or type(module).__name__)
         if isinstance(module, nn.modules.dropout._DropoutNd) and module.training and module.p > 0:
-            cause = "active dropout, which draws other masks when the backward pass evaluates it"
+            cause = f"has active dropout in {label}, which draws other masks in the backward pass"
         elif isinstance(module, nn.modules.batchnorm._BatchNorm) and (
             module.training or module.running_mean is None
         ):
-            cause = "batch statistics, which differ from chunk to chunk and in the backward pass"
-        else:
-            continue
+            cause = f"takes batch statistics in {label}, which differ from one chunk to the next"
+    if cause:
         warnings.warn(
-            f"the INR's {name or type(module).__name__!r} has {cause}, so the gradient is not that "
-            "of the projections; call inr.eval() or remove the module",
+            f"the INR {cause}, so the gradient is not that of the projections; "
+            "call inr.eval() or remove the cause",
             stacklevel=6,
         )
-        return

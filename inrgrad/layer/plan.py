@@ -1,80 +1,100 @@
 """Chooses the path and the chunk sizes of a step, from the memory they would take."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
 
-from torch import Tensor
+import torch
 
 from ..evaluation import Appetite
-from ..memory import RUNTIME_BYTES, Estimate, capacity
-from ..projectors.base import BaseProjector
-from ..projectors.projector import Projector
-from .sampling import CANDIDATE_BLOCK, Sampler
+from ..geometry import Grid
+from ..memory import Estimate, available, runtime_bytes
+from .sampling import CANDIDATE_BLOCK, Sampler, Sampling
 
 Path: TypeAlias = Literal["auto", "streamed", "dense"]
 
-# A prior reads a held volume much faster than it evaluates neighbours; this much is worth it.
-_CHEAP_VOLUME = 1 << 24  # voxels
+# A prior reads held values much faster than it evaluates neighbours; this many are worth holding.
+_CHEAP_VOXELS = 1 << 25
 
 
 @dataclass(frozen=True)
 class Plan:
-    dense: bool
+    holds: bool  # a value for every voxel
     chunk: int  # voxels evaluated, then projected
+    block: int  # sampled voxels weighed at once
+    piece: int  # sampled voxels whose neighbours are held at once
     batch: int  # points per call of the INR
     estimate: Estimate
 
 
 @dataclass(frozen=True)
 class Job:
-    """What a step's memory depends on."""
+    """What the memory of training with Adam depends on: sizes alone."""
 
-    projector: BaseProjector
-    views: int
-    appetite: Appetite
+    shape: tuple[int, ...]
+    voxels: int  # in the field of view
+    runs: int
+    projection_shape: tuple[int, ...]
     parameter_bytes: int
-    like: Tensor  # has the working type and device
-    sampler: Sampler
-    needs_volume: bool
-    prior: bool
+    device: torch.device
+    views: int  # of one step
+    count: int  # of sampled voxels
+    sampling: Sampling = "uniform"
+    prior: bool = False
+    streams: bool = True  # whether the projector takes chunks
+    return_volume: bool = False
+    may_hold: bool = True
+    chunk_size: int | None = None
+    appetite: Appetite | None = None  # by default that of a HashGrid
+    value_bytes: int = 4
 
-    def plan(self, path: Path, chunk_size: int | None, limit: int | None) -> Plan:
+    @classmethod
+    def of(cls, grid: Grid, *fields: Any, **named: Any) -> "Job":
+        """With a grid in place of the first three fields."""
+        return cls(grid.shape, grid.runs.count, len(grid.runs.starts), *fields, **named)
+
+    def plan(self, limit: int | None) -> Plan:
         """The fastest plan that fits, or failing that the smallest."""
-        cheap = self.prior and math.prod(self.projector.grid.shape) <= _CHEAP_VOLUME
-        must_hold = self.needs_volume or not isinstance(self.projector, Projector)
-        paths = [True] if must_hold or path == "dense" else [False]
-        if cheap and path == "auto":
-            paths.insert(0, True)
-        # Each batch makes a whole gradient, so a large model gets large batches.
-        cpu = self.like.is_cpu
-        budget = max(1 << 23, self.parameter_bytes) if cpu else 1 << 28
-        room = capacity(self.like.device) if limit is None else limit
-        for shrink in (0, 2, 4, 6):
-            chunk = chunk_size or 1 << (20 if cpu else 24) - shrink
-            batch = chunk_size or self.appetite.points(budget >> shrink)
-            for dense in paths:
-                plan = Plan(dense, chunk, batch, self._estimate(dense, chunk, batch))
-                if plan.estimate.total <= room:
-                    return plan
-        return plan
+        choices = [self.return_volume or not self.streams]
+        if self.prior and self.may_hold and self.voxels <= _CHEAP_VOXELS:
+            choices.insert(0, True)
+        room = available(self.device) if limit is None else limit
+        plans = [self._sized(holds, shrink) for shrink in (0, 2, 4, 6) for holds in choices]
+        return next((plan for plan in plans if plan.estimate.total <= room), plans[-1])
 
-    def _estimate(self, dense: bool, chunk: int, batch: int) -> Estimate:
-        grid, count, drawn = self.projector.grid, self.sampler.count, self.sampler.draw.size
-        value = self.like.element_size() * self.appetite.channels
-        view, voxels = math.prod(self.projector.projection_shape[1:]), math.prod(grid.shape)
+    def _sized(self, holds: bool, shrink: int) -> Plan:
+        """The plan whose chunks are 2^shrink times smaller than the fastest."""
+        cpu = self.device.type == "cpu"
+        appetite = self.appetite or Appetite(channels=1, point_bytes=256, half=False)
+        # Each batch makes a whole gradient, so a large model gets large batches.
+        budget = max(1 << 23, 3 * self.parameter_bytes) if cpu else 1 << 28
+        sizes = [1 << bits - shrink for bits in ((20, 18, 15) if cpu else (24, 22, 17))]
+        chunk, block, piece = (min(size, self.chunk_size or size) for size in sizes)
+        batch = appetite.points(budget >> shrink)
+        if self.chunk_size:
+            chunk = batch = self.chunk_size
+        plan = Plan(holds, chunk, block, piece, batch, Estimate(0, 0, 0, 0, 0))
+        return replace(plan, estimate=self._estimate(plan, appetite))
+
+    def _estimate(self, plan: Plan, appetite: Appetite) -> Estimate:
+        value, view = self.value_bytes * appetite.channels, math.prod(self.projection_shape[1:])
         # The data, then z and the loss's derivative for the views of this step.
-        projections = value * view * (self.projector.projection_shape[0] + 2 * self.views)
-        batches = math.ceil(count / min(batch, max(1, chunk // 8)))
-        model = self.parameter_bytes * (4 if batches == 1 else 5)
-        # The volume, its packed values, and its gradient or its padded copy.
-        volume = value * (2 * voxels + grid.runs.count) if dense else 0
-        forward = 3 * value * min(chunk, grid.runs.count) + 8 * value * view
-        per_voxel = 64 + 32 * value * self.prior
-        backward = per_voxel * min(drawn, chunk // 8) + 80 * min(drawn, CANDIDATE_BLOCK) * (
-            drawn > count
-        )
-        activations = 3 * self.appetite.point_bytes * min(batch, count) // 2
-        chunks = max(forward, backward + activations) + 20 * len(grid.runs.starts)
-        runtime = RUNTIME_BYTES if self.like.device.type == "cpu" else 0
-        return Estimate(runtime, projections, model, volume, chunks)
+        projections = value * view * (self.projection_shape[0] + 2 * self.views)
+        batch = min(plan.batch, plan.block, self.count)
+        model = self.parameter_bytes * (4 if batch == self.count else 5)
+        volume = value * self.voxels * plan.holds
+        if self.return_volume or not self.streams:  # the array, and a second for its gradient
+            volume += value * math.prod(self.shape) * (2 if self.return_volume else 1)
+
+        drawn = Sampler(self.sampling, self.voxels, self.count, (0, 0, 0)).draw.size
+        forward = 4 * value * min(plan.chunk, self.voxels) + 8 * value * view
+        backward = (64 + 8 * value) * min(drawn, plan.block)
+        if drawn > self.count:
+            backward += 80 * min(drawn, CANDIDATE_BLOCK)
+        if self.prior:
+            read = plan.holds and self.device.type == "cpu"
+            backward += (12 * value if read else 600 + 64 * value) * min(drawn, plan.piece)
+        activations = 3 * appetite.point_bytes // 2
+        forward += activations * min(plan.batch, plan.chunk, self.voxels) // 2
+        chunks = max(forward, backward + activations * batch) + 52 * self.runs
+        return Estimate(runtime_bytes(self.device), projections, model, volume, chunks)

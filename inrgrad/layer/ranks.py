@@ -1,6 +1,7 @@
 """How the processes of a group divide a step and sum its parts."""
 
-from collections.abc import Sequence
+import zlib
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,16 @@ class Ranks:
     """A process group, or with `None` this process alone."""
 
     group: Any = None
+
+    def __post_init__(self) -> None:
+        if self.group is None or (
+            dist.is_available() and isinstance(self.group, dist.ProcessGroup)
+        ):
+            return
+        raise TypeError(
+            "group must be a process group that this process belongs to, such as "
+            f"torch.distributed.group.WORLD, got {self.group!r}"
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self  # a process group cannot be copied
@@ -31,30 +42,46 @@ class Ranks:
             dist.all_reduce(tensor, group=self.group)
         return tensor
 
-    def agree(self, numbers: Tensor, device: torch.device) -> Tensor:
-        """The first rank's `numbers`."""
-        if self.group is None:
-            return numbers
-        numbers = numbers.to(device)
-        dist.broadcast(numbers, dist.get_global_rank(self.group, 0), group=self.group)
+    def copy_first(self, tensors: Iterable[Tensor]) -> None:
+        """Overwrite each tensor with the first rank's."""
+        for tensor in tensors if self.group is not None else ():
+            shared = tensor.detach().contiguous()
+            dist.broadcast(shared, dist.get_global_rank(self.group, 0), group=self.group)
+            tensor.detach().copy_(shared)
+
+    def agree(self, numbers: list[int], step: object, device: torch.device) -> list[int]:
+        """The first rank's `numbers`. Raises on every rank unless all describe the same `step`."""
+        mark = zlib.crc32(repr(step).encode())
+        own = numbers if dist.get_rank(self.group) == 0 else [0] * len(numbers)
+        *numbers, high, low = self._largest([*own, mark, -mark], device)
+        if high != -low:
+            raise RuntimeError(
+                "the ranks of the group divide one step, so they need the same grid, views, "
+                "sample, prior and path, but theirs differ; for other views on each rank, "
+                "leave out group and wrap the layer in DistributedDataParallel"
+            )
         return numbers
 
     def sum_gradients(
-        self, gradients: Sequence[Tensor | None], parameters: Sequence[Tensor]
-    ) -> Sequence[Tensor | None]:
+        self, gradients: list[Tensor | None], parameters: Sequence[Tensor]
+    ) -> list[Tensor | None]:
         """Sum each gradient over the ranks. One that no rank has stays `None`."""
-        if self.group is None or not parameters:
+        if self.group is None:
             return gradients
-        present = parameters[0].new_tensor([g is not None for g in gradients], dtype=torch.int32)
-        sums: list[Tensor | None] = []
+        present = self._largest([g is not None for g in gradients], parameters[0].device)
         pending = []
-        for g, parameter, count in zip(
-            gradients, parameters, self.sum(present).tolist(), strict=True
-        ):
-            if count:
-                g = torch.zeros_like(parameter) if g is None else g.to_dense().contiguous()
-                pending.append(dist.all_reduce(g, group=self.group, async_op=True))
-            sums.append(g)
+        for i, (g, parameter) in enumerate(zip(gradients, parameters, strict=True)):
+            if present[i]:
+                g = torch.zeros_like(parameter) if g is None else g.to_dense()
+                gradients[i] = g.contiguous()
+                pending.append(dist.all_reduce(gradients[i], group=self.group, async_op=True))
         for work in pending:
             work.wait()
-        return sums
+        return gradients
+
+    def _largest(self, numbers: Sequence[int], device: torch.device) -> list[int]:
+        # Through Gloo where the group has it, because reading a GPU's answer waits for its queue.
+        place = "cpu" if "gloo" in dist.get_backend(self.group) else device
+        shared = torch.tensor(numbers, dtype=torch.int64, device=place)
+        dist.all_reduce(shared, dist.ReduceOp.MAX, group=self.group)
+        return shared.tolist()

@@ -1,4 +1,4 @@
-"""One forward pass and its backward pass, on the streamed or the dense path.
+"""One forward pass, and all that its backward pass needs to know.
 
 Inside, everything has a leading axis of channels.
 """
@@ -9,136 +9,86 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry import Runs
 from ..kernels.dispatch import kernels_for
-from ..kernels.interface import Detector, Draw, Sample
-from ..kernels.twins.voxels import flat_indices
-from ..priors import TotalVariation
+from ..kernels.interface import Detector
 from ..projectors.base import BaseProjector
-from . import neighbours
 from .inr import BatchedINR
+from .penalty import Penalty
+from .placement import Placement
+from .plan import Plan
 from .ranks import Ranks
 from .sampling import Sampler
-
-_PRIOR_VOXELS = 2048  # in the sample that estimates a prior's value
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
     inr: BatchedINR
+    placed: Placement
     projector: BaseProjector
     views: Tensor | None
-    runs: Runs
-    mask: Tensor | None  # the field of view, if there is a prior
-    detector: Detector | None  # for the package's own projector, which works on chunks
-    dense: bool
-    chunk: int  # voxels held at once
+    detector: Detector | None  # if the projector works on chunks; otherwise the path is dense
+    plan: Plan
     sampler: Sampler
-    prior: TotalVariation | None
+    penalty: Penalty | None
+    return_volume: bool
     ranks: Ranks
 
-    def project(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The projections, the volume on the dense path, and the prior's value if there is one."""
-        axes, channels, ndim = self.inr.axes, self.inr.appetite.channels, self.projector.grid.ndim
+    def project(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
+        """The projections, then if they are needed the volume, the prior, and packed values."""
+        values = self._new_values() if self.plan.holds else None
+        z = None if self.detector is None else self._stream(self.detector, values)
         volume = None
-        if self.detector is None:
-            volume = self.volume()
-            z = _stack([self.projector._project(x, self.views) for x in volume])
-        else:
-            kernels = kernels_for(axes)
-            sums = [kernels.start_projection(self.detector, ndim) for _ in range(channels)]
-            packed = axes.new_zeros((channels, self.runs.count)) if self.dense else None
-            for begin, values in self._chunks(packed):
-                for channel, accumulator in zip(values, sums, strict=True):
-                    kernels.project_chunk(self.runs, begin, channel, self.detector, accumulator)
-            z = _stack([kernels.finish_projection(self.detector, ndim, s) for s in sums])
-            self.ranks.sum(z)
-            volume = None if packed is None else self._unpack(packed)
-        penalty = self._penalty(self.prior) if self.prior else None
-        return _outward(z), None if volume is None else _outward(volume), penalty
+        if values is not None:
+            if z is None:
+                self._fill(values)
+            self.ranks.sum(values)
+            volume = self._unpack(values) if z is None or self.return_volume else None
+        values = values if self.penalty else None
+        if z is None:
+            assert volume is not None
+            z = stack([self.projector._project(x, self.views) for x in volume])
+        penalty = self.penalty.value(values, self.sampler, self.ranks) if self.penalty else None
+        returned = _outward(volume) if volume is not None and self.return_volume else None
+        return _outward(z), returned, penalty, values
 
     def volume(self) -> Tensor:
-        packed = self.inr.axes.new_zeros((self.inr.appetite.channels, self.runs.count))
-        for _ in self._chunks(packed):
-            pass
-        return self._unpack(packed)
+        values = self._new_values()
+        self._fill(values)
+        return _outward(self._unpack(self.ranks.sum(values)))
 
-    def samples(
-        self,
-        volume: Tensor | None,
-        by_z: Tensor | None,
-        by_x: Tensor | None,
-        by_prior: Tensor | None,
-    ) -> Iterator[Sample]:
-        """Sampled voxels, weighted by the loss's derivative there over their probability."""
-        axes, grid = self.inr.axes, self.projector.grid
-        kernels, channels = kernels_for(axes), self.inr.appetite.channels
-        residual = None if by_z is None else self._inward(by_z).contiguous()
-        v = None if by_x is None else self._inward(by_x)
-        # A whole backprojection costs less per voxel than a sampled one.
-        whole = self.detector is None or (
-            self.dense and self.sampler.draw.size > self.runs.count / 8
-        )
-        if residual is not None and whole:
-            adjoint = _stack([self.projector._backproject(r, self.views) for r in residual])
-            residual, v = None, adjoint if v is None else adjoint.add_(v)
-        flat = None if v is None else v.reshape(channels, -1)
-        around = None if by_prior is None else self._neighbours(volume)
+    def _stream(self, detector: Detector, values: Tensor | None) -> Tensor:
+        kernels, runs, ndim = kernels_for(self.inr.axes), self.placed.runs, self.projector.grid.ndim
+        sums = [kernels.start_projection(detector, ndim) for _ in range(self.inr.appetite.channels)]
+        for begin, chunk in self._chunks():
+            if values is not None:
+                values[:, begin : begin + chunk.shape[1]] = chunk
+            for channel, accumulator in zip(chunk, sums, strict=True):
+                kernels.project_chunk(runs, begin, channel, detector, accumulator)
+        return self.ranks.sum(stack([kernels.finish_projection(detector, ndim, s) for s in sums]))
 
-        def weigh(draw: Draw, begin: int, size: int) -> Sample:
-            if residual is not None and channels == 1 and flat is None and around is None:
-                sample = kernels.sample(
-                    self.runs, draw, begin, size, axes, self.detector, residual[0]
-                )
-                return sample._replace(weights=sample.weights[None])
-            voxels, coordinates, scales = kernels.sample(self.runs, draw, begin, size, axes)
-            weights = axes.new_zeros((channels, size))
-            if residual is not None and self.detector is not None:
-                for weight, r in zip(weights, residual, strict=True):
-                    weight += kernels.backproject_voxels(grid.shape, voxels, self.detector, r)
-            if flat is not None:
-                weights += flat[:, flat_indices(grid.shape, voxels)]
-            if around is not None and self.prior and by_prior is not None:
-                values = around(voxels, self.prior._offsets(grid, gradient=True))
-                weights += by_prior * self.prior._gradient(grid, values)
-            return Sample(voxels, coordinates, weights * scales)
+    def _fill(self, values: Tensor) -> None:
+        for begin, chunk in self._chunks():
+            values[:, begin : begin + chunk.shape[1]] = chunk
 
-        return self.sampler.samples(weigh, max(1, self.chunk // 8), self.ranks)
+    def _chunks(self) -> Iterator[tuple[int, Tensor]]:
+        """This rank's voxels: the first ordinal and the values of each chunk."""
+        runs, size = self.placed.runs, self.plan.chunk
+        share = self.ranks.share(runs.count)
+        for begin in share[::size]:
+            yield begin, self.inr.on_grid(runs, begin, min(size, share.stop - begin))
 
-    def _chunks(self, packed: Tensor | None) -> Iterator[tuple[int, Tensor]]:
-        """This rank's voxels: the first ordinal and the values of each chunk, copied to `packed`."""
-        share = self.ranks.share(self.runs.count)
-        for begin in share[:: self.chunk]:
-            values = self.inr.on_grid(self.runs, begin, min(self.chunk, share.stop - begin))
-            if packed is not None:
-                packed[:, begin : begin + values.shape[1]] = values
-            yield begin, values
+    def _new_values(self) -> Tensor:
+        axes, shape = self.inr.axes, (self.inr.appetite.channels, self.placed.runs.count)
+        return axes.new_empty(shape) if self.ranks.group is None else axes.new_zeros(shape)
 
-    def _unpack(self, packed: Tensor) -> Tensor:
-        kernels = kernels_for(packed)
-        return _stack([kernels.unpack(self.runs, values) for values in self.ranks.sum(packed)])
+    def _unpack(self, values: Tensor) -> Tensor:
+        return stack([kernels_for(values).unpack(self.placed.runs, row) for row in values])
 
-    def _penalty(self, prior: TotalVariation) -> Tensor:
-        draw = self.sampler.draw._replace(size=min(_PRIOR_VOXELS, self.runs.count), stratified=True)
-        axes, grid = self.inr.axes, self.projector.grid
-        voxels, _, scales = kernels_for(axes).sample(self.runs, draw, 0, draw.size, axes)
-        values = self._neighbours(None)(voxels, prior._offsets(grid, gradient=False))
-        return (prior._terms(grid, values) * scales).sum()
 
-    def _neighbours(self, volume: Tensor | None) -> neighbours.Neighbours:
-        assert self.mask is not None
-        if volume is None:
-            return neighbours.from_inr(self.inr, self.mask)
-        return neighbours.from_volume(self._inward(volume), self.mask)
-
-    def _inward(self, tensor: Tensor) -> Tensor:
-        return tensor[None] if self.inr.appetite.channels == 1 else tensor
+def stack(channels: list[Tensor]) -> Tensor:
+    return channels[0][None] if len(channels) == 1 else torch.stack(channels)
 
 
 def _outward(tensor: Tensor) -> Tensor:
     """Without the axis of a single channel. Not a view, which could not be changed in place."""
     return tensor[0].detach() if len(tensor) == 1 else tensor
-
-
-def _stack(tensors: list[Tensor]) -> Tensor:
-    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)

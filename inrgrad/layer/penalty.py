@@ -1,0 +1,54 @@
+"""A prior's value and gradient at sampled voxels, from the values of their neighbours."""
+
+import torch
+from torch import Tensor
+
+from ..kernels.dispatch import kernels_for
+from ..kernels.neighbours import differences, locate
+from ..kernels.twins.differences import Differences, differences_of, neighbours_of
+from ..kernels.twins.voxels import coordinates_of
+from ..priors import TotalVariation
+from .inr import BatchedINR
+from .placement import Placement
+from .ranks import Ranks
+from .sampling import Sampler
+
+_VALUE_VOXELS = 2048  # in the sample that estimates the value, which no gradient depends on
+
+
+class Penalty:
+    """Reads the neighbours from packed `values`, or with `None` evaluates the INR on the spot."""
+
+    def __init__(
+        self, prior: TotalVariation, inr: BatchedINR, placed: Placement, piece: int
+    ) -> None:
+        self._prior, self._inr, self._placed, self._piece = prior, inr, placed, piece
+        spacing = placed.grid.spacing
+        self._rates = [min(spacing) / step for step in spacing[::-1]]
+
+    def value(self, values: Tensor | None, sampler: Sampler, ranks: Ranks) -> Tensor:
+        """An unbiased estimate of the sum, which is exact if the gradient is."""
+        axes, runs = self._inr.axes, self._placed.runs
+        size = runs.count if sampler.count == runs.count else min(_VALUE_VOXELS, runs.count)
+        draw, share = sampler.draw._replace(size=size, stratified=True), ranks.share(size)
+        total = axes.new_zeros(())
+        for begin in share[:: self._piece]:
+            size = min(self._piece, share.stop - begin)
+            voxels, _, scales = kernels_for(axes).sample(runs, draw, begin, size, axes)
+            total += (self._prior._terms(self._differences(values, voxels)) * scales).sum()
+        return ranks.sum(total)
+
+    def gradient(self, values: Tensor | None, voxels: Tensor) -> Tensor:
+        """The `[channels, size]` derivatives of the sum by these voxels."""
+        pieces = (self._differences(values, piece) for piece in voxels.split(self._piece))
+        return torch.cat([self._prior._gradient(piece) for piece in pieces], 1)
+
+    def _differences(self, values: Tensor | None, voxels: Tensor) -> Differences:
+        index, axes = self._placed.index, self._inr.axes
+        if values is not None:
+            return differences(index, values, voxels, self._rates)
+        around = neighbours_of(voxels, len(index.shape))
+        inside = locate(index, around, axes) >= 0
+        around = around.where(inside[..., None], voxels[:, None])
+        found = self._inr.at(coordinates_of(index.shape, around.flatten(0, 1), axes))
+        return differences_of(found.unflatten(1, inside.shape), inside, self._rates)
