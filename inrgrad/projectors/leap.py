@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry import Grid
 from .adjoint import warn_unless_adjoint
 from .base import BaseProjector
-from .leap_geometry import ZYX, read_geometry, read_grid, require_configured
+from .leap_geometry import ZYX, missing_columns, read_geometry, read_grid, require_configured
 
 # LEAP's calls act on one global "current model", and autograd may call from its own threads.
 _LOCK = threading.RLock()
@@ -35,7 +36,7 @@ class LeapProjector(BaseProjector):
             views, rows, cols = leapct.get_numAngles(), leapct.get_numRows(), leapct.get_numCols()
             super().__init__(grid, (views, cols) if grid.ndim == 2 else (views, rows, cols))
             self.geometry = read_geometry(leapct)
-            self._model = _Snapshot(leapct)
+            self._model = _Snapshot(leapct, grid)
             fix = "inrgrad.Projector has an exact adjoint"
             if leapct.get_projector() == "VD":
                 fix = f'call set_projector("SF") first; {fix}'
@@ -46,17 +47,20 @@ class LeapProjector(BaseProjector):
         distinct, places = _distinct(views)
         device = self._model.device_for(x)
         volume = x.to(device, torch.float32).where(self.grid.mask().to(device), 0).contiguous()
-        y = volume.new_zeros(self._shape_of(distinct))
+        (*others, cols), (before, after) = self._shape_of(distinct), self._model.margins
+        y = volume.new_zeros((*others, before + cols + after))
         self._model.run("project", y, volume, distinct)
+        y = y[..., before : before + cols].contiguous()
         return (y if places is None else y[places]).to(x)
 
     def _backproject(self, y: Tensor, views: Tensor | None) -> Tensor:
         distinct, places = _distinct(views)
         device = self._model.device_for(y)
-        # Always a copy: LEAP weights cone-beam projections in place.
-        data = y.to(device, torch.float32, copy=places is None)
+        data = y.to(device, torch.float32)
         if places is not None:
             data = data.new_zeros(self._shape_of(distinct)).index_add_(0, places.to(device), data)
+        # Even with no margins this is a copy, as it must be: LEAP weights cone beams in place.
+        data = torch.nn.functional.pad(data, self._model.margins)
         volume = data.new_zeros(self.grid.shape)
         self._model.run("backproject", data, volume, distinct)
         return volume.masked_fill_(~self.grid.mask().to(device), 0).to(y)
@@ -70,7 +74,7 @@ def _distinct(views: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
 class _Snapshot:
     """A model's settings, frozen, and a second model that is set up from them for each call."""
 
-    def __init__(self, leapct: Any) -> None:
+    def __init__(self, leapct: Any, grid: Grid) -> None:
         self._original = leapct  # it also owns any attenuation map that the copies point to
         self._frozen, self._working = _clone(leapct), _clone(leapct)
         self._frozen.set_volumeDimensionOrder(ZYX)
@@ -81,6 +85,12 @@ class _Snapshot:
         self._frozen.set_diameterFOV(leapct.get_diameterFOV())
         if leapct.get_tiltAngle() and not self._on_gpu:  # its CPU cone beam ignores the tilt
             self._frozen.convert_to_modularbeam()
+        # Its CPU code drops the rest of a line of voxels at the first one that misses the detector,
+        # so a field of view that overhangs it is projected onto a wider one.
+        self.margins = (0, 0) if self._on_gpu else missing_columns(self._frozen, grid)
+        self._frozen.set_numCols(leapct.get_numCols() + sum(self.margins))
+        if self.margins[0]:
+            self._frozen.set_centerCol(leapct.get_centerCol() + self.margins[0])
         leapct.set_model()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Snapshot":

@@ -97,6 +97,27 @@ def read_grid(leapct: Any) -> Grid:
     return cylinder if torch.equal(mask, cylinder.mask()) else Grid(*box, fov=mask)
 
 
+def missing_columns(leapct: Any, grid: Grid) -> tuple[int, int]:
+    """The columns to add before and after the detector's, for it to see all of LEAP's circle."""
+    kind, width = leapct.get_geometry(), leapct.get_pixelWidth()
+    radius = min(leapct.get_diameterFOV() / 2, float(_radii(grid).max()))
+    if kind == "PARALLEL":
+        reach = np.array([-radius, radius]) / width
+    elif kind in ("FAN", "CONE"):
+        sod, sdd, tau = leapct.get_sod(), leapct.get_sdd(), leapct.get_tau()
+        half = math.asin(min(radius / math.hypot(sod, tau), 0.9))  # LEAP refuses a wider fan
+        angles = math.atan2(tau, sod) + np.array([-half, half])
+        curved = kind == "CONE" and leapct.get_detectorType() == "CURVED"
+        reach = angles / math.atan(width / sdd) if curved else sdd * np.tan(angles) / width
+    else:
+        return 0, 0
+    first, last = leapct.get_centerCol() + reach
+    beyond = -first, last - (leapct.get_numCols() - 1)
+    # Two more hold the footprint of a voxel on the circle.
+    before, after = (math.ceil(columns) + 2 if columns > 0.01 else 0 for columns in beyond)
+    return before, after
+
+
 def to_leap(geometry: Geometry, grid: Grid) -> Any:
     """A new `leapctype.tomographicModels` with this geometry, grid and field of view.
 

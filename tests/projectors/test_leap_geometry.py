@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import torch
 
 from inrgrad import ConeBeam, FanBeam, Grid, LeapProjector, ParallelBeam, Projector, VectorBeam
 from inrgrad.projectors.leap_geometry import from_leap, to_leap
@@ -48,6 +47,25 @@ def test_to_leap_projects_as_the_geometry_does(name):
     x = blob(grid) * grid.mask()
     expected = Projector(geometry, grid)(x).squeeze()
     assert relative_error(call_directly(to_leap(geometry, grid), x), expected) < 0.02
+
+
+@pytest.mark.filterwarnings("error:the backprojection")
+@pytest.mark.parametrize("center", [3.3, 7.5, 12.0])
+@pytest.mark.parametrize("kind", ["parallel", "fan", "cone", "curved"])
+def test_a_field_of_view_wider_than_the_detector_is_projected_whole(kind, center):
+    new_model()
+    rows = (26, 16), (1.5, 1.6), 60, 120, (12.7, center)
+    geometry = {
+        "parallel": ParallelBeam(ANGLES, 16, 0.8, center),
+        "fan": FanBeam(ANGLES, 16, 1.6, 60, 120, center, -2.5),
+        "cone": ConeBeam(ANGLES, *rows, 2.5),
+        "curved": ConeBeam(ANGLES, *rows, curved=True),
+    }[kind]
+    grid = SLICE if geometry.ndim == 2 else VOLUME
+    ours, theirs = Projector(geometry, grid), LeapProjector(to_leap(geometry, grid))
+    x = blob(grid) ** 0.2
+    assert relative_error(theirs(x), ours(x)) < 0.01
+    assert relative_error(theirs.T(ours(x)), ours.T(ours(x))) < 0.01
 
 
 @pytest.mark.filterwarnings("ignore:the backprojection")

@@ -14,7 +14,7 @@ from tests.measures import relative_error
 
 MATRIX = np.random.default_rng(0).random((6, 7, 4, 5), np.float32)  # [view, col, y, x]
 FIXED = {"geometry": "PARALLEL", "projector": "SF", "numRows": 1, "numCols": 7, "numZ": 1}
-FIXED |= {"numY": 4, "numX": 5, "diameterFOV": 100.0, "volumeDimensionOrder": 1}
+FIXED |= {"centerCol": 3, "numY": 4, "numX": 5, "diameterFOV": 100.0, "volumeDimensionOrder": 1}
 FIXED |= dict.fromkeys(["pixelHeight", "pixelWidth", "voxelHeight", "voxelWidth"], 1.0)
 
 

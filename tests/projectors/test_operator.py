@@ -2,9 +2,10 @@ import pytest
 import torch
 from torch import nn
 
-from inrgrad import FanBeam, Grid
+from inrgrad import FanBeam, FilteredLeastSquares, Grid, INRProjection
 from inrgrad.projectors.operator import as_projector
 from tests.measures import relative_error
+from tests.projectors.gradients import gradient_error, on_grid, small_inr
 
 pytestmark = pytest.mark.filterwarnings("error:the backprojection")
 
@@ -53,6 +54,15 @@ def test_values_and_gradients_equal_the_masked_matrix(kind, views, device):
     cotangent = torch.randn_like(got)
     gradients = (torch.autograd.grad(z, x, cotangent)[0] for z in (got, expected))
     assert relative_error(*gradients) < 1e-6
+
+
+@pytest.mark.parametrize("views", [None, [3, 0]])
+def test_the_layer_gives_autodiffs_gradient_through_the_matrix(views):
+    operator, inr = Careless(), small_inr(2)
+    z = torch.tensordot(operator.matrix, on_grid(inr, operator.grid))[views or slice(None)]
+    y, loss = torch.rand(z.shape), FilteredLeastSquares(operator)
+    layer = INRProjection(inr, operator, fraction=1)
+    assert gradient_error(inr, loss(layer(views), y, views), loss(z, y, views)) < 1e-4
 
 
 def test_a_projector_is_not_wrapped_again():
