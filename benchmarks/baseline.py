@@ -1,22 +1,26 @@
 """What a careful user writes without this package: plain PyTorch around LEAP.
 
 `Baseline` is Algorithm 1 of the paper, or autodiff through the whole volume. It keeps the
-coordinates, works in cache-sized chunks, and calls LEAP directly, in place, in LEAP's own layout.
+coordinates, evaluates in whichever chunk size is fastest, and calls LEAP directly, in place, in
+LEAP's own layout.
 """
 
 import copy
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from inrgrad import Grid, HashGrid
+from inrgrad import FourierMLP, Grid, HashGrid, Siren
 from inrgrad.geometry import Geometry
 from inrgrad.kernels.twins.hash_grid import hash_encode
 from inrgrad.projectors.leap_geometry import XYZ, to_leap
 
-CHUNK = 1 << 14
+from .timing import time_once
+
+CHUNKS = [1 << bits for bits in range(10, 18)]
 
 
 class _DenseLevel(nn.Module):
@@ -30,8 +34,9 @@ class _DenseLevel(nn.Module):
         )
 
     def forward(self, points: Tensor, centred: Tensor) -> Tensor:
-        values = functional.grid_sample(self.image, centred, "bilinear", "border", True)
-        return values.view(-1, len(points))
+        images = self.image.expand(len(centred), *self.image.shape[1:])
+        values = functional.grid_sample(images, centred, "bilinear", "border", True)
+        return values.flatten(2).transpose(0, 1)  # [features, parts, points in each]
 
 
 class _HashedLevel(nn.Module):
@@ -61,9 +66,10 @@ class _HashedLevel(nn.Module):
         starts = self.starts.index_select(0, lines.flatten()).view_as(lines)
         entries = (starts[:, None] + (low[self.along] + pair)).flatten(0, 1)
         weights = (weights[:, None] * shares[self.along]).flatten(0, 1)
-        return functional.embedding_bag(
+        values = functional.embedding_bag(
             entries.T, self.table, mode="sum", per_sample_weights=weights.T
-        ).T
+        )
+        return values.T.unflatten(1, (len(centred), -1))
 
 
 class PlainHashGrid(nn.Module):
@@ -72,6 +78,7 @@ class PlainHashGrid(nn.Module):
     def __init__(self, model: HashGrid) -> None:
         super().__init__()
         self.levels, self.mlp = nn.ModuleList(), copy.deepcopy(model.mlp)
+        self.threads = torch.get_num_threads()
         for cells, offset, size in model.layout.tolist():
             level = _DenseLevel if (cells + 1) ** model.dim <= size else _HashedLevel
             self.levels.append(
@@ -79,13 +86,53 @@ class PlainHashGrid(nn.Module):
             )
 
     def forward(self, points: Tensor) -> Tensor:
-        centred = (2 * points - 1).view(*[1] * points.shape[1], *points.shape)
-        return self.mlp(torch.cat([level(points, centred) for level in self.levels]).T)
+        # grid_sample gives each thread one image of a batch. Backward would sum whole images.
+        count, dim = points.shape
+        parts = 1 if torch.is_grad_enabled() else math.gcd(count, self.threads)
+        centred = (2 * points - 1).view(parts, *[1] * (dim - 1), -1, dim)
+        return self.mlp(torch.cat([level(points, centred) for level in self.levels]).flatten(1).T)
+
+
+class PlainSiren(nn.Module):
+    def __init__(self, model: Siren) -> None:
+        super().__init__()
+        self.omega, self.layers = model.omega, nn.ModuleList(copy.deepcopy(model.mlp)[::2])
+
+    def forward(self, values: Tensor) -> Tensor:
+        *hidden, last = self.layers
+        for layer in hidden:
+            values = torch.addmm(
+                layer.bias, values, layer.weight.T, beta=self.omega, alpha=self.omega
+            )
+            values = values.sin() if torch.is_grad_enabled() else values.sin_()
+        return last(values)
+
+
+class PlainFourierMLP(nn.Module):
+    def __init__(self, model: FourierMLP) -> None:
+        super().__init__()
+        self.wave_vectors, self.mlp = model.wave_vectors, copy.deepcopy(model.mlp)
+
+    def forward(self, points: Tensor) -> Tensor:
+        phases = points @ self.wave_vectors.T
+        return self.mlp(torch.cat([phases.sin(), phases.cos()], 1))
 
 
 def plain(model: nn.Module) -> nn.Module:
     """A copy of `model` that uses no native code of this package."""
-    return PlainHashGrid(model) if isinstance(model, HashGrid) else copy.deepcopy(model)
+    twins = {HashGrid: PlainHashGrid, Siren: PlainSiren, FourierMLP: PlainFourierMLP}
+    return twins.get(type(model), copy.deepcopy)(model)
+
+
+@torch.no_grad()
+def fastest_chunk(model: nn.Module, points: Tensor) -> int:
+    """Tries ever larger chunks, until one is clearly slower for each point than the best so far."""
+    rates = {}
+    for size in sorted({min(size, len(points)) for size in CHUNKS}):
+        rates[size] = size / min(time_once(lambda n=size: model(points[:n])) for _ in range(3))
+        if rates[size] < 0.8 * max(rates.values()):
+            break
+    return max(rates, key=rates.__getitem__)
 
 
 class Baseline:
@@ -100,6 +147,7 @@ class Baseline:
         fraction: float | None,
         *,
         compiled: bool = False,
+        chunk: int | None = None,
         lr: float = 1e-3,
     ) -> None:
         self.model, self.grid, self.loss, self.fraction = model, grid, loss, fraction
@@ -115,12 +163,14 @@ class Baseline:
         points = inside.nonzero().float().sub_((torch.tensor(inside.shape) - 1) / 2)
         self.points = points.mul_(torch.tensor(grid.spacing[::-1]) / max(grid.extent)).add_(0.5)
         self.count = len(points) if fraction is None else max(1, round(fraction * len(points)))
-        self.chunk = min(CHUNK, len(points))
+        self.chunk = min(chunk, len(points)) if chunk else fastest_chunk(model, points)
         self.network = torch.compile(model, dynamic=False) if compiled else model
         if compiled:  # so that no step includes compiling
             with torch.no_grad():
                 self.network(self.points[: self.chunk])
-            self.network(self.points[: self.count].clone()).sum().backward()
+            self.network(self.points[: self.count].clone()).view(-1).backward(
+                torch.ones(self.count)
+            )
 
     def step(self) -> float:
         self.optimizer.zero_grad()

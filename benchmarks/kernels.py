@@ -42,7 +42,7 @@ class Kernel(NamedTuple):
     operations: float  # for each item
 
 
-def peak(build: str) -> Kernel:
+def peak(build: str, rounds: int) -> Kernel:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         source, library = Path(__file__).with_name("peak.cpp"), f"{folder}/peak.so"
         command = [os.environ.get("CXX", "c++"), "-O3", "-ffp-contract=fast", "-shared", "-fPIC"]
@@ -53,7 +53,7 @@ def peak(build: str) -> Kernel:
 
     def work() -> float:
         with ThreadPoolExecutor(threads) as pool:
-            return sum(pool.map(lambda _: loop(1 << 24, 0.5, ctypes.c_float()), range(threads)))
+            return sum(pool.map(lambda _: loop(rounds, 0.5, ctypes.c_float()), range(threads)))
 
     return Kernel("peak", work, round(work() / 2), 2)
 
@@ -100,7 +100,8 @@ def model_kernels(scan: Problem, axes: torch.Tensor) -> Iterator[Kernel]:
 
 def main() -> None:
     arguments = parser(__doc__, cases=("fan", "cone256"), builds=True, seconds=0.3).parse_args()
-    report, peaks = Report("kernels", arguments), {b: peak(b) for b in arguments.builds}
+    report, rounds = Report("kernels", arguments), math.ceil(2**24 * arguments.scale)
+    peaks = {build: peak(build, rounds) for build in arguments.builds}
     for case in arguments.cases:
         scan = problem(case, arguments.scale)
         axes = torch.cat([(torch.arange(size) + 0.5) / size for size in scan.grid.shape[::-1]])

@@ -16,7 +16,7 @@ from inrgrad import Grid, VectorBeam
 from . import peers
 from .problems import Problem, problem
 from .report import Report, parser, relative_error
-from .timing import time_in_turn
+from .timing import match_leap_threads, time_in_turn
 
 CASES = ("fan", "cone128", "cone256", "tilted")
 FAR_BEHIND = 1.5  # times the fastest peer
@@ -57,7 +57,7 @@ def measure(
     for name in pairs:
         row = {"problem": label, "projector": name}
         row |= {f"{way} (s)": times[name, way].seconds for way in ("forward", "adjoint")}
-        row |= {"both (s)": both[name], "over the first": both[name] / both[first]}
+        row |= {"both (s)": both[name], "time over the first": both[name] / both[first]}
         row["runs"] = min(times[name, way].runs for way in ("forward", "adjoint"))
         row["difference"] = relative_error(results[name], results[first]) if same else None
         report.add(row)
@@ -70,6 +70,8 @@ def main() -> None:
         "--thorough", action="store_true", help="run on cone256 the peers far behind on cone128"
     )
     arguments = options.parse_args()
+    if "LEAP" in arguments.peers:
+        match_leap_threads()
     report, behind = Report("projectors", arguments), set()
     for case in arguments.cases:
         scan = problem("cone128" if case == "tilted" else case, arguments.scale)

@@ -29,6 +29,7 @@ def parser(
     for flag, names in choices.items():
         some = "*" if flag == "peers" else "+"
         result.add_argument(f"--{flag}", nargs=some, choices=list(names), default=list(names))
+    result.set_defaults(offered={flag: list(names) for flag, names in choices.items()})
     if builds:
         vectorised = [name for name in cpu_kernels() if name != "baseline"] or ["baseline"]
         result.add_argument("--builds", nargs="+", choices=list(cpu_kernels()), default=vectorised)
@@ -50,18 +51,25 @@ def relative_error(got: Any, expected: torch.Tensor) -> float:
 
 
 class Report:
-    """Rows of figures. Both files are rewritten after each row, so a stopped run keeps its rows."""
+    """Rows of figures. Both files are rewritten after each row, so a stopped run keeps its rows.
+
+    A run of only some cases or models has them in its file name, so that no part is lost.
+    """
 
     def __init__(self, name: str, arguments: argparse.Namespace) -> None:
         arguments.output.mkdir(parents=True, exist_ok=True)
-        self.path = arguments.output / name
         self.settings = {key: value for key, value in vars(arguments).items() if key != "output"}
+        offered = self.settings.pop("offered", {})
+        some = [f for f in ("cases", "models") if self.settings.get(f) != offered.get(f)]
+        parts = [name, *(part for flag in some if flag in offered for part in self.settings[flag])]
+        self.path = arguments.output / "-".join(parts)
         self.machine = _machine()
         self.rows: list[dict[str, Any]] = []
         self.notes: list[str] = []
 
-    def add(self, row: dict[str, Any]) -> None:
-        self.rows.append(row)
+    def add(self, row: dict[str, Any], **details: Any) -> None:
+        """`details` go to the JSON alone."""
+        self.rows.append(row | {"details": details} if details else row)
         print(", ".join(f"{key}: {_cell(value)}" for key, value in row.items()), file=sys.stderr)
         self._write()
 
@@ -83,7 +91,8 @@ class Report:
         record = {key: getattr(self, key) for key in ("settings", "machine", "rows", "notes")}
         self.path.with_suffix(".json").write_text(json.dumps(record, indent=1), encoding="utf-8")
         tables: dict[tuple[str, ...], list[list[str]]] = {}  # rows with the same columns
-        for row in self.rows:
+        for full in self.rows:
+            row = {key: value for key, value in full.items() if key != "details"}
             tables.setdefault(tuple(row), []).append([_cell(value) for value in row.values()])
         machine = ", ".join(f"{key}: {value}" for key, value in self.machine.items())
         parts = [*(_table(list(head), body) for head, body in tables.items()), *self.notes, machine]

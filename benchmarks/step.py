@@ -1,22 +1,20 @@
 """One training step with FLS and Adam on the CPU, against plain PyTorch on LEAP.
 
 The peers are the paper's Algorithm 1, eager and under torch.compile, and plain autodiff. All have
-the same model, sample size, loss and optimiser.
+the same model, threads, loss and optimiser, and all but autodiff the same sample size.
 """
 
 import copy
+from collections.abc import Callable
 
-import psutil
 import torch
-from torch import nn
-
-from inrgrad.evaluation import Appetite
+from torch import Tensor, nn
 
 from .baseline import Baseline, plain
-from .problems import problem
+from .problems import Problem, problem
 from .report import Report, parser
-from .timing import on_build, time_in_turn
-from .training import data_loss, layer_step, new_model
+from .timing import match_leap_threads, on_build, time_in_turn
+from .training import data_loss, layer_step, new_model, oversized_graph
 
 CASES = {
     "fan-hash": ("fan", "HashGrid"),
@@ -28,14 +26,26 @@ CASES = {
 PEERS = ("eager", "compiled", "autodiff")
 
 
-def graph_bytes(model: nn.Module, dim: int, points: int) -> int:
-    """What autodiff keeps for its backward pass."""
-    return Appetite.of(model, torch.rand(1024, dim)).point_bytes * points
+def peer_steps(
+    peers: list[str], model: nn.Module, scan: Problem, y: Tensor, report: Report
+) -> dict[str, Callable[[], object]]:
+    torch.compiler.reset()
+    steps, chunk = {}, None
+    for peer in peers:
+        network, autodiff = plain(model), peer == "autodiff"
+        if autodiff and (reason := oversized_graph(network, scan)):
+            report.note(f"Skipped autodiff on {scan}: {reason}.")
+            continue
+        task = scan.geometry, scan.grid, data_loss(scan, y), None if autodiff else scan.fraction
+        baseline = Baseline(network, *task, compiled=peer == "compiled", chunk=chunk, lr=1e-4)
+        steps[peer], chunk = baseline.step, baseline.chunk
+    return steps
 
 
 def main() -> None:
-    options = parser(__doc__, cases=CASES, peers=PEERS, builds=True, seconds=0.7)
-    arguments = options.parse_args()
+    arguments = parser(__doc__, cases=CASES, peers=PEERS, builds=True, seconds=0.7).parse_args()
+    if arguments.peers:
+        match_leap_threads()
     report = Report("step", arguments)
     peers = arguments.peers if arguments.peers and report.has("LEAP", "leapctype") else []
     for case in arguments.cases:
@@ -46,27 +56,16 @@ def main() -> None:
             f"inrgrad, {build}": on_build(build, layer_step(copy.deepcopy(model), scan, y))
             for build in arguments.builds
         }
-        torch.compiler.reset()
+        ours = list(steps)
+        times = time_in_turn(steps | peer_steps(peers, model, scan, y, report), arguments.seconds)
+        seconds = {method: timing.seconds for method, timing in times.items()}
+        row = {"problem": str(scan), "model": architecture}
+        row |= {f"{method} (s)": seconds.get(method) for method in (*ours, *peers)}
         for peer in peers:
-            network, autodiff = plain(model), peer == "autodiff"
-            needed = graph_bytes(network, scan.grid.ndim, scan.grid.runs.count) if autodiff else 0
-            if 1.5 * needed > psutil.virtual_memory().available:
-                report.note(f"Skipped autodiff on {case}: its graph takes {needed / 1e9:.0f} GB.")
-                continue
-            steps[peer] = Baseline(
-                network,
-                scan.geometry,
-                scan.grid,
-                data_loss(scan, y),
-                None if autodiff else scan.fraction,
-                compiled=peer == "compiled",
-                lr=1e-4,
-            ).step
-        times = time_in_turn(steps, arguments.seconds)
-        first = next(iter(times.values())).seconds
-        for method, (seconds, runs) in times.items():
-            row = {"problem": str(scan), "model": architecture, "method": method}
-            report.add(row | {"step (s)": seconds, "over the first": seconds / first, "runs": runs})
+            row[f"speed-up over {peer}"] = (
+                seconds[peer] / seconds[ours[0]] if peer in times else None
+            )
+        report.add(row, runs={method: timing.runs for method, timing in times.items()})
     report.finish()
 
 

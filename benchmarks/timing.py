@@ -5,12 +5,14 @@ import time
 from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple, TypeVar
 
+import psutil
 import torch
 
 from inrgrad.kernels.dispatch import cpu_kernels, use_kernels
 
 Key = TypeVar("Key", bound=Hashable)
-ROUNDS = 5
+ROUNDS = 3
+LONG = 6.0  # seconds, beside which the cost of a first call is lost
 
 
 class Timing(NamedTuple):
@@ -28,6 +30,13 @@ def on_build(build: str, work: Callable[[], object]) -> Callable[[], object]:
     return run
 
 
+def match_leap_threads() -> None:
+    """LEAP always uses every processor that it may run on, so give torch and inrgrad the same."""
+    process = psutil.Process()
+    allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else None
+    torch.set_num_threads(allowed or psutil.cpu_count())
+
+
 def time_once(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
@@ -37,15 +46,16 @@ def time_once(work: Callable[[], object]) -> float:
 
 
 def time_in_turn(works: Mapping[Key, Callable[[], object]], seconds: float) -> dict[Key, Timing]:
-    """Run each of `works` for about `seconds` in all, spread over a few rounds.
+    """Run each of `works` at least once in each of a few rounds, and for `seconds` in all.
 
-    The first call is a warm-up, unless it alone takes over twice `seconds`: then it is the
-    one measurement. Anything that compiles must have been called before.
+    The first call is a warm-up, unless it takes over `LONG` and over `seconds`: then it is the one
+    measurement. Anything that compiles must have been called before.
     """
     first = {key: time_once(work) for key, work in works.items()}
-    times = {key: [took] if took > 2 * seconds else [] for key, took in first.items()}
+    times = {key: [took] if took > max(LONG, seconds) else [] for key, took in first.items()}
+    quick = {key: work for key, work in works.items() if not times[key]}
     for round_ in range(1, ROUNDS + 1):
-        for key, work in works.items():
-            while sum(times[key]) < seconds * round_ / ROUNDS:
+        for key, work in quick.items():
+            while len(times[key]) < round_ or sum(times[key]) < seconds * round_ / ROUNDS:
                 times[key].append(time_once(work))
     return {key: Timing(statistics.median(runs), len(runs)) for key, runs in times.items()}

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import psutil
 import torch
 from torch import Tensor, nn
 
 import inrgrad
+from inrgrad.evaluation import Appetite
+from inrgrad.models.tcnn import tcnn_hash_grid
 
 from .problems import Problem
 
@@ -22,6 +25,7 @@ MODELS: dict[str, Callable[..., nn.Module]] = {
     "Siren": inrgrad.Siren,
     "FourierMLP": inrgrad.FourierMLP,
     "user": user_mlp,
+    "tcnn": lambda dim: tcnn_hash_grid(dim, 512),
 }
 BUILT_IN = ("HashGrid", "Siren", "FourierMLP")
 
@@ -29,6 +33,16 @@ BUILT_IN = ("HashGrid", "Siren", "FourierMLP")
 def new_model(name: str, dim: int, **options: int) -> nn.Module:
     torch.manual_seed(0)
     return MODELS[name](dim, **options)
+
+
+def oversized_graph(model: nn.Module, scan: Problem) -> str | None:
+    """Why autodiff through every voxel cannot run in this machine's free memory, if it cannot."""
+    probe = torch.rand(1024, scan.grid.ndim)
+    needed = Appetite.of(model, probe).point_bytes * scan.grid.runs.count
+    free = psutil.virtual_memory().available
+    if 1.5 * needed < free:  # the backward pass adds its own temporaries
+        return None
+    return f"its graph alone would take {needed / 1e9:.0f} GB, and {free / 1e9:.0f} GB is free"
 
 
 def data_loss(scan: Problem, y: Tensor) -> Callable[[Tensor], Tensor]:
