@@ -104,7 +104,7 @@ def resumed(stored: TensorFile, scan: Scan, settings: Settings, group: Any = Non
     """The training in a checkpoint, ready for its next step."""
     field = Field.from_description(stored.content["field"])
     recipe = Recipe(**stored.content["recipe"])
-    training = Training(scan, field.grid, settings, group, recipe=recipe)
+    training = Training(scan, field.grid, settings, group, field=field, recipe=recipe)
     training.restore(stored.under("state."))
     return training
 

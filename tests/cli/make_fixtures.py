@@ -9,19 +9,19 @@ import signal
 import tempfile
 from pathlib import Path
 from shutil import copy
-from unittest.mock import patch
 
+import pytest
 import torch
 
 from inrgrad import Grid
 from inrgrad.export.model import model_file
 from inrgrad.export.tensor_file import VERSIONS
-from inrgrad.reconstruction import Field, Training
-from tests.cli.mishap import step_that_signals
-from tests.cli.runs import STEPS, run, training, write_scan
+from inrgrad.reconstruction import Field
+from tests.cli.processes import Mishap
+from tests.cli.runs import run, training, write_scan
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-OPTIONS = ["--shape", 8]
+OPTIONS = ["--steps", 40, "--shape", 8]
 
 
 def write_models(folder, scratch):
@@ -52,7 +52,8 @@ def write_checkpoint(folder, scratch):
     """A scan, the checkpoint half way through a run on it, and the volume at the run's end."""
     write_scan(folder)
     assert run(*training(folder, scratch / "expected.npy", *OPTIONS)).code == 0
-    with patch.object(Training, "step", step_that_signals(signal.SIGINT, STEPS // 2)):
+    with pytest.MonkeyPatch.context() as patch:
+        Mishap(signal.SIGINT, 20).arrange(patch.setattr)
         assert run(*training(folder, scratch / "v.npy", *OPTIONS)).code == 130
     copy(scratch / "expected.npy", folder)
     copy(scratch / "v.npy.checkpoint.safetensors", folder)

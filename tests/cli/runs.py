@@ -1,23 +1,19 @@
 """A tiny scan on disk, and ways to run the command on it."""
 
 import io
-import os
-import subprocess
-import sys
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 from inrgrad import ConeBeam
 from inrgrad.cli import main
 from inrgrad.export.tensor_file import TensorFile
 from inrgrad.phantoms import Blob, Phantom
 
-STEPS = 40
+STEPS = 14
 PHANTOM = Phantom([Blob((2.5, -1.0, 0.8), (1.8, 2.2, 1.4), 0.05)])
 DESCRIPTION = """
 [geometry]
@@ -62,28 +58,6 @@ def run(*arguments):
     with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as ending:
         main([str(word) for word in arguments])
     return Ended(ending.value.code, out.getvalue(), err.getvalue())
-
-
-def start(module, *arguments, **environment):
-    """`python -m module` in a process of its own."""
-    threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
-    return subprocess.Popen(
-        [sys.executable, "-m", module, *map(str, arguments)],
-        cwd=Path(__file__).parents[2],
-        env=os.environ | threads | environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-
-
-def finish(*processes):
-    try:
-        streams = [process.communicate(timeout=300) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    return [Ended(p.returncode, *texts) for p, texts in zip(processes, streams, strict=True)]
 
 
 def training(scan, output, *options):

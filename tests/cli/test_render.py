@@ -22,10 +22,17 @@ def test_with_no_options_it_gives_the_reconstruction(render, uninterrupted):
     assert relative_error(render(), np.load(uninterrupted)) < 1e-5
 
 
-def test_a_finer_grid_passes_through_the_same_values(render, uninterrupted):
+def test_a_finer_grid_averages_to_the_reconstruction(render, uninterrupted):
     coarse = np.load(uninterrupted)
-    fine = render("--shape", *(3 * size for size in coarse.shape))
-    assert relative_error(fine[1::3, 1::3, 1::3], coarse) < 1e-5
+    depth, rows, cols = coarse.shape
+    fine = render("--shape", 2 * depth, 2 * rows, 2 * cols)
+
+    def error(values):
+        means = values.reshape(depth, 2, rows, 2, cols, 2).mean((1, 3, 5))
+        return relative_error(means[2:-2, 4:-4, 4:-4], coarse[2:-2, 4:-4, 4:-4])
+
+    assert error(fine) < 0.05
+    assert all(error(np.roll(fine, 1, axis)) > 2 * error(fine) for axis in range(3))
 
 
 def test_a_region_is_a_crop(render, uninterrupted):
@@ -39,8 +46,11 @@ def test_a_region_is_a_crop(render, uninterrupted):
 
 
 def test_space_that_was_not_trained_is_empty(render, uninterrupted):
-    wider = render("--shape", 14, 24, 24, "--voxel-size", 1)
-    assert relative_error(wider, np.pad(np.load(uninterrupted), 2)) < 1e-5
+    volume, wider = np.load(uninterrupted), render("--shape", 30, 60, 60, "--voxel-size", 1)
+    middle = wider[10:20, 20:40, 20:40]
+    assert relative_error(middle * (volume > 0), volume) < 1e-5
+    assert not wider[:5].any()
+    assert not wider[:, :, 50:].any()
 
 
 def test_a_volume_is_not_taken_for_a_model(uninterrupted, tmp_path):

@@ -1,17 +1,19 @@
 import json
 import shutil
-import signal
+from itertools import count
+from signal import SIGINT, SIGKILL, SIGTERM
 
 import numpy as np
 import pytest
 import torch
 
 import inrgrad
+from inrgrad import INRProjection
 from inrgrad.export.results import Outputs
 from inrgrad.geometry.coverage import default_grid
 from inrgrad.reconstruction import Settings, Training
-from tests.cli.mishap import step_that_signals
-from tests.cli.runs import STEPS, finish, run, saved_step, start, training, write_scan
+from tests.cli.processes import Mishap, launch
+from tests.cli.runs import STEPS, run, saved_step, training, write_scan
 from tests.full_disk import files_limited_to
 
 CHECKPOINT = "v.npy.checkpoint.safetensors"
@@ -33,7 +35,7 @@ def stopped(tiny_scan, tmp_path_factory):
     """The checkpoint of a run that Ctrl-C stopped in step 7."""
     output = tmp_path_factory.mktemp("stopped") / "v.npy"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Training, "step", step_that_signals(signal.SIGINT, 7))
+        Mishap(SIGINT, 7).arrange(patch.setattr)
         ended = run(*training(tiny_scan, output))
     assert (ended.code, saved_step(output)) == (130, 7)
     assert "Step 7 is kept" in ended.err
@@ -49,14 +51,14 @@ def output(stopped, tmp_path):
 
 def test_killed_and_terminated_runs_resume_to_the_same_bits(tiny_scan, output, uninterrupted):
     for mishap, every, code, kept in [
-        (("SIGKILL", "step", 12), 0, -9, 11),
-        (("SIGKILL", "checkpoint", 15), 0, -9, 14),
-        (("SIGTERM", "step", 30), 1000, 143, 30),
+        (Mishap(SIGKILL, 9), 0, -9, 8),
+        (Mishap(SIGKILL, 11, saving=True), 0, -9, 10),
+        (Mishap(SIGTERM, 12), 1000, 143, 12),
     ]:
         arguments = training(tiny_scan, output, "--resume", "--checkpoint-every", every)
-        (ended,) = finish(start("tests.cli.mishap", *mishap, *arguments))
+        (ended,) = launch(arguments, mishap)
         assert (ended.code, saved_step(output)) == (code, kept), ended.err
-        assert len(list(output.parent.glob(".*.partial"))) == ("checkpoint" in mishap)
+        assert len(list(output.parent.glob(".*.partial"))) == mishap.saving
         assert not output.exists()
     assert_resumes_to(uninterrupted, tiny_scan, output)
 
@@ -74,7 +76,7 @@ def test_a_checkpoint_is_not_replaced_unasked(tiny_scan, output, stopped):
             ["--seed", 3, "--weighted"],
             "--seed was 0 and is 3; --weighted was not set and is set",
         ),
-        ({}, ["--steps", 41], "--steps was 40 and is 41"),
+        ({}, ["--steps", 41], "--steps was 14 and is 41"),
         ({}, ["--views", 8], "the scan had 16 views and has 8"),
         ({}, ["--rows", "1:9"], "the detector had 10 x 20 pixels and has 8 x 20"),
         ({}, ["--shape", "8,16,16"], "and is 8 x 16 x 16"),
@@ -127,6 +129,20 @@ def test_a_non_finite_loss_keeps_the_last_good_state(tiny_scan, output, uninterr
         patch.setattr(Training, "step", spoil_the_model)
         assert "Step 7 is kept" in run(*training(tiny_scan, output, "--resume")).error
     assert_resumes_to(uninterrupted, tiny_scan, output)
+
+
+def test_a_step_that_diverges_keeps_the_one_before(tiny_scan, output, monkeypatch):
+    forward, calls = INRProjection.forward, count(8)
+
+    def overflow_in_step_10(*arguments, **options):
+        projections, penalty = forward(*arguments, **options)
+        return projections * (torch.inf if next(calls) == 10 else 1), penalty
+
+    monkeypatch.setattr(INRProjection, "forward", overflow_in_step_10)
+    error = run(*training(tiny_scan, output, "--resume")).error
+    assert "not finite at step 10" in error
+    assert "Step 9 is kept" in error
+    assert saved_step(output) == 9
 
 
 def test_new_defaults_do_not_change_a_resumed_run(tiny_scan, output, uninterrupted, monkeypatch):
