@@ -1,5 +1,6 @@
 """The two data terms: least squares and filtered least squares."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -136,6 +137,18 @@ class FilteredLeastSquares(_QuadraticLoss):
         return self._ramp(residual, views)
 
 
+class LevelledLeastSquares(FilteredLeastSquares):
+    """The same with the response min(|f|, knee).
+
+    Above the frequency at which sparse views part, a ramp no longer evens out AᵀA. It only adds
+    weight to noise.
+    """
+
+    def __init__(self, geometry: Geometry, knee: float) -> None:
+        super().__init__(geometry)
+        self._ramp = Ramp(geometry, _SLOPE_RESOLUTION, knee)
+
+
 class _Loss(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -169,9 +182,11 @@ def _same_but_for_batch(data: torch.Size, projections: torch.Size) -> bool:
 
 def _checked_weights(weights: Tensor | np.ndarray, shape: torch.Size) -> Tensor:
     weights = checks.float_tensor("weights", weights)
-    checks.require_finite("weights", weights)
-    if weights.min() < 0:
-        raise ValueError(f"weights must not be negative, got {float(weights.detach().min()):g}")
+    least, most = torch.stack(torch.aminmax(weights.detach())).tolist()  # one read from a GPU
+    if not math.isfinite(least + most):
+        checks.require_finite("weights", weights)
+    if least < 0:
+        raise ValueError(f"weights must not be negative, got {least:g}")
     try:
         return torch.atleast_1d(weights.expand(shape))
     except RuntimeError:

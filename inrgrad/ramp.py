@@ -1,5 +1,7 @@
 """The ramp filter, along the direction in which the source travels."""
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,8 @@ from torch import Tensor
 from .checks import Array
 from .geometry import ConeBeam, Geometry
 from .geometry.orbits import travel_directions
+
+_KEPT = 4  # spectra; with a slope, each is the size of two views
 
 
 def views_per_chunk(view_size: int, device: torch.device) -> int:
@@ -20,10 +24,12 @@ class Ramp:
     Data count as 0 beyond the detector, which makes the map symmetric and positive definite.
     Each view is filtered along parallel lines: `along` is the detector axis (-1 or -2) nearest to
     them, and `slope` is how many pixels they cross for each pixel along it, rounded to
-    `resolution`. With no geometry the lines are the last axis.
+    `resolution`. With no geometry the lines are the last axis. Above the frequency `knee` the
+    response is level.
     """
 
-    def __init__(self, geometry: Geometry | None, resolution: float) -> None:
+    def __init__(self, geometry: Geometry | None, resolution: float, knee: float = 0.5) -> None:
+        self.knee = knee
         self.along, self.slope = np.array([-1]), np.zeros(1)
         self._arc_step = 0.0  # radians per column of a curved detector
         if geometry is not None:
@@ -31,18 +37,17 @@ class Ramp:
         if isinstance(geometry, ConeBeam) and geometry.curved:
             self._arc_step = geometry.det_spacing[1] / geometry.sdd
         self.uniform = not np.ptp(self.along) and not np.ptp(self.slope)
-        self._last: tuple[object, Tensor] | None = None
+        self._responses: dict[object, Tensor] = {}  # the one used last comes last
 
     def __call__(self, data: Tensor, views: Tensor | None = None) -> Tensor:
         """Filter `[..., views, *det_shape]`. Only a ramp that is not `uniform` needs `views`."""
         if self.uniform:
             return self._filter(data, int(self.along[0]), float(self.slope[0]))
         assert views is not None
-        filtered = [
-            self._filter(image, int(self.along[view]), float(self.slope[view]))
-            for image, view in zip(data.unbind(-3), views.tolist(), strict=True)
-        ]
-        return torch.stack(filtered, -3)
+        lines = [(int(self.along[view]), float(self.slope[view])) for view in views.tolist()]
+        alike = [(line, len(list(run))) for line, run in itertools.groupby(lines)]
+        parts = zip(data.split([count for _, count in alike], -3), alike, strict=True)
+        return torch.cat([self._filter(images, *line) for images, (line, _) in parts], -3)
 
     def _filter(self, data: Tensor, along: int, slope: float) -> Tensor:
         if along == -2:
@@ -52,28 +57,40 @@ class Ramp:
         if slope:  # room for a line to leave the detector without wrapping round onto it
             size.insert(0, _fast_length(data.shape[-2] + int(abs(slope) * cols) + 8))
         spectrum = torch.view_as_real(torch.fft.rfftn(data, size))
-        spectrum *= self._response(size, slope, data)
+        spectrum *= self._response(tuple(size), slope, data)
         result = torch.fft.irfftn(torch.view_as_complex(spectrum), size)[..., :cols]
         return result[..., : data.shape[-2], :] if slope else result
 
-    def _response(self, size: list[int], slope: float, data: Tensor) -> Tensor:
+    def _response(self, size: tuple[int, ...], slope: float, data: Tensor) -> Tensor:
         """The spectrum of the kernel, repeated for the real and imaginary parts."""
-        key, last = (size, slope, data.shape[-1], data.dtype, data.device), self._last
-        if last is None or last[0] != key:
-            # Transforming the sampled kernel, where sampling |f| would lose the mean of the image.
-            kernel = np.zeros(size[-1] // 2 + 1)
-            odd = np.arange(1, data.shape[-1], 2)
-            kernel[0] = 1 / 4
-            kernel[odd] = -1 / (np.pi * odd * np.sinc(odd * self._arc_step / np.pi)) ** 2
+        key = size, slope, data.shape[-1], data.dtype, data.device
+        response = self._responses.pop(key, None)
+        if response is None:
             with torch.inference_mode(False):  # a later call may need it in a graph
-                taps = torch.from_numpy(kernel).to(data)
-                if slope:  # tap n lies n × slope rows away, which is a phase
-                    shift = slope * torch.arange(len(taps)).to(data)
-                    phase = -2 * torch.pi * torch.fft.fftfreq(size[0]).to(data)[:, None] * shift
-                    taps = taps * torch.complex(phase.cos(), phase.sin())
-                response = torch.fft.hfft(taps, size[-1])[..., : len(kernel)]
-                self._last = last = key, torch.stack([response, response], -1)
-        return last[1]
+                response = _spectrum(size, slope, self._arc_step, self.knee, data)
+        self._responses[key] = response
+        for stale in list(self._responses)[:-_KEPT]:
+            self._responses.pop(stale, None)
+        return response
+
+
+def _spectrum(
+    size: tuple[int, ...], slope: float, arc_step: float, knee: float, like: Tensor
+) -> Tensor:
+    """Of the sampled kernel, since sampling |f| would lose the mean of the image.
+
+    It is made on the data's device, so that a GPU never waits for a copy.
+    """
+    n = torch.arange(size[-1] // 2 + 1, dtype=like.dtype, device=like.device)
+    waves = torch.sin(torch.pi * (knee * n % 1)) / (torch.pi * n * (n * arc_step / torch.pi).sinc())
+    taps = torch.where(n < like.shape[-1], -waves.square(), 0)
+    taps[:1].fill_(knee * (1 - knee))
+    if slope:  # tap n lies n × slope rows away, which is a phase
+        across = torch.fft.fftfreq(size[0], dtype=like.dtype, device=like.device)
+        phase = across[:, None] * (-2 * torch.pi * slope * n)
+        taps = taps * torch.complex(phase.cos(), phase.sin())
+    response = torch.fft.hfft(taps, size[-1])[..., : len(n)]
+    return torch.stack([response, response], -1)
 
 
 def _lines(directions: Array, resolution: float) -> tuple[np.ndarray, Array]:

@@ -1,6 +1,7 @@
-"""The units of a scan, found from its data, so that one recipe suits every scan."""
+"""The units of a scan, found from its data, so that one preset suits every scan."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..classical.cgls import cgls
 from ..geometry import Grid
+from ..losses import FilteredLeastSquares
 from ..projectors.projector import Projector
 from ..scan import Scan
 
@@ -20,9 +22,9 @@ _PIXELS = 1 << 22  # the most to look at, or four views
 class Calibration:
     attenuation: float  # typical of the object, in 1/mm
     mean: float  # over the field of view, in 1/mm
-    noise: float  # the standard deviation of a line integral through the object
-    rough: Tensor  # a coarse image of the object
-    projector: Projector  # of that image, in some of the views
+    depth: float  # a typical line integral through the object
+    noise: float  # its standard deviation
+    stiffness: float  # one view's filtered squared error, for an error of 1/mm in the whole grid
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid) -> "Calibration":
@@ -31,17 +33,26 @@ class Calibration:
         # Steps of the golden ratio are spread evenly, and never in step with a turn or an orbit.
         some = scan.select(np.unique((np.arange(count) * 0.618034 % 1 * total).astype(int)))
         data = some.projections.float().cpu()
-        peak = float(data.abs().max())
+        peak = float(data.abs().max()) or 1.0
+        data = data / peak
         projector = Projector(some.geometry, _coarse(grid))
-        rough = cgls(data / peak, projector, 8).clamp_min(0).double() * peak if peak else data
+        rough = cgls(data, projector, 8).clamp_min(0)
         if not rough.any():
             raise ValueError(
                 "the projections show no attenuation in the grid; check that they are line "
                 "integrals, which are positive, and that the rays pass through the grid"
             )
-        mass = float(rough.sum())
-        mean = mass / projector.grid.runs.count
-        return cls(float(rough.square().sum()) / mass, mean, _noise(data), rough.float(), projector)
+        mass, power = float(rough.double().sum()), float(rough.double().square().sum())
+        z, voxels = projector(rough), projector.grid.runs.count
+        filtered = 2 * float(FilteredLeastSquares(some.geometry)(z, torch.zeros_like(z))) / len(z)
+        solid = data > 0.1 * data.max()
+        return cls(
+            attenuation=peak * power / mass,
+            mean=peak * mass / voxels,
+            depth=peak * float(data[solid].median()),
+            noise=peak * _noise(data, solid),
+            stiffness=filtered * voxels / power,
+        )
 
 
 def _coarse(grid: Grid) -> Grid:
@@ -51,9 +62,14 @@ def _coarse(grid: Grid) -> Grid:
     return Grid(shape.tolist(), extent / shape, grid.center, "cylinder" if cylinder else None)
 
 
-def _noise(data: Tensor) -> float:
+def _noise(data: Tensor, solid: Tensor, lag: int = 1, order: int = 4) -> float:
     """From second differences two pixels apart, since a detector blurs neighbours together."""
-    middle = data[..., 2:-2]
-    bends = (data[..., 4:] - 2 * middle + data[..., :-4])[middle > 0.1 * data.max()]
-    # A second difference has √6 times the noise, and the median of its size is 0.6745 of that.
-    return float(bends.abs().median()) / (0.6745 * math.sqrt(6)) if len(bends) else 0.0
+    gain = 0.6745  # the median size of a normal variable of deviation 1
+    for axis in range(1, data.ndim):
+        size = data.shape[axis] - order * lag
+        if size > 0:
+            for _ in range(order):
+                n = data.shape[axis] - lag
+                data = data.narrow(axis, lag, n) - data.narrow(axis, 0, n)
+            solid, gain = solid.narrow(axis, order * lag // 2, size), gain * math.sqrt(math.comb(2 * order, order))
+    return float(data[solid].abs().median()) / gain if solid.any() and gain > 1 else 0.0

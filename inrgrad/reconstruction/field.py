@@ -1,6 +1,7 @@
 """A trained network as attenuation in space."""
 
 import base64
+import itertools
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,7 +17,7 @@ from ..kernels.dispatch import kernels_for
 from ..models import FourierMLP, HashGrid, Siren
 from ..models.tcnn import tcnn_hash_grid
 
-_NETWORKS: dict[str, Callable[..., nn.Module]] = {
+NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "hash": HashGrid,
     "siren": Siren,
     "fourier": FourierMLP,
@@ -26,11 +27,12 @@ _SLAB_VOXELS = 1 << 22
 
 
 class Field(nn.Module):
-    """Maps the unit coordinates of `support`, where it is trained, to attenuation in mm⁻¹.
+    """Maps the unit coordinates of `support`, where it is trained, to attenuation over `scale`.
 
-    The value is `scale` times the network's output, after a softplus of this `sharpness` unless
-    that is 0. With `cells`, the network's coordinates are voxel indices over that number, so a
-    hash level of that many cells has a node on each voxel. `grid` is the part that was asked for.
+    The value is the network's output, after a softplus of this `sharpness` unless that is 0. With
+    `cells`, the network's coordinates are voxel indices over that number, so a hash level of that
+    many cells has a node on each voxel. `grid` is what was asked for; the voxels of `support` are
+    the same or a whole number of times smaller.
     """
 
     def __init__(
@@ -47,7 +49,7 @@ class Field(nn.Module):
         self.model, self.arguments = model, arguments
         self.grid, self.support = grid, support
         self.scale, self.sharpness, self.cells = scale, sharpness, cells
-        self.network = _NETWORKS[model](**arguments)
+        self.network = NETWORKS[model](**arguments)
         zoom, shift = np.ones(support.ndim), np.zeros(support.ndim)
         if cells:
             zoom = max(support.extent) / np.array(support.spacing[::-1]) / cells
@@ -56,40 +58,43 @@ class Field(nn.Module):
         self.register_buffer("affine", torch.tensor(np.stack([zoom, shift])).float(), False)
 
     def forward(self, points: Tensor) -> Tensor:
-        return self._attenuation(self.network(points * self.affine[0] + self.affine[1]))
+        return self._non_negative(self.network(points * self.affine[0] + self.affine[1]))
 
     def evaluate_grid(self, chunk: GridChunk) -> Tensor:
         parts = zip(chunk.axes.split(chunk.runs.shape[::-1]), *self.affine, strict=True)
         axes = torch.cat([axis * zoom + shift for axis, zoom, shift in parts])
         moved = GridChunk(chunk.runs, chunk.begin, chunk.size, axes, chunk.batch)
-        return self._attenuation(moved.evaluate(self.network))
+        return self._non_negative(moved.evaluate(self.network))
 
-    def _attenuation(self, output: Tensor) -> Tensor:
-        if self.sharpness:
-            # The floor keeps denormal numbers, which are slow, out of empty space.
-            output = nn.functional.softplus(output.clamp_min(-30 / self.sharpness), self.sharpness)
-        return output * self.scale
+    def _non_negative(self, output: Tensor) -> Tensor:
+        if not self.sharpness:
+            return output
+        # Far below 0 a softplus gives denormal numbers, which are slow.
+        return nn.functional.softplus(output.clamp_min(-30 / self.sharpness), self.sharpness)
 
     def slabs(self, grid: Grid) -> Iterator[tuple[int, Tensor]]:
-        """The field on any grid, on the CPU, as (first slice, slices). It is 0 where not trained."""
+        """Attenuation in mm⁻¹ on any grid, on the CPU, as (first slice, slices); 0 if not trained.
+
+        A voxel is the mean of as many sub-voxels as in training, or fewer on a finer grid.
+        """
         if grid.ndim != self.support.ndim:
             raise ValueError(f"the model is {self.support.ndim}D but the grid is {grid.ndim}D")
-        axes = axis_coordinates(grid, "unit", self.support).float().to(self.affine.device)
-        if grid.ndim == 2:
-            yield 0, self._on(grid.runs, axes).mul_(self._trained(grid, slice(None)))
-            return
-        depth, plane = max(1, _SLAB_VOXELS // (grid.shape[1] * grid.shape[2])), sum(grid.shape[1:])
-        for first in range(0, grid.shape[0], depth):
-            end = min(first + depth, grid.shape[0])
-            slab_axes = torch.cat([axes[:plane], axes[plane + first : plane + end]])
-            values = self._on(grid.runs.slab(first, end), slab_axes)
-            yield first, values.mul_(self._trained(grid, slice(first, end)))
+        ratios = np.minimum(grid.spacing, self.grid.spacing) / self.support.spacing
+        parts = np.maximum(1, ratios.round()).astype(int)
+        shifts = [((np.arange(n) + 0.5) / n - 0.5) * d for n, d in zip(parts, grid.spacing, strict=True)]
+        places = [
+            axis_coordinates(Grid(grid.shape, grid.spacing, np.add(grid.center, shift), None), "unit", self.support).to(self.affine)
+            for shift in itertools.product(*shifts)
+        ]
+        for slices, runs, wanted in _slabs_of(grid):
+            values = sum(self._on(runs, axes[wanted]) for axes in places)
+            yield slices.start, self._trained(grid, slices) * values * (self.scale / len(places))
 
     def _on(self, runs: Runs, axes: Tensor) -> Tensor:
         if runs.count == 0:
             return torch.zeros(runs.shape)
         runs = runs.to(axes.device)
-        values = GridChunk(runs, 0, runs.count, axes).evaluate(self)[:, 0]
+        values = GridChunk(runs, 0, runs.count, axes, 1 << 14 if axes.is_cpu else 1 << 19).evaluate(self)[:, 0]
         return kernels_for(values).unpack(runs, values.contiguous()).cpu()
 
     def _trained(self, grid: Grid, slices: slice) -> Tensor:
@@ -114,6 +119,19 @@ class Field(nn.Module):
         grids = {name: _grid(**description[name]) for name in ("grid", "support")}
         with torch.random.fork_rng([]):
             return cls(**(description | grids))
+
+
+def _slabs_of(grid: Grid) -> Iterator[tuple[slice, Runs, Tensor]]:
+    """Each slab's slices and voxels, and the places of its axes among the grid's coordinates."""
+    plane = sum(grid.shape[-2:])
+    if grid.ndim == 2:
+        yield slice(0, None), grid.runs, torch.arange(plane)
+        return
+    depth = max(1, _SLAB_VOXELS // (grid.shape[1] * grid.shape[2]))
+    for first in range(0, grid.shape[0], depth):
+        end = min(first + depth, grid.shape[0])
+        wanted = torch.cat([torch.arange(plane), plane + torch.arange(first, end)])
+        yield slice(first, end), grid.runs.slab(first, end), wanted
 
 
 def _describe(grid: Grid) -> dict[str, Any]:

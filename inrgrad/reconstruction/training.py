@@ -3,16 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..geometry import Grid
-from ..geometry.coverage import support_grid
 from ..layer import INRProjection
-from ..losses import FilteredLeastSquares, LeastSquares
+from ..losses import LevelledLeastSquares
 from ..priors import TotalVariation
 from ..scan import Scan
-from .calibration import Calibration
 from .field import Field
 from .recipe import Recipe, recipe_for
 from .result import Reconstruction
@@ -20,9 +19,10 @@ from .settings import Settings
 
 
 class Training:
-    """A step depends on the settings, the state and its own number alone, so a run can resume.
+    """A step depends on the recipe, the state and its own number alone, so a run can resume.
 
-    With a process `group` the ranks divide each step, and all hold the same state.
+    A `field` with its `recipe` takes the place of those that the settings lead to. With a process
+    `group` the ranks divide each step, and all hold the same state.
     """
 
     def __init__(
@@ -31,81 +31,77 @@ class Training:
         grid: Grid,
         settings: Settings,
         group: Any = None,
+        *,
+        field: Field | None = None,
         recipe: Recipe | None = None,
     ) -> None:
-        support, device = support_grid(scan, grid), settings.torch_device()
-        self.recipe = recipe = recipe or recipe_for(settings, support)
-        self._settings, self.steps = settings, recipe.steps
+        if field is None or recipe is None:
+            field, recipe = recipe_for(scan, grid, settings)
+        self.field, self.recipe = field.to(settings.torch_device()), recipe
+        self.steps = recipe.steps
         self.losses: list[float] = []
-        units = Calibration.of(scan, support)
-        scale = units.attenuation
+        self._settings = settings
+        self._data = scan.projections.to(settings.torch_device(), torch.float32)
+        self._loss = LevelledLeastSquares(scan.geometry, recipe.knee)
+        self._prior = TotalVariation(recipe.smoothing, recipe.edge)
 
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(settings.seed)
-            arguments = recipe.arguments(settings.model, support, settings.seed)
-            cells = arguments.get("max_resolution") if recipe.aligned else None
-            self.field = Field(settings.model, arguments, grid, support, scale, recipe.sharpness, cells)
-        self.field.to(device)
-        count = support.runs.count
-        self._layer = INRProjection(
-            self.field,
-            settings.build_projector(scan.geometry, support),
-            sampling=recipe.sampling,
-            count=min(math.ceil(recipe.fraction * count), recipe.most_samples),
-            seed=0,
-            memory_limit=settings.memory_limit,
-            group=group,
-        )
-        self._data = scan.projections.to(device, torch.float32)
-        self._loss = FilteredLeastSquares(scan.geometry) if recipe.filtered else LeastSquares()
-        views = scan.geometry.num_views
-        self._subsets = math.ceil(views / (recipe.subset or views))
+        def layer_on(voxels: Grid) -> INRProjection:
+            return INRProjection(
+                self.field,
+                settings.build_projector(scan.geometry, voxels),
+                sampling=recipe.sampling,
+                count=min(math.ceil(recipe.fraction * voxels.runs.count), recipe.most_samples),
+                seed=0,
+                memory_limit=settings.memory_limit,
+                group=group,
+            )
 
-        loss = FilteredLeastSquares(units.projector.geometry) if recipe.filtered else LeastSquares()
-        rough = units.rough / scale
-        z = units.projector(rough)
-        voxels = math.prod(support.spacing) / math.prod(units.projector.grid.spacing)
-        curvature = 2 * float(loss(z, torch.zeros_like(z)) / rough.square().sum()) * voxels / len(z)
-        self._gain = 1 / (curvature * scale**2)
-        self.image_noise = units.noise / scale / math.sqrt(4 * curvature * views)
-        self._weight = (recipe.weight + recipe.noise_weight * self.image_noise) / scale
-        named = dict(self.field.named_parameters())
-        groups = [
-            {"params": [p for n, p in named.items() if "table" in n], "base": recipe.rate},
-            {"params": [p for n, p in named.items() if "table" not in n], "base": recipe.mlp_rate},
-        ]
-        self._optimizer = torch.optim.Adam(groups, betas=recipe.betas, eps=1e-15, fused=True)
+        self._fine = layer_on(field.support)
+        self._coarse = layer_on(_coarser(field.support)) if recipe.coarse_steps else self._fine
+        named = list(field.named_parameters())
+        self._rates = recipe.rate, recipe.mlp_rate
+        groups = [{"params": [p for name, p in named if ("table" in name) == table]} for table in (True, False)]
+        # The gradients are means over millions of voxels, far below Adam's usual epsilon.
+        betas = recipe.momentum, 0.99
+        self._optimizer = torch.optim.Adam(groups, betas=betas, eps=1e-18, fused=True)
 
     @property
     def steps_done(self) -> int:
         return len(self.losses)
 
-    def prior(self, step: int) -> TotalVariation:
-        recipe, scale = self.recipe, self.field.scale
-        return TotalVariation(recipe.smoothing * scale, recipe.edge and recipe.edge * scale)
-
     def step(self) -> float:
         """Take a step and return its loss. If that is not finite, raise and change nothing."""
-        step, recipe = self.steps_done, self.recipe
-        assert self._layer.generator is not None
-        self._layer.generator.manual_seed(self._settings.seed * 1_000_003 + step)
-        views = slice(step % self._subsets, None, self._subsets)
-        data = self._data[views]
-        z, penalty = self._layer(views, prior=self.prior(step))
-        loss = self._loss(z, data, views) * (self._gain / len(data)) + self._weight * penalty
-        del z
+        step = self.steps_done
         self._optimizer.zero_grad()
+        loss = self._objective(step)
         loss.backward()
         sums = [p.grad.sum() for p in self.field.parameters() if p.grad is not None]
         value, check = torch.stack([loss.detach(), torch.stack(sums).sum()]).tolist()
         if not math.isfinite(value + check):
             what = "gradient" if math.isfinite(value) else "loss"
             raise FloatingPointError(f"the {what} is not finite at step {step + 1}")
-        for group in self._optimizer.param_groups:
-            group["lr"] = group["base"] * recipe.rate_factor(step)
+        for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
+            group["lr"] = rate * self.recipe.rate_factor(step)
         self._optimizer.step()
-        self.losses.append(value / self.field.support.runs.count)
-        return self.losses[-1]
+        self.losses.append(value)
+        return value
+
+    def _objective(self, step: int) -> Tensor:
+        """Both terms are means over the grid, so they keep their size when the voxels change."""
+        recipe = self.recipe
+        layer = self._coarse if step < recipe.coarse_steps else self._fine
+        assert layer.generator is not None
+        layer.generator.manual_seed((self._settings.seed * 1_000_003 + step) % 2**63)
+        views, voxels = slice(step % recipe.subsets, None, recipe.subsets), layer.projector.grid
+        z, penalty = layer(views, prior=self._prior) if recipe.weight else (layer(views), 0.0)
+        weights = None if recipe.depth is None else self._photons
+        misfit = self._loss(z.mul_(self.field.scale), self._data[views], views, weights=weights)
+        weight = recipe.weight / (min(voxels.spacing) * voxels.runs.count)
+        return misfit * (recipe.gain / len(z)) + weight * penalty
+
+    def _photons(self, y: Tensor) -> Tensor:
+        """Relative to a typical ray. Rays through air are capped, or they would rule the steps."""
+        return (self.recipe.depth - y).clamp_(max=2).exp_()
 
     def state(self) -> dict[str, Tensor]:
         """All that `restore` needs. The tensors are live: the next step changes them."""
@@ -131,3 +127,13 @@ class Training:
 
     def result(self) -> Reconstruction:
         return Reconstruction(self.field.grid, self.field, self.losses)
+
+
+def _coarser(grid: Grid) -> Grid:
+    """The same region with the short sides of the voxels doubled."""
+    shape, spacing = np.array(grid.shape), np.array(grid.spacing)
+    halved = (spacing < 1.5 * spacing.min()) & (shape >= 32)
+    if isinstance(grid.fov, Tensor):
+        return grid
+    shape = np.where(halved, (shape + 1) // 2, shape)
+    return Grid(shape.tolist(), grid.extent / shape, grid.center, grid.fov)
