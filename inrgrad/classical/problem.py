@@ -29,5 +29,6 @@ def solve_each(
 
 def dot(a: Tensor, b: Tensor) -> float:
     """The inner product, summed in pieces so that it is accurate and takes no memory."""
-    pieces = zip(a.flatten().split(1 << 18), b.flatten().split(1 << 18), strict=True)
+    size = 1 << 18 if a.device.type == "cpu" else 1 << 23
+    pieces = zip(a.flatten().split(size), b.flatten().split(size), strict=True)
     return float(torch.stack([(p.double() @ q.double()) for p, q in pieces]).sum())

@@ -1,7 +1,9 @@
 """Non-negative total variation on voxels.
 
 The solver is the over-relaxed primal-dual method of Chambolle and Pock. Its dual step on the
-projections is a ramp filter, which evens out the spectrum of AᵀA and leaves the minimum unchanged.
+projections is a ramp filter, which evens out the spectrum of AᵀA. Its primal step is TV denoising,
+by a few steps of dual gradient projection that go on from where the last ended. Neither changes the
+minimum, and together they reach it in about a hundred projections.
 """
 
 import itertools
@@ -19,12 +21,13 @@ from ..projectors.operator import as_projector
 from ..ramp import Ramp, views_per_chunk
 from .problem import dot, solve_each
 
-_RELAXATION = 1.8
-_EDGE = 0.05  # of the typical attenuation: the jump between voxels that the step sizes suit
-_DATA_SHARE = 0.5  # of the bound on the step sizes; the differences get the rest
-_FEWEST_STEPS = 20  # the first steps are small because the duals are, not because x is right
-_KNEE = 1.0
-_STRENGTH = 1.0
+TOLERANCE = 1e-4  # leaves x about ten times this far from the minimum
+_RELAXATION = 1.7
+_DENOISING = 0.03  # the primal step times λ, as a share of the typical attenuation
+_INNER_STEPS = 4  # even: each flips the sign of the finest pattern's error, and a net flip grows
+_FEWEST_STEPS = 10  # after a change of λ, the first are small before x is right
+_MARGIN = 1.2  # on an estimate of the largest eigenvalue, which is always too low
+_STRENGTH = 2.0  # near the least error on unseen views of real scans
 
 
 def tv(
@@ -33,7 +36,7 @@ def tv(
     steps: int = 1000,
     *,
     weight: float = 1.0,
-    tolerance: float = 1e-4,
+    tolerance: float = TOLERANCE,
     callback: Callable[[Tensor, float], object] | None = None,
 ) -> Tensor:
     """The x ≥ 0 that minimises ½ ‖A x − y‖² + λ Σ |∇x|, in mm⁻¹.
@@ -68,13 +71,15 @@ def default_strength(y: Tensor, A: BaseProjector) -> float:
 
 def noise_level(y: Tensor) -> float:
     """The standard deviation of what is not smooth in the rays through the object."""
-    lines = y.reshape(-1, y.shape[-1])
-    lines = lines[:: 1 + lines.numel() // 2**20 | 1].double()
-    size = lines.abs()
-    bends = lines.diff(2)[size[:, 1:-1] > size.mean() / 2].abs()
-    # A second difference has √6 times the noise, and the median of its size is 0.6745 of that.
-    noise = float(bends.median()) / (0.6745 * math.sqrt(6)) if len(bends) else 0.0
-    return max(noise, 1e-4 * float(y.abs().max()))
+    bends = size = y[:: 1 + y.numel() // 2**21].double()
+    gain = 0.6745  # the median size of a normal variable of deviation 1
+    for axis in range(1, y.ndim):
+        if y.shape[axis] > 2:  # a second difference has √6 times the noise
+            bends, size = bends.diff(2, axis), size.narrow(axis, 1, y.shape[axis] - 2)
+            gain *= math.sqrt(6)
+    bends = bends[size.abs() > size.abs().mean() / 2].abs()
+    noise = float(bends.median()) / gain if len(bends) else 0.0
+    return max(noise, 1e-4 * float(max(y.max(), -y.min())))
 
 
 class Solver:
@@ -84,60 +89,67 @@ class Solver:
         self._y, self._A, self._differences = y, A, _Differences(A.grid.spacing)
         self._axis, ramp = _dual_metric(y, A)
         self._ramp = ramp / _largest_eigenvalue(A, y, self._axis, ramp)
-        self._typical = _typical_value(y, A)
+        self._smoothing = _DENOISING * _typical_value(y, A)
         inside = A.grid.mask()
         self._inside = (inside[:1] if inside.stride(0) == 0 else inside).to(y)
 
-        # The relaxed iterate is the anchor, which may be negative; x is the feasible point it gives.
+        # The anchor is the relaxed iterate. It may be negative; x is the feasible point it gives.
         self.x, self._anchor = y.new_zeros(A.grid.shape), y.new_zeros(A.grid.shape)
         self._residual, self._ray_dual = -y, torch.zeros_like(y)
         self._edge_dual = y.new_zeros((A.grid.ndim, *A.grid.shape))  # in units of λ
 
     def improve(self, strength: float, tolerance: float) -> Iterator[float]:
-        """Yield the data term after each step, until one moves `x` by under `tolerance` of its norm."""
-        edge_step = 1 / (_EDGE * self._typical)
-        step = (1 - _DATA_SHARE) / (self._differences.norm_squared * edge_step * strength)
-        ray_step = self._ramp * (_DATA_SHARE / step)
-        response = ray_step / (1 + ray_step)
-        ahead, scratch = torch.empty_like(self.x), torch.empty_like(self._edge_dual)
+        """Yield each step's data term, until one moves x by under `tolerance` of its norm."""
+        step = self._smoothing / strength
         for count in itertools.count(1):
-            change = self._move_volume(step, strength, ahead)
-            misfit = self._move_ray_dual(ahead, response)
-            self._move_edge_dual(ahead, edge_step, scratch)
-            yield misfit
-            if change < tolerance and count >= _FEWEST_STEPS:
+            ahead = self._A.T(self._ray_dual).mul_(-step).add_(self._anchor)
+            self._denoise(ahead)
+            torch.sub(self.x, self._anchor, out=ahead)
+            change, size = (float(torch.linalg.vector_norm(part)) for part in (ahead, self.x))
+            self._anchor.add_(ahead, alpha=_RELAXATION)
+            reached = self._A(ahead.add_(self.x)).sub_(self._y)
+            del ahead
+            if change > 100 * torch.finfo(self.x.dtype).eps * size:  # more than rounding
+                self._keep_stable(reached, 2 * change)
+            yield self._move_ray_dual(reached, step)
+            if change <= tolerance * size and count >= _FEWEST_STEPS:
                 return
 
-    def _move_volume(self, step: float, strength: float, ahead: Tensor) -> float:
-        """Return the relative size of the step, and put the extrapolated volume in `ahead`."""
-        x, anchor = self.x, self._anchor
-        torch.add(anchor, self._A.T(self._ray_dual), alpha=-step, out=x)
-        self._differences.add_adjoint(self._edge_dual, x, -step * strength)
-        x.clamp_(min=0).mul_(self._inside)
-        torch.sub(x, anchor, out=ahead)
-        change, size = (float(torch.linalg.vector_norm(part)) for part in (ahead, x))
-        anchor.add_(ahead, alpha=_RELAXATION)
-        ahead += x
-        return change / size if size else 0.0
+    def _denoise(self, noisy: Tensor) -> None:
+        """Set x near to the x ≥ 0 that minimises ½ ‖x − noisy‖² + smoothing Σ |∇x|."""
+        x, dual, differences = self.x, self._edge_dual, self._differences
+        for remaining in range(_INNER_STEPS, -1, -1):
+            differences.add_adjoint(dual, x.copy_(noisy), -self._smoothing)
+            x.clamp_(min=0).mul_(self._inside)
+            if remaining:
+                differences.add(x, dual, 1.9 / (self._smoothing * differences.norm_squared))
+                length = torch.mul(dual[0], dual[0], out=x)
+                for component in dual[1:]:
+                    length.addcmul_(component, component)
+                dual *= length.clamp_(min=1).rsqrt_()
 
-    def _move_ray_dual(self, ahead: Tensor, response: Tensor) -> float:
-        reached = self._A(ahead).sub_(self._y)
-        # By linearity, x being halfway from the anchor to `ahead`, with no second projection.
+    def _keep_stable(self, reached: Tensor, distance: float) -> None:
+        """Shorten the dual step if this move shows an eigenvalue that power iteration missed."""
+        gain = 0.0
+        for new, old in self._in_chunks(reached, self._residual):
+            moved = (new - old) / distance
+            gain += dot(moved, _filter(moved, self._axis, self._ramp))
+        if gain > 1:
+            self._ramp /= _MARGIN * gain
+
+    def _move_ray_dual(self, reached: Tensor, step: float) -> float:
+        """From the residual at the extrapolated volume, 2 x − anchor. Returns the data term."""
+        # By linearity the residual at x is halfway there, with no second projection.
         misfit = dot(self._residual.lerp_(reached, 0.5), self._residual) / 2
         self._residual.lerp_(reached, _RELAXATION - 1)
-        reached -= self._ray_dual
-        step = views_per_chunk(reached[0].numel(), reached.device)
-        for dual, gap in zip(self._ray_dual.split(step), reached.split(step), strict=True):
-            dual.add_(_filter(gap, self._axis, response), alpha=_RELAXATION)
+        response = self._ramp / (step + self._ramp)
+        for dual, new in self._in_chunks(self._ray_dual, reached):
+            dual.add_(_filter(new - dual, self._axis, response), alpha=_RELAXATION)
         return misfit
 
-    def _move_edge_dual(self, ahead: Tensor, edge_step: float, target: Tensor) -> None:
-        """Step towards the unit ball's nearest point to `target`. This overwrites `ahead`."""
-        self._differences.add_to(self._edge_dual, ahead, edge_step, out=target)
-        length = torch.mul(target[0], target[0], out=ahead)
-        for component in target[1:]:
-            length.addcmul_(component, component)
-        self._edge_dual.lerp_(target.mul_(length.clamp_(min=1).rsqrt_()), _RELAXATION)
+    def _in_chunks(self, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        views = views_per_chunk(self._y[0].numel(), self._y.device)
+        return zip(*(array.split(views) for array in arrays), strict=True)
 
 
 class _Differences:
@@ -147,13 +159,11 @@ class _Differences:
         self._scales = [min(spacing) / side for side in spacing]
         self.norm_squared = 4 * sum(scale**2 for scale in self._scales)
 
-    def add_to(self, field: Tensor, x: Tensor, factor: float, out: Tensor) -> None:
-        """out = field + factor ∇x."""
+    def add(self, x: Tensor, field: Tensor, factor: float) -> None:
+        """field += factor ∇x."""
         for axis, scale in enumerate(self._scales):
-            (behind, ahead), inner = _pairs(x, axis), _pairs(out[axis], axis)[0]
-            torch.add(_pairs(field[axis], axis)[0], ahead, alpha=factor * scale, out=inner)
-            inner.sub_(behind, alpha=factor * scale)
-            out[axis].select(axis, -1).zero_()
+            (behind, ahead), inner = _pairs(x, axis), _pairs(field[axis], axis)[0]
+            inner.add_(ahead, alpha=factor * scale).sub_(behind, alpha=factor * scale)
 
     def add_adjoint(self, field: Tensor, x: Tensor, factor: float) -> None:
         """x += factor ∇ᵀ field."""
@@ -171,7 +181,7 @@ def _dual_metric(y: Tensor, A: BaseProjector) -> tuple[int, Tensor]:
     """A detector axis and a ramp along it, level above the frequency at which the views part."""
     axis = int(np.median(Ramp(getattr(A, "geometry", None), 1).along))
     size = y.shape[axis]
-    frequency = torch.arange(size // 2 + 1).to(y).clamp_(0.5, max(1, _KNEE * len(y) / math.pi))
+    frequency = torch.arange(size // 2 + 1).to(y).clamp_(0.5, max(1, len(y) / math.pi))
     return axis, frequency if axis == -1 else frequency[:, None]
 
 
@@ -180,12 +190,12 @@ def _filter(data: Tensor, axis: int, response: Tensor) -> Tensor:
 
 
 def _largest_eigenvalue(A: BaseProjector, like: Tensor, axis: int, response: Tensor) -> float:
-    """Of Aᵀ F A, by power iteration, with a margin for what that leaves."""
+    """Of Aᵀ F A, roughly, by power iteration."""
     x = _signs(A, like)
-    for _ in range(12):
+    for _ in range(4):
         x /= math.sqrt(dot(x, x))
         x = A.T(_filter(A(x), axis, response))
-    return 1.1 * math.sqrt(dot(x, x))
+    return _MARGIN * math.sqrt(dot(x, x))
 
 
 def _typical_value(y: Tensor, A: BaseProjector) -> float:
