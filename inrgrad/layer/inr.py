@@ -45,7 +45,8 @@ class BatchedINR:
                 f"the INR returned {values.shape[1]} channels, but {self.appetite.channels} "
                 "before; their number must not change"
             )
-        return values.T.to(self.axes).contiguous()
+        # Flat first: torch takes a row with the strides (1, 1) for a transpose, and copies it slowly.
+        return values.T.to(self.axes).flatten().view(-1, size).contiguous()
 
     def at(self, points: Tensor) -> Tensor:
         """The `[channels, points]` values anywhere."""

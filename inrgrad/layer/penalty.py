@@ -6,7 +6,6 @@ from torch import Tensor
 from ..kernels.dispatch import kernels_for
 from ..kernels.neighbours import differences, locate
 from ..kernels.twins.differences import Differences, differences_of, neighbours_of
-from ..kernels.twins.voxels import coordinates_of
 from ..priors import TotalVariation
 from .inr import BatchedINR
 from .placement import Placement
@@ -49,6 +48,12 @@ class Penalty:
             return differences(index, values, voxels, self._rates)
         around = neighbours_of(voxels, len(index.shape))
         inside = locate(index, around, axes) >= 0
-        around = around.where(inside[..., None], voxels[:, None])
-        found = self._inr.at(coordinates_of(index.shape, around.flatten(0, 1), axes))
+        found = self._inr.at(_coordinates(index.shape, around, axes))
         return differences_of(found.unflatten(1, inside.shape), inside, self._rates)
+
+
+def _coordinates(shape: tuple[int, ...], voxels: Tensor, axes: Tensor) -> Tensor:
+    """The points of `[..., 3]` voxels. One that is a step outside the grid gets the edge's."""
+    tables = [torch.cat([axis[:1], axis, axis[-1:]]) for axis in axes.split(shape[::-1])]
+    indices = voxels.view(-1, 3).T
+    return torch.stack([t.index_select(0, i + 1) for t, i in zip(tables, indices, strict=False)], 1)

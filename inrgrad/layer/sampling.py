@@ -50,13 +50,11 @@ class Sampler:
             candidates = _weigh_together(weigh, draw, members, block, ranks)
             picked, factors = _resample(candidates.weights, count, self.random[2] / 2**62)
             share = ranks.share(count)
-            if share:
-                picked, factors = (
-                    picked[share.start : share.stop],
-                    factors[share.start : share.stop],
-                )
-                voxels, coordinates, weights = candidates
-                yield Sample(voxels[picked], coordinates[picked], weights[:, picked] * factors)
+            for begin in share[::block]:
+                part = slice(begin, min(begin + block, share.stop))
+                voxels, coordinates = (t.index_select(0, picked[part]) for t in candidates[:2])
+                weights = candidates.weights.index_select(1, picked[part]).mul_(factors[part])
+                yield Sample(voxels, coordinates, weights)
 
 
 def _weigh_together(weigh: Weigh, draw: Draw, members: range, block: int, ranks: Ranks) -> Sample:
@@ -81,13 +79,14 @@ def _resample(weights: Tensor, count: int, offset: float) -> tuple[Tensor, Tenso
     Evenly spaced marks from a random `offset` fall on a line on which each candidate has a length.
     """
     wide = torch.float32 if weights.device.type == "mps" else torch.float64
-    sizes = weights.abs().sum(0).to(wide)
-    # Whole lengths sum exactly, on any device. A candidate that is not finite is sure to be picked.
-    relative = (sizes / sizes.mean().clamp_min(torch.finfo(wide).tiny)).nan_to_num(0.0)
-    relative = relative.masked_fill(~sizes.isfinite(), len(sizes))
-    lengths = ((_EVEN_SHARE + (1 - _EVEN_SHARE) * relative) * 2**16).long()
+    sizes = weights.abs().sum(0) if len(weights) > 1 else weights[0].abs()
+    mean = sizes.mean()
+    # Whole lengths sum exactly, on any device.
+    lengths = sizes.div_(mean).nan_to_num_(0, 0).mul_((1 - _EVEN_SHARE) * 2**16).long()
+    lengths += round(_EVEN_SHARE * 2**16)
     ends = lengths.cumsum(0)
     gap = ends[-1].to(wide) / count
     marks = ((torch.arange(count, dtype=wide, device=gap.device) + offset) * gap).long()
     picked = torch.searchsorted(ends, marks, right=True).clamp_max(len(ends) - 1)
-    return picked, (gap / lengths[picked]).to(weights)
+    factors = (gap / lengths.index_select(0, picked)).to(weights)
+    return picked, factors.add_(0 * mean)  # NaN if any weight is not finite, picked or not

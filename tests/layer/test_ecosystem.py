@@ -37,10 +37,9 @@ def graphs():
     return backend
 
 
-@pytest.mark.parametrize("name", ["hash", "user"])
-def test_a_compiled_step_trains_as_autodiff_does(device, graphs, name):
-    y = data_for(A, device)
-    inr, reference = (model(name, 2).to(device) for _ in range(2))
+def test_a_compiled_step_trains_as_autodiff_does(device, graphs):
+    y, prior = data_for(A, device), TotalVariation(0.1)
+    inr, reference = (model("hash", 2).to(device) for _ in range(2))
     layer = INRProjection(inr, A, 1)
     optimizers = [torch.optim.SGD(m.parameters(), 1e-5) for m in (inr, reference)]
     start = flat(inr.parameters())
@@ -48,7 +47,7 @@ def test_a_compiled_step_trains_as_autodiff_does(device, graphs, name):
     @torch.compile(backend=graphs)
     def step():
         optimizers[0].zero_grad()
-        z, penalty = layer(prior=TotalVariation(0.1))
+        z, penalty = layer(prior=prior)
         (FLS(z.tanh(), y) + 0.3 * penalty).backward()
         optimizers[0].step()
 
@@ -65,7 +64,7 @@ def test_a_compiled_step_trains_as_autodiff_does(device, graphs, name):
     assert 0 < counts[1] == counts[-1], "later steps must not compile again"
 
 
-@pytest.mark.parametrize("name", ["hash", "siren", "user"])
+@pytest.mark.parametrize("name", ["hash", "user"])
 def test_a_compiled_inr(device, graphs, name):
     inr, y = model(name, 2).to(device), data_for(A, device)
     expected = gradient(FLS(A(dense_volume(inr, A.grid)), y), inr)

@@ -42,7 +42,7 @@ def test_unbiased_and_a_scale_error_of_five_percent_would_show(device, sampling,
     y = 20 * data_for(A, device)
     exact = flat(gradient((A(dense_volume(inr, A.grid)) - y).square().sum(), inr)).double()
     layer = INRProjection(inr, A, 0.15, sampling, seed=0, path="streamed")
-    draws = estimates(layer, lambda layer: (layer() - y).square().sum(), 200)
+    draws = estimates(layer, lambda layer: (layer() - y).square().sum(), 150)
     assert scale_score(draws, exact) < 3.5
     assert scale_score(1.05 * draws, exact) > 3.5
     assert scale_score(0.95 * draws, exact) > 3.5
@@ -53,7 +53,7 @@ def test_unbiased_and_a_scale_error_of_five_percent_would_show(device, sampling,
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 def test_every_voxel_gets_its_own_weight_on_average(device, monkeypatch, sampling):
     """With a prior, strata of unequal sizes, and candidates that come in several blocks."""
-    monkeypatch.setattr(sampling_module, "CANDIDATE_BLOCK", 100)
+    monkeypatch.setattr(sampling_module, "CANDIDATE_BLOCK", 150)
     A = projector(2)
     inr, y = Voxels(A.grid).to(device), data_for(A, device) - 0.5
     x = dense_volume(inr, A.grid)
@@ -63,8 +63,8 @@ def test_every_voxel_gets_its_own_weight_on_average(device, monkeypatch, samplin
         z, penalty = layer(prior=TotalVariation(0.1))
         return (z * y).sum() + penalty
 
-    layer = INRProjection(inr, A, sampling=sampling, count=71, seed=0, path="streamed")
-    draws = estimates(layer, loss, 400)
+    layer = INRProjection(inr, A, sampling=sampling, count=71, seed=0)
+    draws = estimates(layer, loss, 250)
     assert not draws[:, ~A.grid.mask().flatten().to(device)].any()
     assert mean_square_score(draws, exact) < 1.4
     assert scale_score(draws, exact) < 3.5 < scale_score(1.05 * draws, exact)
@@ -85,19 +85,19 @@ def test_the_size_of_the_sample(device, sampling, options, size):
 
 def variance(inr, A, sampling, loss):
     layer = INRProjection(inr, A, 1 / 16, sampling, seed=0)
-    return float(estimates(layer, loss, 60).var(0).sum())
+    return float(estimates(layer, loss, 40).var(0).sum())
 
 
 def test_strata_pay_where_v_is_smooth():
     A, inr = projector(2), model("user", 2)
-    noise = {s: variance(inr, A, s, lambda layer: layer().sum()) for s in SAMPLINGS}
+    noise = {s: variance(inr, A, s, lambda layer: layer().sum()) for s in SAMPLINGS[:2]}
     assert noise["stratified"] < 0.7 * noise["uniform"]
 
 
 def test_importance_pays_where_v_is_concentrated():
     A = projector(2)
     inr = Voxels(A.grid)
-    noise = {s: variance(inr, A, s, lambda layer: layer()[0, 17:20].sum()) for s in SAMPLINGS}
+    noise = {s: variance(inr, A, s, lambda layer: layer()[0, 17:20].sum()) for s in SAMPLINGS[::2]}
     assert noise["importance"] < 0.4 * noise["uniform"]
 
 

@@ -20,7 +20,11 @@ class Differences(NamedTuple):
 
 def neighbours_of(voxels: Tensor, ndim: int) -> Tensor:
     """The `[size, neighbours, 3]` voxels in the terms of `[size, 3]` voxels."""
-    return voxels[:, None] + _stencil(ndim, voxels.device)[0]
+    offsets = _stencil(ndim, voxels.device)[0]
+    # Twice as fast as broadcasting, whose innermost loop would have three turns.
+    columns = torch.arange(offsets.numel(), device=voxels.device) % 3
+    repeated = voxels.gather(1, columns.expand(len(voxels), -1))
+    return repeated.add_(offsets.flatten()).view(len(voxels), -1, 3)
 
 
 def differences_of(values: Tensor, inside: Tensor, rates: Sequence[float]) -> Differences:
