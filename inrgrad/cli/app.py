@@ -15,6 +15,7 @@ from .console import plain_warnings, say
 from .demo import demo
 from .doctor import doctor
 from .grid_options import join_spaced_numbers
+from .inspect import inspect
 from .reconstruct import reconstruct
 from .render import render
 
@@ -88,6 +89,7 @@ def _explanation(error: Exception) -> str | None:
 
 
 _register(reconstruct)
+_register(inspect)
 _register(render)
 _register(demo)
 _register(doctor)

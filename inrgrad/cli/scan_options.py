@@ -1,12 +1,12 @@
 """The argument and options that say which scan to read and how. Commands share them."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 if TYPE_CHECKING:
-    from ..io import Report
+    from ..io import Reading, Report
     from ..scan import Scan
 
 _PANEL = "Scan"
@@ -68,7 +68,12 @@ RemoveRings = Annotated[
 ]
 
 
-def open_scan(
+def open_scan(path: Path, **options: Any) -> "tuple[Scan, Report]":
+    """The scan that these options of `start_reading` ask for, and how it was read."""
+    return start_reading(path, **options).load()
+
+
+def start_reading(
     path: Path,
     views: int | None = None,
     rows: str | None = None,
@@ -77,21 +82,11 @@ def open_scan(
     center: str | None = None,
     reverse: bool | None = None,
     remove_rings: bool = False,
-) -> "tuple[Scan, Report]":
-    """The scan that these options ask for, and how it was read."""
+) -> "Reading":
     row_span, col_span, column = _span("--rows", rows), _span("--cols", cols), _column(center)
-    from ..io import read_scan
+    from ..io import Reading
 
-    return read_scan(
-        path,
-        views=views,
-        rows=row_span,
-        cols=col_span,
-        binning=binning,
-        center=column,
-        reverse=reverse,
-        remove_rings=remove_rings,
-    )
+    return Reading(path, views, row_span, col_span, binning, column, reverse, remove_rings)
 
 
 def _span(option: str, text: str | None) -> slice | None:

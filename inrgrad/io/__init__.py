@@ -1,5 +1,5 @@
 """Reading scans. docs/scans.md describes the formats."""
 
-from .load import Reading, Report, load_scan, read_scan
+from .load import Reading, Report, load_scan
 
-__all__ = ["Reading", "Report", "load_scan", "read_scan"]
+__all__ = ["Reading", "Report", "load_scan"]

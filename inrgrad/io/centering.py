@@ -5,15 +5,21 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ..geometry import CircularBeam, DivergentBeam, Geometry
-from ..preparation.alignment import Fit, axis_column, fit_axis, reversed_rotation, with_axis_at
+from ..geometry import CircularBeam, Geometry
+from ..preparation.alignment import (
+    Fit,
+    axis_column,
+    fit_axis,
+    reversed_rotation,
+    shows_direction,
+    with_axis_at,
+)
 from .acquisition import Acquisition, Notes
 from .errors import ScanError
 
 Center: TypeAlias = float | Literal["auto"] | None
 
-_TRUSTED = 0.1  # a mismatch above this is no fit
-_CLEARLY = 1.5  # times the mismatch, for the data to speak against what was stated
+_CLEARLY = 2.0  # times the mismatch, for the data to speak against what was stated
 
 
 @dataclass(frozen=True)
@@ -52,14 +58,14 @@ class Centering:
         if not isinstance(geometry, CircularBeam):
             return geometry
         fit = None if sinograms is None else fit_axis(sinograms, geometry)
-        if sinograms is not None and isinstance(geometry, DivergentBeam):
+        if sinograms is not None and shows_direction(geometry):
             geometry, fit = self._direction(geometry, sinograms, fit)
-        if fit and fit.mismatch > _TRUSTED:
+        if fit and not fit.distinct:
             fit = None
         given = self._flipped(axis_column(geometry))
         if self.center != "auto" and (self.center is not None or self.acquisition.center_known):
             self.notes.read.append(f"the rotation axis is at column {given:.2f}")
-            far = fit and abs(self._flipped(fit.column) - given) > 1 + 2 * fit.uncertainty
+            far = fit and abs(self._flipped(fit.column) - given) > 1
             if fit and far and fit.mismatch_as_given > _CLEARLY * fit.mismatch:
                 self.notes.warnings.append(
                     f"the data put the rotation axis at column {self._flipped(fit.column):.2f}, "
@@ -78,23 +84,18 @@ class Centering:
         self.notes.assumed.append(
             f"the rotation axis is at column {column:.2f}, found from the data"
         )
-        if fit.uncertainty > 1:
-            self.notes.warnings.append(
-                f"these views fix the rotation axis only to about {fit.uncertainty:.0f} columns; "
-                "give it with --center if you know it"
-            )
         return self._moved(geometry, self._flipped(column))
 
     def _direction(
         self, geometry: CircularBeam, sinograms: np.ndarray, fit: Fit | None
     ) -> tuple[CircularBeam, Fit | None]:
-        """Parallel rays cannot tell: turning the other way only mirrors the object."""
         turned = reversed_rotation(geometry)
         other = fit_axis(sinograms, turned)
-        if not other or other.mismatch > _TRUSTED:
+        if not fit or not other:
             return geometry, fit
-        if fit and fit.mismatch <= _CLEARLY * other.mismatch + 1e-5:
-            if _CLEARLY * fit.mismatch < other.mismatch:
+        # The floor is for a round object on the axis, which fits either way to rounding.
+        if not other.distinct or fit.mismatch <= _CLEARLY * other.mismatch + 1e-5:
+            if fit.distinct and _CLEARLY * fit.mismatch + 1e-5 < other.mismatch:
                 self.notes.read.append("the data confirm the direction of rotation")
             return geometry, fit
         if self.reverse is None and not self.acquisition.direction_known:

@@ -40,7 +40,8 @@ def damaged(source: object, kind: str, cause: str) -> ScanError:
 def suggestion(word: str, options: Sequence[str]) -> str:
     """The end of a message about a misspelt word, or nothing if no option is close."""
     folded = {option.lower(): option for option in options}
-    close = get_close_matches(word.lower(), folded, n=1)
+    close = get_close_matches(word.lower(), folded)
+    close.sort(key=lambda option: sorted(option) != sorted(word.lower()))  # swapped letters first
     return f"; did you mean {folded[close[0]]}?" if close else ""
 
 

@@ -7,7 +7,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -73,11 +73,6 @@ def load_scan(
     for note in report.warnings:
         warnings.warn(note, stacklevel=2)
     return scan
-
-
-def read_scan(path: str | os.PathLike[str], **options: Any) -> tuple[Scan, Report]:
-    """As `load_scan`, but with a report instead of warnings."""
-    return Reading(path, **options).load()
 
 
 class Reading:
@@ -224,5 +219,5 @@ class Reading:
         angles = getattr(self._whole, "angles_deg", ())
         if len(angles) > 2 and np.ptp(angles) < 20:
             self._notes.warnings.append(
-                f"the angles of {self._path} span only {np.ptp(angles):.3g}°; check their unit"
+                f"the angles of {self._path} span only {np.ptp(angles):.3g}°; are they radians?"
             )

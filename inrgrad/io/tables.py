@@ -113,8 +113,8 @@ def _cells(line: str, separator: str) -> list[str]:
 def _separator(path: Path, lines: list[str]) -> str:
     """The characters between cells. Whether a comma is one is decided for the whole file."""
     data = [line for line in lines if re.search(r"\d\W*$", line) and not re.match(r"\D{3}", line)]
-    data = (data or lines)[-1000:]
-    bare = [re.sub(r'"[^"]*"', "0", line) for line in data]
+    data = data or lines
+    bare = [re.sub(r'"[^"]*"', "text", line) for line in data]
     if 2 * sum(";" in line for line in bare) > len(bare):
         return ";"
     words = [word for line in bare for word in re.split(r"[\s:]+", line) if "," in word]
@@ -123,6 +123,9 @@ def _separator(path: Path, lines: list[str]) -> str:
     if any(parse_number(word) is None or word.endswith(",") for word in words):
         return r"\s:,"
     # Each comma stands between digits: "3,5" is 3.5, or else view 3 at 5 degrees.
+    titles = lines[: lines.index(data[0])][-1:]
+    if titles and re.fullmatch(r"[^,]*[^,\s],[^,\s][^,]*", titles[0]) and " " not in bare[-1]:
+        return ","
     pairs = [re.fullmatch(r"(\d+),(0|[1-9]\d*)", line) for line in bare]
     if len(pairs) > 2 and all(pairs):
         left, right = np.array([pair.groups() for pair in pairs if pair], float).T

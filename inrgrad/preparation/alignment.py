@@ -22,7 +22,7 @@ from ..checks import Array
 from ..geometry import CircularBeam, DivergentBeam, Geometry, VectorBeam
 
 _COARSE_COLS, _FINE_COLS = 80, 1024
-_MAX_VIEWS = 48  # predicted views; their neighbours come from all views
+_MAX_VIEWS = 32  # predicted views; their neighbours come from all views
 _MAX_GAP = 46.0  # degrees between neighbours, above which a prediction means nothing
 
 
@@ -33,7 +33,7 @@ class Fit:
     column: float  # onto which the axis projects
     mismatch: float  # there: 0 if opposed rays agree, and about 1 if they are unrelated
     mismatch_as_given: float  # at the column that the geometry had
-    uncertainty: float = 0.0  # in columns
+    distinct: bool  # whether other columns fit clearly worse
 
 
 def axis_column(geometry: CircularBeam) -> float:
@@ -78,6 +78,13 @@ def has_opposed_rays(geometry: Geometry) -> bool:
     return isinstance(geometry, CircularBeam) and not getattr(geometry, "pitch", 0.0)
 
 
+def shows_direction(geometry: CircularBeam) -> bool:
+    """Whether the wrong direction would show: for parallel rays it only mirrors the object."""
+    ring = np.sort(np.mod(geometry.angles_deg, 360))
+    unscanned = np.diff(ring, append=ring[0] + 360).max()
+    return isinstance(geometry, DivergentBeam) and unscanned < 190
+
+
 def row_bands(geometry: CircularBeam, rows: range) -> list[slice]:
     """The bands, counted within `rows`, whose mean sinograms `fit_axis` should be given.
 
@@ -99,18 +106,20 @@ def fit_axis(sinograms: np.ndarray, geometry: CircularBeam) -> Fit | None:
     if cols < 8 or geometry.num_views < 3 or np.ptp(sinograms) == 0:
         return None
     coarse = _Mismatch(sinograms, geometry, math.ceil(cols / _COARSE_COLS))
-    if not coarse.views.size:
+    # On less than half a turn only rays far from the axis oppose, and those mostly see air.
+    if not coarse.valid[:, coarse.valid.shape[1] // 2].any():
         return None
     # Only a full turn can be reconstructed with the axis near the detector's edge.
     margin = (0.04 if coarse.full_turn else 0.15) * cols
     candidates = np.arange(margin, cols - 1 - margin, coarse.step / 2)
-    best = int(np.argmin([coarse(column, floor=0.002) for column in candidates]))
-    if best in (0, len(candidates) - 1):
-        return None
+    curve = [coarse(column, floor=0.002) for column in candidates]
+    best = int(np.argmin(curve))
+    limit = min(0.4 * float(np.median(curve)), 0.3 if coarse.full_turn else 0.08)
+    distinct = 0 < best < len(curve) - 1 and curve[best] < limit
     fine = _Mismatch(sinograms, geometry, math.ceil(cols / _FINE_COLS))
     bounds = candidates[best] - 1.5 * coarse.step, candidates[best] + 1.5 * coarse.step
     found = minimize_scalar(fine, bounds=bounds, method="bounded", options={"xatol": 0.005})
-    return Fit(float(found.x), float(found.fun), fine(axis_column(geometry)))
+    return Fit(float(found.x), float(found.fun), fine(axis_column(geometry)), distinct)
 
 
 def _columns(geometry: CircularBeam, offsets: Array) -> Array:

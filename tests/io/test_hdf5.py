@@ -1,0 +1,129 @@
+"""Data Exchange and NXtomo."""
+
+import h5py
+import numpy as np
+import pytest
+
+from inrgrad import ConeBeam, ParallelBeam, load_scan
+from tests.io.scans import PHANTOM, assert_consistent, describe, read, refusal
+
+BEAM = ParallelBeam(np.arange(18) * 10.0, (12, 30), (1.1, 0.8), (5.5, 15.3))
+DARK, GAIN = np.random.default_rng(0).uniform([[[80]], [[800]]], [[[120]], [[1200]]], (2, 12, 30))
+
+
+def counts(geometry=BEAM):
+    return DARK + GAIN * np.exp(-PHANTOM.projections(geometry).numpy())
+
+
+def put(group, name, value, units=None, **options):
+    dataset = group.create_dataset(name, data=value, **options)
+    if units:
+        dataset.attrs["units"] = units
+    return dataset
+
+
+def exchange(path, axes="theta:y:x", angles=BEAM.angles_deg, units="deg", **options):
+    order = [["theta", "y", "x"].index(axis) for axis in axes.split(":")]
+    with h5py.File(path, "w") as file:
+        put(file, "exchange/data", counts().transpose(order), **options).attrs["axes"] = axes
+        put(file, "exchange/data_white", [DARK + GAIN - 9, DARK + GAIN + 9])
+        put(file, "exchange/data_dark", DARK)
+        put(file, "exchange/theta", angles, units)
+        put(file, "measurement/instrument/detector/actual_pixel_size_x", 800, np.bytes_(b"microns"))
+        put(file, "measurement/instrument/detector/actual_pixel_size_y", [0.0011], "m")
+    return path
+
+
+def nxtomo(path, geometry=BEAM, entry="entry1/tomo_entry", **fields):
+    flat, junk = DARK + GAIN, np.zeros_like(DARK)
+    images, angles = counts(geometry), geometry.angles_deg
+    with h5py.File(path, "w") as file:
+        group = file.create_group(entry)
+        group["definition"] = "NXtomo"
+        detector = group.create_group("instrument/detector")
+        put(detector, "data", [DARK, flat + 9, *images[:5], junk, *images[5:], flat - 9])
+        put(detector, "image_key", [2, 1, *[0] * 5, 3, *[0] * 13, 1])
+        put(group, "sample/rotation_angle", [0, 0, *angles[:5], 77, *angles[5:], 0], "degree")
+        put(detector, "x_pixel_size", geometry.det_spacing[1], "mm")
+        put(detector, "y_pixel_size", 1000 * geometry.det_spacing[0], "µm")
+        for name, (value, units) in fields.items():
+            put(group["instrument"], name.replace("__", "/"), value, units)
+    return path
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        {},
+        {"axes": "y:theta:x", "chunks": (1, 18, 30), "compression": "gzip"},
+        {"axes": "x:theta:y"},
+        {"chunks": (5, 4, 30), "dtype": ">f4"},
+        {"angles": np.deg2rad(BEAM.angles_deg), "units": "rad"},
+        {"units": None},
+    ],
+)
+def test_data_exchange(tmp_path, form):
+    scan, report = read(exchange(tmp_path / "scan.H5", **form), rows=(2, 11))
+    assert_consistent(scan, tolerance=0.02)
+    assert not report.warnings
+
+
+def test_radians_that_are_not_declared(tmp_path):
+    path, angles = tmp_path / "scan.h5", np.deg2rad(BEAM.angles_deg)
+    with pytest.warns(UserWarning, match="no unit and look like radians"):
+        assert_consistent(load_scan(exchange(path, angles=angles, units=None)), tolerance=0.02)
+    assert "scan.h5 run from 0 to 2.967, which looks like" in refusal(exchange(path, angles=angles))
+
+
+def test_a_description_overrides_the_geometry(tmp_path):
+    exchange(tmp_path / "scan.h5")
+    keys = dict.fromkeys(["sod", "sdd", "angles_deg"]) | {"beam": '"parallel"'}
+    describe(tmp_path, 'projections = "scan.h5"', det_spacing=3, det_center=15.3, **keys)
+    scan = load_scan(tmp_path)
+    assert scan.geometry == ParallelBeam(BEAM.angles_deg, (12, 30), 3, (5.5, 15.3))
+    np.testing.assert_allclose(scan.projections, PHANTOM.projections(BEAM), atol=1e-5)
+
+
+@pytest.mark.parametrize("entry", ["entry0000", "entry1/tomo_entry"])
+def test_nxtomo(tmp_path, entry):
+    axis = {"detector__x_rotation_axis_pixel_position": (15.3, None)}
+    scan = load_scan(nxtomo(tmp_path / "scan.nxs", entry=entry, **axis))
+    assert scan.geometry == BEAM
+    assert_consistent(scan, tolerance=1e-5)
+
+
+def test_nxtomo_with_a_near_source_is_a_cone(tmp_path):
+    cone = ConeBeam(np.arange(18) * 20.0, (12, 30), (2.2, 1.6), 50, 110, (5.5, 15.3))
+    places = {"source__distance": (-0.05, "m"), "detector__distance": (60, "mm")}
+    assert_consistent(load_scan(nxtomo(tmp_path / "scan.nx", cone, **places)), tolerance=0.02)
+
+
+def test_a_size_with_no_unit_is_not_guessed(tmp_path):
+    with h5py.File(nxtomo(tmp_path / "scan.nx", entry="e"), "r+") as file:
+        del file["e/instrument/detector/x_pixel_size"].attrs["units"]
+    scan, report = read(tmp_path)
+    assert scan.geometry.det_spacing == (1, 1)
+    assert "x_pixel_size is 0.8 but has no unit" in report.assumed[0]
+
+
+def test_faults_name_the_file(tmp_path):
+    path = tmp_path / "scan.h5"
+    assert "scan.h5 has 17 angles but there are 18" in refusal(exchange(path, angles=range(17)))
+    path.write_bytes(path.read_bytes()[:9000])
+    assert "scan.h5 is truncated" in refusal(path)
+    with h5py.File(path, "w") as file:
+        file["volume"] = 1
+    assert "scan.h5 is neither Data Exchange" in refusal(path)
+    with h5py.File(path, "w") as file:
+        file["exchange/data"] = h5py.ExternalLink("frames.h5", "data")
+    assert "links to frames.h5, which is missing" in refusal(path)
+
+
+@pytest.mark.parametrize(
+    ("shape", "cause"),
+    [((10**9, 2, 2), "claims 1,000,000,000 views"), ((900_000, 9000, 9000), "this machine has")],
+)
+def test_a_file_that_claims_too_much(tmp_path, shape, cause):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file.create_dataset("exchange/data", shape, "u2", chunks=(1, 2, 2))
+    assert cause in refusal(tmp_path)
