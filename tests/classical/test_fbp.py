@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from torch.profiler import ProfilerActivity, profile
 
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, VectorBeam, fbp, load_scan
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom
@@ -99,6 +100,16 @@ def test_orbits_are_joined_where_each_sees_the_object():
 def test_an_object_wider_than_the_detector_keeps_its_value():
     geometry, grid = ParallelBeam(turn(60, 180), 64, 0.5), Grid((60, 60), 0.5)
     assert error(geometry, Phantom([Ellipsoid((0, 0), 20, 0.02)]), grid) < 0.1
+
+
+def test_fdk_makes_no_array_the_size_of_the_projections(monkeypatch):
+    A = Projector(cone(turn(160), (96, 128)), Grid((4, 8, 8), 2.0))
+    y = torch.rand(A.projection_shape)
+    expected = fbp(y, A)
+    monkeypatch.setattr("inrgrad.classical.fbp._BATCH", y.numel() // 8)
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as trace:
+        assert relative_error(fbp(y, A), expected) < 1e-5
+    assert 0 < max(event.self_cpu_memory_usage for event in trace.events()) < y.nbytes / 4
 
 
 def test_batches_and_float64():

@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+
+from benchmarks.cases import htc
+from inrgrad import ConeBeam, FanBeam, Grid, Projector, VectorBeam, cgls
+from inrgrad.classical import tv as solver_module
+from inrgrad.classical.tv import Solver, default_strength, noise_level, tv
+from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
+from tests.measures import relative_error
+from tests.scans import as_vectors, turn
+
+DISCS = Phantom([Ellipsoid((1, 0), (13, 10), 0.02, 20), Ellipsoid((4, 2), 4, 0.03)])
+CONE = ConeBeam(turn(5), (8, 9), 1.7, 30, 50)
+
+
+def sparse_scan(length=1.0):
+    A = Projector(
+        FanBeam(turn(15), 80, length, 80 * length, 160 * length), Grid((48, 48), length / 1.5)
+    )
+    return add_poisson_noise(DISCS.projections(FanBeam(turn(15), 80, 1, 80, 160), 3), 1e5), A
+
+
+def minimum_by_quasi_newton(y, A, strength):
+    """Of the same objective, with the corner of |∇x| rounded less and less."""
+    grid = A.grid
+    basis = torch.eye(int(np.prod(grid.shape)), dtype=torch.float64).reshape(-1, *grid.shape)
+    basis = basis[grid.mask().flatten()]
+    matrix = A(basis).flatten(1).T.numpy()
+    slopes = [
+        basis.diff(dim=axis + 1, append=basis.narrow(axis + 1, -1, 1)) * min(grid.spacing) / side
+        for axis, side in enumerate(grid.spacing)
+    ]
+    slopes = torch.stack(slopes, 1).flatten(1).numpy()
+
+    def objective(x, rounding):
+        residual, edges = matrix @ x - y.numpy().ravel(), (x @ slopes).reshape(grid.ndim, -1)
+        size = np.sqrt((edges**2).sum(0) + rounding**2)
+        gradient = matrix.T @ residual + strength * slopes @ (edges / size).ravel()
+        return residual @ residual / 2 + strength * size.sum(), gradient
+
+    x, options = np.zeros(len(basis)), {"ftol": 1e-13, "maxiter": 400}
+    for rounding in 1e-2, 1e-3, 1e-4:
+        bounds = [(0, None)] * len(x)
+        x = minimize(objective, x, (rounding,), jac=True, bounds=bounds, options=options).x
+    return torch.tensordot(torch.from_numpy(x), basis, 1)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "grid"),
+    [
+        (FanBeam(turn(5), 14, 1.3, 40, 70), Grid((7, 8), (1.1, 1.0))),
+        (CONE, Grid((3, 5, 4), (1.6, 1.0, 1.2), fov=None)),
+        (VectorBeam(as_vectors(CONE, roll=90), (8, 9)), Grid((3, 5, 5), 1.0)),
+    ],
+)
+def test_it_finds_the_minimum_that_another_solver_finds(geometry, grid, device):
+    A = Projector(geometry, grid)
+    x = torch.ones(grid.shape, dtype=torch.float64)
+    x[..., :2] = -0.5  # so that the bound at 0 is met
+    y = A(x) + 0.1 * torch.randn(geometry.shape)
+    expected = minimum_by_quasi_newton(y, A, 0.3)
+    assert (expected[grid.mask()] == 0).any()
+    weight = 0.3 / default_strength(y, A)
+    assert relative_error(tv(y.to(device), A, weight=weight, tolerance=1e-6), expected) < 1e-3
+
+
+def test_the_default_beats_every_step_of_cgls_on_a_sparse_scan():
+    y, A = sparse_scan()
+    truth, errors, misfits = DISCS.volume(A.grid, 4), [], []
+    cgls(y, A, 30, callback=lambda x, _: errors.append(relative_error(x, truth)))
+    x = tv(y, A, callback=lambda _, misfit: misfits.append(misfit))
+    assert relative_error(x, truth) < min(errors) / 3
+    assert misfits[-1] == pytest.approx(float((A(x) - y).square().sum()) / 2, rel=1e-2)
+    assert len(misfits) < 100
+    assert relative_error(x, tv(y, A, 250, tolerance=0)) < 3e-3
+
+
+@pytest.mark.parametrize(("gain", "length"), [(1e3, 1), (1, 1e-2), (1e-6, 50)])
+def test_other_units_only_scale_the_image(gain, length):
+    y, scaled = sparse_scan(length)
+    expected = tv(*sparse_scan(), 15) * gain / length
+    assert relative_error(tv(gain * y, scaled, 15), expected) < 1e-3
+
+
+def test_a_warm_start_ends_where_a_cold_one_does():
+    y, A = sparse_scan()
+    solver, unit = Solver(y, A), default_strength(y, A)
+    images = []
+    for weight in 8, 1:
+        list(solver.improve(weight * unit, 3e-5))
+        images.append(solver.x.clone())
+    cold = tv(y, A, tolerance=3e-5)
+    assert relative_error(images[1], cold) < 2e-3 < relative_error(images[0], cold) / 3
+
+
+def test_a_dual_step_that_is_far_too_long_is_shortened(monkeypatch):
+    y, A = sparse_scan()
+    expected, estimate = tv(y, A), solver_module._largest_eigenvalue
+    monkeypatch.setattr(solver_module, "_largest_eigenvalue", lambda *given: estimate(*given) / 10)
+    assert relative_error(tv(y, A, 150), expected) < 5e-3
+
+
+def test_it_matches_tv_on_another_projector_on_a_real_scan(data):
+    case = htc("ta")  # with ASTRA's strip projector, the best weight gives 29.5 dB
+    x = tv(case.scan.projections, Projector(case.scan.geometry, case.grid), weight=2.25)
+    assert case.score(x).psnr > 29.4
+
+
+@pytest.mark.parametrize("shape", [(400,), (2, 400), (40, 400)])
+def test_the_noise_level_is_found_beside_edges(shape):
+    y = DISCS.projections(FanBeam(turn(30), 400, 0.2, 80, 160))
+    y = y.expand(*shape[:-1], -1, -1).movedim(-2, 0)
+    assert noise_level(y + 0.01 * torch.randn(y.shape)) == pytest.approx(0.01, rel=0.1)
+
+
+def test_a_batch_with_an_empty_scan_and_a_negative_one():
+    y, A = sparse_scan()
+    given = y.clone()
+    images = tv(torch.stack([0 * y, y, -y.abs()]), A, 12)
+    assert not images[0].any()
+    assert images[2].max() < 1e-6
+    assert torch.equal(images[1], tv(y, A, 12))
+    assert torch.equal(y, given)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"steps": 0}, "steps must be at least 1"),
+        ({"weight": 0}, "weight must be positive"),
+        ({"weight": np.nan}, "weight must be finite"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        tv(*sparse_scan(), **options)
