@@ -1,8 +1,8 @@
 """Each hot CPU kernel as a share of the peak that a loop of multiply-adds reaches in the same run.
 
-Only useful operations count: two for each weight of a perceptron, for each table entry that an
-encoding reads, and for each non-zero of the projection matrix. Finding those non-zeros, which is
-most of a projector's work, counts for nothing.
+Only useful operations count: two for each weight of a perceptron (six with its gradient), and two
+for each non-zero of the projection matrix. Encodings, sines, and finding those non-zeros, which is
+most of a projector's work, count for nothing.
 """
 
 import ctypes
@@ -12,6 +12,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -80,22 +81,18 @@ def model_kernels(scan: Problem, axes: torch.Tensor) -> Iterator[Kernel]:
     for name in BUILT_IN:
         model = new_model(name, dim)
         weights = sum(m.weight.numel() for m in model.modules() if isinstance(m, nn.Linear))
+        operations = 2 * weights
         size = min(runs.count, 1 << (20 if name == "HashGrid" else 15))
         chunk = GridChunk(runs, (runs.count - size) // 2, size, axes)
-        yield Kernel(f"{name}, fused", lambda c=chunk, m=model: c.evaluate(m), size, 2 * weights)
+        yield Kernel(f"{name}, fused", partial(chunk.evaluate, model), size, operations)
+        if name == "HashGrid":  # the others learn through torch's own kernels
+            points = torch.rand(max(1, round(scan.fraction * runs.count)), dim)
+            work = partial(gradient, model, points)
+            yield Kernel(f"{name}, gradient of the sample", work, len(points), 3 * operations)
 
-    model = new_model("HashGrid", dim)
-    layout, table = model.layout, model.table.detach()
-    points = torch.rand(max(1, round(scan.fraction * runs.count)), dim)
-    features, gradient = torch.rand(len(points), model.levels * model.features), table.clone()
-    works = {
-        "hash encoding": lambda: kernels_for(table).hash_encode(layout, table, points),
-        "its backward": lambda: kernels_for(table).hash_encode_backward(
-            layout, points, features, gradient
-        ),
-    }
-    for name, work in works.items():
-        yield Kernel(name, work, len(points), 2 * 2**dim * features.shape[1])
+
+def gradient(model: nn.Module, points: torch.Tensor) -> object:
+    return torch.autograd.grad(model(points).sum(), list(model.parameters()))
 
 
 def main() -> None:
@@ -106,14 +103,18 @@ def main() -> None:
         scan = problem(case, arguments.scale)
         axes = torch.cat([(torch.arange(size) + 0.5) / size for size in scan.grid.shape[::-1]])
         shared = [*projection_kernels(scan, axes), *model_kernels(scan, axes)]
+        rows: dict[str, dict[str, object]] = {}
         for build, loop in peaks.items():
             kernels = [loop, *shared]
             times = time_in_turn({k: on_build(build, k.work) for k in kernels}, arguments.seconds)
             rates = {k: k.items * k.operations / times[k].seconds for k in kernels}
             for kernel, rate in rates.items():
-                row = {"problem": str(scan), "build": build, "kernel": kernel.name}
-                row["ns per item"] = 1e9 * times[kernel].seconds / kernel.items
-                report.add(row | {"GFLOP/s": rate / 1e9, "% of peak": 100 * rate / rates[loop]})
+                row = rows.setdefault(kernel.name, {"problem": str(scan), "kernel": kernel.name})
+                row[f"{build}: ns per item"] = 1e9 * times[kernel].seconds / kernel.items
+                row[f"{build}: GFLOP/s"] = rate / 1e9
+                row[f"{build}: % of peak"] = 100 * rate / rates[loop]
+        for row in rows.values():
+            report.add(row)
     report.finish()
 
 

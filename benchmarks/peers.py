@@ -56,6 +56,7 @@ def mbirtorch(problem: Problem, x: Tensor) -> Pair:
     """It has no fan beam, so that is a cone beam whose one thin row stays inside one slice."""
     import mbirtorch
 
+    torch.compiler.reset()  # or a second problem would get slower code, for shapes that vary
     geometry, voxel = problem.geometry, problem.grid.spacing[0]
     shape = (geometry.num_views, *(1, *geometry.det_shape)[-2:])
     angles = np.deg2rad(geometry.angles_deg)

@@ -30,15 +30,17 @@ def peer_steps(
     peers: list[str], model: nn.Module, scan: Problem, y: Tensor, report: Report
 ) -> dict[str, Callable[[], object]]:
     torch.compiler.reset()
-    steps, chunk = {}, None
+    # Compiling each size to find the fastest would take minutes. The narrow models' operators
+    # need many points to share out, and the wide models' activations must stay in the cache.
+    steps, compiled_chunk = {}, 1 << (12 if getattr(model, "width", 0) > 64 else 15)
     for peer in peers:
         network, autodiff = plain(model), peer == "autodiff"
         if autodiff and (reason := oversized_graph(network, scan)):
             report.note(f"Skipped autodiff on {scan}: {reason}.")
             continue
         task = scan.geometry, scan.grid, data_loss(scan, y), None if autodiff else scan.fraction
-        baseline = Baseline(network, *task, compiled=peer == "compiled", chunk=chunk, lr=1e-4)
-        steps[peer], chunk = baseline.step, baseline.chunk
+        chunk = compiled_chunk if peer == "compiled" else None
+        steps[peer] = Baseline(network, *task, compiled=bool(chunk), chunk=chunk, lr=1e-4).step
     return steps
 
 

@@ -68,7 +68,8 @@ def test_kernels_are_shares_of_the_peak(run):
     peak, *rows = run("kernels --cases fan --builds baseline --scale 0.04 --seconds 1e-3")["rows"]
     assert {"forward", "sampled adjoint", "Siren, fused"} <= {row["kernel"] for row in rows}
     for row in rows:
-        assert row["% of peak"] == pytest.approx(100 * row["GFLOP/s"] / peak["GFLOP/s"])
+        share = row["baseline: GFLOP/s"] / peak["baseline: GFLOP/s"]
+        assert row["baseline: % of peak"] == pytest.approx(100 * share)
 
 
 def test_bfloat16_differs_a_little(run):
