@@ -55,7 +55,7 @@ def test_the_sampled_value_is_unbiased(device):
     with torch.no_grad():
         exact = dense_prior(dense_volume(inr, grid), grid, 1e-6)
         ratios = torch.stack([layer(prior=TotalVariation())[1] for _ in range(40)]) / exact
-    assert 0 < ratios.std() < 0.02
+    assert 0 < ratios.std() < 0.04
     assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / math.sqrt(len(ratios))
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 from ..kernels.dispatch import kernels_for
 from ..kernels.interface import Detector, Draw, Sample
 from ..kernels.neighbours import locate, on_cpu_kernels
+from ..kernels.pages import fresh_zeros
 from ..kernels.twins.voxels import flat_indices
 from .step import Step, stack
 
@@ -64,7 +65,7 @@ class Derivative:
         placed = self._step.placed
         if span is None:
             return self._kernels.backproject_voxels(placed.runs.shape, voxels, detector, data)
-        adjoint = data.new_zeros(len(span))
+        adjoint = fresh_zeros(data, [len(span)])
         self._kernels.backproject_chunk(placed.runs, span.start, detector, data, adjoint)
         return adjoint.index_select(0, locate(placed.index, voxels, data).sub_(span.start))
 

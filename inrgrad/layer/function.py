@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .derivative import Derivative
 from .step import Step
@@ -36,7 +36,7 @@ def _gradients(ctx: Any, *cotangents: Tensor | None) -> list[Tensor | None]:
         )
     step: Step = ctx.step
     values, *parameters = ctx.saved_tensors
-    if not all(map(torch.equal, ctx.witness, _witness(parameters))):
+    if ctx.witness != _witness(parameters):
         raise RuntimeError(
             "a parameter of the INR changed between the forward and the backward pass; "
             "call backward() before the optimiser's step"
@@ -48,10 +48,11 @@ def _gradients(ctx: Any, *cotangents: Tensor | None) -> list[Tensor | None]:
     return step.ranks.sum_gradients(gradient.sums(), parameters)
 
 
-def _witness(parameters: Sequence[Tensor]) -> list[Tensor]:
-    """The bits of a few values of each parameter. Not of any on a GPU, which would have to wait.
+def _witness(parameters: Sequence[Tensor]) -> list[bytes]:
+    """A few values of each float32 parameter on the CPU. Reading a GPU's would wait for it.
 
     Fused optimisers and writes to `.data` change a parameter without telling autograd.
     """
-    plain = [p.detach().flatten() for p in parameters if p.is_cpu and p.layout == torch.strided]
-    return [p[:: len(p) // 64 + 1].clone().view(torch.uint8) for p in plain]
+    plain = (p for p in parameters if type(p) in (Tensor, nn.Parameter) and p.is_cpu)
+    arrays = (p.detach().numpy() for p in plain if p.dtype == torch.float32 and not p.is_sparse)
+    return [array.flat[:: array.size // 64 + 1].tobytes() for array in arrays]

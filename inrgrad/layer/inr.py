@@ -45,7 +45,7 @@ class BatchedINR:
                 f"the INR returned {values.shape[1]} channels, but {self.appetite.channels} "
                 "before; their number must not change"
             )
-        # Flat first: torch takes a row with the strides (1, 1) for a transpose, and copies it slowly.
+        # Flat first: torch takes a row of strides (1, 1) for a transpose, which it copies slowly.
         return values.T.to(self.axes).flatten().view(-1, size).contiguous()
 
     def at(self, points: Tensor) -> Tensor:

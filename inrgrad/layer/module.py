@@ -13,6 +13,7 @@ from .. import checks
 from ..checks import Views
 from ..coordinates import Coordinates, axis_coordinates
 from ..memory import Estimate, parse_size
+from ..models import HashGrid
 from ..priors import TotalVariation
 from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
@@ -75,6 +76,7 @@ class INRProjection(nn.Module):
         self.fraction, self.count, self.sampling = fraction, count, sampling
         self._sampler()
         self._coordinates = checks.choice("coordinates", coordinates, get_args(Coordinates))
+        _warn_if_clamped(inr, coordinates)
         self._path = checks.choice("path", path, get_args(Path))
         if path == "streamed" and not isinstance(self.projector, Projector):
             raise ValueError(
@@ -247,6 +249,16 @@ class INRProjection(nn.Module):
                 self._plans.clear()
             self._plans[job] = plan
         return self._plans[job]
+
+
+def _warn_if_clamped(inr: nn.Module, coordinates: Coordinates) -> None:
+    first = type(inr[0] if type(inr) is nn.Sequential and len(inr) else inr)
+    if coordinates != "unit" and (first is HashGrid or first.__module__.startswith("tinycudann")):
+        warnings.warn(
+            f"a {first.__name__} covers only [0, 1], so with coordinates={coordinates!r} most "
+            'voxels would share their values with others; use coordinates="unit"',
+            stacklevel=3,
+        )
 
 
 def _warn_unless_repeatable(inr: nn.Module, repeatable: bool) -> None:

@@ -12,7 +12,8 @@ from .placement import Placement
 from .ranks import Ranks
 from .sampling import Sampler
 
-_VALUE_VOXELS = 2048  # in the sample that estimates the value, which no gradient depends on
+# The sample that estimates the value is small, since no gradient depends on it.
+_FEWEST, _MOST = 512, 4096
 
 
 class Penalty:
@@ -28,7 +29,9 @@ class Penalty:
     def value(self, values: Tensor | None, sampler: Sampler, ranks: Ranks) -> Tensor:
         """An unbiased estimate of the sum, which is exact if the gradient is."""
         axes, runs = self._inr.axes, self._placed.runs
-        size = runs.count if sampler.count == runs.count else min(_VALUE_VOXELS, runs.count)
+        size = runs.count
+        if sampler.count < size:
+            size = min(size, _MOST, max(_FEWEST, size // 128))
         draw, share = sampler.draw._replace(size=size, stratified=True), ranks.share(size)
         total = axes.new_zeros(())
         for begin in share[:: self._piece]:

@@ -67,8 +67,9 @@ class Job:
         cpu = self.device.type == "cpu"
         appetite = self.appetite or Appetite(channels=1, point_bytes=256, half=False)
         # Each batch makes a whole gradient, so a large model gets large batches.
-        budget = max(1 << 23, 3 * self.parameter_bytes) if cpu else 1 << 28
-        sizes = [1 << bits - shrink for bits in ((20, 18, 15) if cpu else (24, 22, 17))]
+        budget = min(16 * self.parameter_bytes, self.parameter_bytes + (1 << 26))
+        budget = max(budget, 1 << 23 if cpu else 1 << 28)
+        sizes = [1 << bits - shrink for bits in ((20, 19, 15) if cpu else (24, 22, 17))]
         chunk, block, piece = (min(size, self.chunk_size or size) for size in sizes)
         batch = appetite.points(budget >> shrink)
         if self.chunk_size:

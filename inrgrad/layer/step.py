@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..kernels.dispatch import kernels_for
 from ..kernels.interface import Detector
+from ..kernels.pages import fresh_zeros
 from ..projectors.base import BaseProjector
 from .inr import BatchedINR
 from .penalty import Penalty
@@ -78,8 +79,7 @@ class Step:
             yield begin, self.inr.on_grid(runs, begin, min(size, share.stop - begin))
 
     def _new_values(self) -> Tensor:
-        axes, shape = self.inr.axes, (self.inr.appetite.channels, self.placed.runs.count)
-        return axes.new_empty(shape) if self.ranks.group is None else axes.new_zeros(shape)
+        return fresh_zeros(self.inr.axes, (self.inr.appetite.channels, self.placed.runs.count))
 
     def _unpack(self, values: Tensor) -> Tensor:
         return stack([kernels_for(values).unpack(self.placed.runs, row) for row in values])

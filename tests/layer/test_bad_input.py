@@ -104,3 +104,9 @@ def test_an_operator_on_whole_volumes_cannot_stream():
 
     with pytest.raises(ValueError, match="this projector takes whole volumes"):
         INRProjection(model("user", 2), Doubling(), path="streamed")
+
+
+@pytest.mark.parametrize("inr", [model("hash", 2), nn.Sequential(model("hash", 2), nn.Softplus())])
+def test_coordinates_that_a_hash_grid_would_clamp(inr):
+    with pytest.warns(UserWarning, match=r"HashGrid covers only \[0, 1\]"):
+        INRProjection(inr, A, coordinates="centered")
