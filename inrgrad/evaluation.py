@@ -59,7 +59,10 @@ class Appetite:
 
 @dataclass(frozen=True, eq=False)
 class GridChunk:
-    """`size` consecutive voxels of a field of view, from ordinal `begin` on."""
+    """`size` consecutive voxels of a field of view, from ordinal `begin` on.
+
+    A model's `evaluate_grid` gets one. `size` and the methods are public: see docs/networks.md.
+    """
 
     runs: Runs
     begin: int
@@ -70,6 +73,15 @@ class GridChunk:
     def coordinates(self) -> Tensor:
         """The `[size, ndim]` points that `forward` would get."""
         return kernels_for(self.axes).coordinates(self.runs, self.begin, self.size, self.axes)
+
+    def positions(self) -> tuple[Tensor, ...]:
+        """The coordinates of the whole grid's voxels along x, along y and, in 3D, along z."""
+        return self.axes.split(self.runs.shape[::-1])
+
+    def indices(self) -> Tensor:
+        """The `[size, ndim]` places of these voxels in `positions()`."""
+        counts = [torch.arange(size, device=self.axes.device) for size in self.runs.shape[::-1]]
+        return replace(self, axes=torch.cat(counts).float()).coordinates().long()
 
     def evaluate(self, module: nn.Module) -> Tensor:
         """The `[size, channels]` values of `module` here, fused if it can be. Makes no graph."""

@@ -1,24 +1,31 @@
-"""Decides whether a kernel may stand in for a module's `forward`.
+"""Decides whether a kernel may stand in for a module's `forward`, or for autograd's sum.
 
 A kernel computes what its author saw in `forward`. Whatever else changes the module's result, or
 expects to be called, would be skipped without a sign, so each such thing turns fusion off.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as every_module
 
+Shortcut: TypeAlias = Callable[[Any], Tensor | None]  # of a GridChunk
+
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 
 
-def grid_shortcut(module: nn.Module, device: torch.device) -> Callable[[Any], Tensor | None] | None:
+def grid_shortcut(module: nn.Module, device: torch.device) -> Shortcut | None:
     """The `evaluate_grid` of `module`, if it has one that still describes its `forward`."""
     source = module
     while _is_compiled(source):
         source = source.get_submodule("_orig_mod")
+    if type(source) is nn.Sequential and len(source) and runs_as_written(module, device):
+        first, *rest = source
+        shortcut = grid_shortcut(first, device)
+        return None if shortcut is None else partial(_in_sequence, shortcut, nn.Sequential(*rest))
     for owner in map(vars, type(source).__mro__):
         if "evaluate_grid" in owner:
             usable = owner["evaluate_grid"] is not None and runs_as_written(module, device)
@@ -35,6 +42,25 @@ def runs_as_written(module: nn.Module, device: torch.device) -> bool:
     if any(getattr(every_module, f"_global{hooks}") for hooks in _HOOKS):
         return False
     return not any(_is_altered(part) for part in module.modules())
+
+
+def private_leaf(value: Tensor, requires_grad: bool) -> nn.Parameter:
+    """A parameter that only sums gradients in its `grad`, so a kernel may add to that directly."""
+    leaf = nn.Parameter(value.detach(), requires_grad)
+    vars(leaf)["_is_private"] = True
+    return leaf
+
+
+def running_gradient(tensor: Tensor) -> Tensor | None:
+    """The `grad` to add to in place, which spares a large table new zeros and a sum every batch."""
+    if not vars(tensor).get("_is_private") or tensor._backward_hooks or tensor.grad is None:
+        return None
+    return tensor.grad if not tensor.grad.is_sparse and tensor.grad.is_contiguous() else None
+
+
+def _in_sequence(first: Shortcut, rest: nn.Module, chunk: Any) -> Tensor | None:
+    values = first(chunk)
+    return None if values is None else torch.cat([rest(part) for part in values.split(chunk.batch)])
 
 
 def _is_altered(module: nn.Module) -> bool:

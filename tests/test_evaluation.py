@@ -107,6 +107,27 @@ def test_compile_does_not_hide_an_override_or_a_hook():
     assert not is_fused(hooked)
 
 
+def test_a_sequence_is_fused_through_its_first_module():
+    chunk, tail = chunk_of(Grid((5, 6), 1), batch=7), nn.Hardtanh(-0.5, 0.5)
+    model = nn.Sequential(nn.Sequential(Marked()), tail)
+    assert chunk.evaluate(model).flatten().tolist() == [-0.5] * chunk.size
+    assert not is_fused(nn.Sequential(nn.Identity(), Marked()))
+    hooked = nn.Sequential(Marked())
+    hooked.register_forward_hook(ignore)
+    assert not is_fused(hooked)
+    declines = nn.Sequential(Siren(2, width=4, channels=2), nn.Softplus())
+    assert relative_error(chunk.evaluate(declines), declines(chunk.coordinates())) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (5, 6, 7)])
+def test_indices_pick_the_coordinates_from_the_positions(shape):
+    grid = masked_grid(shape)
+    chunk = chunk_of(grid)
+    assert sorted(chunk.indices().flip(1).tolist()) == grid.mask().nonzero().tolist()
+    picked = [axis[index] for axis, index in zip(chunk.positions(), chunk.indices().T, strict=True)]
+    assert torch.equal(torch.stack(picked, 1), chunk.coordinates())
+
+
 def test_other_modules_see_every_voxel_once_in_batches():
     grid, sizes = masked_grid((5, 6, 7)), []
     module = nn.Identity()

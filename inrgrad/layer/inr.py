@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..evaluation import Appetite, GridChunk, call
+from ..fusion import private_leaf
 from ..geometry import Runs
 
 
@@ -61,7 +62,7 @@ class BatchedINR:
         New leaves keep the hooks of the real parameters from firing once for every batch, and
         serve a forward pass that ran under `torch.func.functional_call`.
         """
-        leaves = [nn.Parameter(v.detach(), want) for v, want in zip(values, wanted, strict=True)]
+        leaves = [private_leaf(v, want) for v, want in zip(values, wanted, strict=True)]
         leaf_of = {id(old): leaf for old, leaf in zip(self.parameters, leaves, strict=True)}
         present = [table[name] for table, name, _ in self._slots]
         try:

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..fusion import running_gradient
 from ..kernels.hash_ops import hash_encode, require_levels_fit
 from ..kernels.native import NativeKernels
+from ..kernels.pages import fresh_zeros
 
 
 class HashNetwork(torch.autograd.Function):
@@ -33,11 +35,12 @@ class HashNetwork(torch.autograd.Function):
         levels, points, features, table, *mlp = ctx.saved_tensors
         if torch.is_grad_enabled():
             return None, None, None, *_with_graph(levels, points, table, mlp, grad)
-        grad_table = table.new_zeros(table.shape)
+        total = running_gradient(table)
+        grad_table = fresh_zeros(table, table.shape) if total is None else total
         grad_mlp = ctx.kernels.hash_network_backward(
             levels, mlp, points, features, grad.contiguous(), grad_table
         )
-        return None, None, None, grad_table, *grad_mlp
+        return None, None, None, grad_table if total is None else None, *grad_mlp
 
 
 def _with_graph(

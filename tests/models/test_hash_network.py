@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from inrgrad.fusion import private_leaf
 from inrgrad.kernels.twins import hash_grid as twin
 from tests.measures import relative_error
 from tests.models.cases import hash_grid, instruction_set  # noqa: F401
@@ -69,3 +70,19 @@ def test_no_points_give_a_zero_gradient():
     model = hash_grid(2)
     model(torch.empty(0, 2)).sum().backward()
     assert not any(parameter.grad.any() for parameter in model.parameters())
+
+
+@pytest.mark.parametrize(("private", "factor"), [(True, 1), (True, 3), (False, 1)])
+def test_batches_sum_in_place_only_where_nobody_can_tell(private, factor):
+    model, points, seen = hash_grid(2), torch.rand(300, 2), []
+    expected = torch.autograd.grad(in_torch(model, points).sum(), model.table)[0]
+    if private:
+        model.table = private_leaf(model.table, True)
+    if factor != 1:
+        model.table.register_hook(lambda grad: factor * grad)
+    for part in points.split(100):
+        values = model(part)
+        values.grad_fn.register_hook(lambda grads, _: seen.append(grads[2] is not None))
+        values.sum().backward()
+    assert relative_error(model.table.grad, factor * expected) < 1e-5
+    assert seen == [True, *[not private or factor != 1] * 2]

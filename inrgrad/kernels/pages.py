@@ -1,0 +1,31 @@
+"""Large buffers that every step makes anew."""
+
+import ctypes
+import mmap
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+from torch import Tensor
+
+_HUGE_PAGE = 1 << 21  # bytes
+
+
+def fresh_zeros(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """`like.new_zeros(shape)`, on huge pages where Linux grants them.
+
+    A large buffer comes straight from the system, and a fault for each 4 kB costs more than the work.
+    """
+    tensor = like.new_empty(shape)
+    if tensor.is_cpu and tensor.nbytes >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        skipped = -tensor.data_ptr() % _HUGE_PAGE
+        size = (tensor.nbytes - skipped) // _HUGE_PAGE * _HUGE_PAGE
+        _madvise()(tensor.data_ptr() + skipped, size, mmap.MADV_HUGEPAGE)  # a refusal is harmless
+    return tensor.zero_()
+
+
+@cache
+def _madvise() -> Any:
+    function = ctypes.CDLL(None).madvise
+    function.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    return function
