@@ -1,8 +1,9 @@
 """From a scan to a volume, with no tuning."""
 
+from .budget import predict_memory
 from .field import Field
 from .result import Reconstruction
-from .run import predict_memory, reconstruct
+from .run import reconstruct
 from .settings import Settings
 from .training import Training
 

@@ -1,7 +1,6 @@
 """The units of a scan, found from its data, so that one preset suits every scan."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +15,8 @@ from ..scan import Scan
 
 _COARSE = 48  # voxels along the longest side of the rough image
 _PIXELS = 1 << 22  # the most to look at, or four views
+_LAG = 4  # pixels
+_MEDIAN_SIZE = 0.6745  # of a normal variable of deviation 1
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Calibration:
     mean: float  # over the field of view, in 1/mm
     depth: float  # a typical line integral through the object
     noise: float  # its standard deviation
+    detail: float  # how much the object's edges bend the line integrals, from pixel to pixel
     stiffness: float  # one view's filtered squared error, for an error of 1/mm in the whole grid
 
     @classmethod
@@ -46,11 +48,13 @@ class Calibration:
         z, voxels = projector(rough), projector.grid.runs.count
         filtered = 2 * float(FilteredLeastSquares(some.geometry)(z, torch.zeros_like(z))) / len(z)
         solid = data > 0.1 * data.max()
+        noise = _noise(data, solid)
         return cls(
             attenuation=peak * power / mass,
             mean=peak * mass / voxels,
             depth=peak * float(data[solid].median()),
-            noise=peak * _noise(data, solid),
+            noise=peak * noise,
+            detail=peak * _detail(data, solid, noise),
             stiffness=filtered * voxels / power,
         )
 
@@ -62,14 +66,24 @@ def _coarse(grid: Grid) -> Grid:
     return Grid(shape.tolist(), extent / shape, grid.center, "cylinder" if cylinder else None)
 
 
-def _noise(data: Tensor, solid: Tensor, lag: int = 1, order: int = 4) -> float:
-    """From second differences two pixels apart, since a detector blurs neighbours together."""
-    gain = 0.6745  # the median size of a normal variable of deviation 1
+def _noise(data: Tensor, solid: Tensor) -> float:
+    """From fourth differences along each axis of the detector, which leave little of the object."""
+    variance = 1.0
     for axis in range(1, data.ndim):
-        size = data.shape[axis] - order * lag
-        if size > 0:
-            for _ in range(order):
-                n = data.shape[axis] - lag
-                data = data.narrow(axis, lag, n) - data.narrow(axis, 0, n)
-            solid, gain = solid.narrow(axis, order * lag // 2, size), gain * math.sqrt(math.comb(2 * order, order))
-    return float(data[solid].abs().median()) / gain if solid.any() and gain > 1 else 0.0
+        if data.shape[axis] > 4:
+            data, solid = data.diff(4, axis), solid.narrow(axis, 2, data.shape[axis] - 4)
+            variance *= 70  # the sum of the squares of 1, -4, 6, -4, 1
+    if variance == 1 or not solid.any():
+        return 0.0
+    return float(data[solid].abs().median()) / (_MEDIAN_SIZE * math.sqrt(variance))
+
+
+def _detail(data: Tensor, solid: Tensor, noise: float) -> float:
+    """Edges make second differences grow in proportion to the lag, and noise does not."""
+    powers = []
+    for axis in range(1, data.ndim):
+        size = data.shape[axis] - 2 * _LAG
+        if size > 0 and (inside := solid.narrow(axis, _LAG, size)).any():
+            low, middle, high = (data.narrow(axis, k * _LAG, size) for k in range(3))
+            powers.append(float((low - 2 * middle + high)[inside].square().mean()) - 6 * noise**2)
+    return math.sqrt(max([0.0, *powers])) / _LAG

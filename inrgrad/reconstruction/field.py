@@ -61,7 +61,7 @@ class Field(nn.Module):
         return self._non_negative(self.network(points * self.affine[0] + self.affine[1]))
 
     def evaluate_grid(self, chunk: GridChunk) -> Tensor:
-        parts = zip(chunk.axes.split(chunk.runs.shape[::-1]), *self.affine, strict=True)
+        parts = zip(chunk.positions(), *self.affine, strict=True)
         axes = torch.cat([axis * zoom + shift for axis, zoom, shift in parts])
         moved = GridChunk(chunk.runs, chunk.begin, chunk.size, axes, chunk.batch)
         return self._non_negative(moved.evaluate(self.network))
@@ -81,9 +81,15 @@ class Field(nn.Module):
             raise ValueError(f"the model is {self.support.ndim}D but the grid is {grid.ndim}D")
         ratios = np.minimum(grid.spacing, self.grid.spacing) / self.support.spacing
         parts = np.maximum(1, ratios.round()).astype(int)
-        shifts = [((np.arange(n) + 0.5) / n - 0.5) * d for n, d in zip(parts, grid.spacing, strict=True)]
+        shifts = [
+            ((np.arange(n) + 0.5) / n - 0.5) * d for n, d in zip(parts, grid.spacing, strict=True)
+        ]
         places = [
-            axis_coordinates(Grid(grid.shape, grid.spacing, np.add(grid.center, shift), None), "unit", self.support).to(self.affine)
+            axis_coordinates(
+                Grid(grid.shape, grid.spacing, np.add(grid.center, shift), None),
+                "unit",
+                self.support,
+            ).to(self.affine)
             for shift in itertools.product(*shifts)
         ]
         for slices, runs, wanted in _slabs_of(grid):
@@ -94,7 +100,9 @@ class Field(nn.Module):
         if runs.count == 0:
             return torch.zeros(runs.shape)
         runs = runs.to(axes.device)
-        values = GridChunk(runs, 0, runs.count, axes, 1 << 14 if axes.is_cpu else 1 << 19).evaluate(self)[:, 0]
+        values = GridChunk(runs, 0, runs.count, axes, 1 << 14 if axes.is_cpu else 1 << 19).evaluate(
+            self
+        )[:, 0]
         return kernels_for(values).unpack(runs, values.contiguous()).cpu()
 
     def _trained(self, grid: Grid, slices: slice) -> Tensor:

@@ -1,7 +1,7 @@
 """The constants of each preset. docs/quality.md shows what each ingredient is worth."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from ..geometry import Geometry, Grid
 from ..geometry.coverage import default_grid
 from ..layer.sampling import Sampling
+from .settings import Settings
 
 
 @dataclass(frozen=True)
@@ -17,37 +18,50 @@ class Preset:
     """Attenuation is in units of the object's typical value."""
 
     steps: int = 600
-    coarse_share: float = 0.4  # of the steps, taken on voxels twice as large
+    coarse_share: float = 0.2  # of the steps, taken on voxels twice as large
     most_subvoxels: int = 1 << 21
-    fraction: float = 1 / 8
-    most_samples: int = 1 << 18
+    fraction: float = 1 / 2
+    balance: int | None = 1 << 17  # see `sample_size`
     sampling: Sampling = "stratified"
-    subset: int | None = 30  # views per step
-    knee: float | None = 1.0  # times the frequency at which the views part; None for a full ramp
-    rate: float = 1e-2
-    mlp_rate: float = 1e-2
-    decay: bool = True
-    momentum: float = 0.9
-    sharpness: float = 10.0  # of the softplus; 0 for none
-    weight: float = 1.0
-    model_error: float = 0.05
+    subset: int | None = 30  # the most views in a step
+    knee: float | None = 0.6  # times the frequency at which the views part; None for a full ramp
+    weight: float = 4.0  # of the prior, over that which `Recipe` derives from the data
+    model_error: float = 0.05  # of a line integral, in voxels: the least that counts as noise
     smoothing: float = 1e-3
-    edge: float | None = None
-    levels: int = 8
+    sharpness: float = 10.0  # of the softplus; 0 for none
+    rate: float = 3e-2  # of hash tables
+    mlp_rate: float = 1e-2
+    momentum: float = 0.5  # more would carry a voxel to and fro across the prior's kink
+    memory: float = 0.99  # Adam's second beta
+    levels: int | None = 6  # None for `HashGrid`'s own sizes
     features: int = 2
     width: int = 16
     depth: int = 1
-    table_size: int = 1 << 21
+    table_size: int = 1 << 22
+
+    @staticmethod
+    def of(settings: Settings) -> "Preset":
+        preset = _PRESETS[settings.preset]
+        if settings.model != "hash":
+            preset = replace(preset, mlp_rate=_RATES[settings.model], momentum=0.9)
+        if settings.projector == "leap":  # on the CPU it takes voxels of only 0.5 to 2 pixels
+            preset = replace(preset, coarse_share=0, most_subvoxels=0)
+        return replace(preset, steps=settings.steps or preset.steps)
+
+    def subsets(self, geometry: Geometry) -> int:
+        return math.ceil(geometry.num_views / (self.subset or geometry.num_views))
 
     def refined(self, grid: Grid, geometry: Geometry) -> Grid:
-        """`grid` with its voxels halved, longest sides first, until the detector cannot tell."""
+        """`grid` with its voxels halved, longest sides first, until they are well under a pixel."""
         pixel, spacing = np.array(default_grid(geometry).spacing), np.array(grid.spacing)
         parts = np.ones(grid.ndim, int)
-        while (wide := spacing / parts > 0.7 * pixel).any():
+        while (wide := (spacing / parts > 0.7 * pixel) & (parts < _MOST_PARTS)).any():
             wide &= spacing / parts > 0.7 * (spacing / parts)[wide].max()
             if grid.runs.count * math.prod((parts << wide).tolist()) > self.most_subvoxels:
                 break
             parts <<= wide
+        if parts.max() == 1:
+            return grid
         fov = grid.fov
         if isinstance(fov, torch.Tensor):
             for axis, count in enumerate(parts.tolist()):
@@ -55,15 +69,50 @@ class Preset:
         return Grid((grid.shape * parts).tolist(), spacing / parts, grid.center, fov)
 
     def arguments(self, model: str, grid: Grid, seed: int) -> dict[str, Any]:
-        """Those of the network."""
+        """Those of the network. A hash grid's finest level has a node on each voxel."""
         cells = max(2, max(grid.shape) - 1)
         if model == "tcnn":
             return {"dim": grid.ndim, "resolution": max(grid.shape), "seed": seed}
         if model != "hash":
             return {"dim": grid.ndim}
-        sizes = {name: getattr(self, name) for name in ("levels", "features", "width", "depth")}
-        resolutions = {"base_resolution": min(8, cells), "max_resolution": cells}
-        return {"dim": grid.ndim, **sizes, **resolutions, "table_size": self.table_size}
+        arguments = {"dim": grid.ndim, "max_resolution": cells}
+        if self.levels is None:
+            return arguments | {"base_resolution": min(16, cells)}
+        names = "levels", "features", "width", "depth", "table_size"
+        sizes = {name: getattr(self, name) for name in names}
+        return arguments | sizes | {"base_resolution": min(8, cells)}
 
 
-PRESETS = {name: Preset() for name in ("fast", "default", "best", "paper")}
+def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
+    """That fraction of the voxels, but at most the geometric mean of their number and `balance`.
+
+    A sampled voxel costs several evaluated ones, and more again where the prior is streamed.
+    """
+    count = math.ceil(fraction * voxels)
+    return count if balance is None else min(count, math.isqrt(voxels * balance))
+
+
+_MOST_PARTS = 4  # of a voxel along an axis
+_RATES = {"siren": 1e-4, "fourier": 1e-3, "tcnn": 1e-2}
+_PRESETS = {
+    "fast": Preset(steps=200, coarse_share=0.3, most_subvoxels=1 << 19),
+    "default": Preset(),
+    "best": Preset(steps=2000, most_subvoxels=1 << 25, balance=1 << 19),
+    "paper": Preset(
+        steps=1000,
+        coarse_share=0,
+        most_subvoxels=0,
+        fraction=1 / 16,
+        balance=None,
+        sampling="uniform",
+        subset=None,
+        knee=None,
+        weight=0,
+        sharpness=0,
+        rate=1e-3,
+        mlp_rate=1e-3,
+        momentum=0.9,
+        memory=0.999,
+        levels=None,
+    ),
+}

@@ -1,6 +1,6 @@
 """`reconstruct`, for every method."""
 
-import math
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,18 +9,19 @@ from torch import Tensor
 
 from ..classical.cgls import cgls
 from ..classical.fbp import fbp
-from ..geometry import Geometry, Grid
+from ..classical.tv import tv
+from ..geometry import Grid
 from ..geometry.coverage import default_grid, support_grid, window_of
-from ..memory import RUNTIME_BYTES, Estimate
+from ..preparation.intensity import looks_raw
 from ..scan import Scan
+from .budget import estimate
 from .result import Reconstruction
 from .settings import Settings
 from .training import Training
 
 Progress: TypeAlias = Callable[[int, int, float], object]
 
-# How many copies of the projections and of the volume each method on voxels holds at its peak.
-_COPIES = {"fbp": (1, 2), "cgls": (3, 4), "tv": (4, 10)}
+_STEPS = {"cgls": 20, "tv": 1000}  # TV stops sooner once it has converged
 
 
 def reconstruct(
@@ -68,6 +69,7 @@ def reconstruct(
         method, steps, seed, preset, model, projector, place, memory_limit, prior_weight, weighted
     )
     grid = grid or default_grid(scan.geometry)
+    _warn_if_raw(scan)
     if method != "inr":
         return _on_voxels(scan, grid, settings, progress)
     training = Training(scan, grid, settings, group)
@@ -78,16 +80,14 @@ def reconstruct(
     return training.result()
 
 
-def predict_memory(geometry: Geometry, grid: Grid, settings: Settings) -> int:
-    """The peak in bytes, from shapes alone."""
-    return _estimate(geometry, grid, settings).total
-
-
-def _estimate(geometry: Geometry, grid: Grid, settings: Settings) -> Estimate:
-    data, volumes = _COPIES.get(settings.method, (3, 0))
-    runtime = RUNTIME_BYTES if settings.torch_device().type == "cpu" else 0
-    sizes = 4 * math.prod(geometry.shape), 4 * math.prod(grid.shape)
-    return Estimate(runtime, data * sizes[0], 0, volumes * sizes[1], 0)
+def _warn_if_raw(scan: Scan) -> None:
+    some = scan.projections[:: 1 + scan.geometry.num_views // 6]
+    if looks_raw(some.detach().cpu().numpy()):
+        warnings.warn(
+            "the projections are higher at their sides than in the middle, as raw intensities are; "
+            "line integrals are -log((image - dark) / (flat - dark)), which load_scan computes",
+            stacklevel=3,
+        )
 
 
 def _on_voxels(
@@ -95,10 +95,10 @@ def _on_voxels(
 ) -> Reconstruction:
     support = grid if settings.method == "fbp" else support_grid(scan, grid)
     device = settings.torch_device()
-    _estimate(scan.geometry, support, settings).require_within(settings.limit(), device)
+    estimate(scan.geometry, support, settings).require_within(settings.limit(), device)
     projector = settings.build_projector(scan.geometry, support)
-    data, losses = scan.projections.to(device), []
-    steps = settings.steps or 20
+    data, steps = scan.projections.to(device), settings.steps or _STEPS.get(settings.method, 0)
+    losses: list[float] = []
 
     def note(_: Tensor, loss: float) -> None:
         losses.append(loss)
@@ -107,7 +107,9 @@ def _on_voxels(
 
     if settings.method == "fbp":
         volume = fbp(data, projector)
-    else:
+    elif settings.method == "cgls":
         volume = cgls(data, projector, steps, callback=note)
+    else:
+        volume = tv(data, projector, steps, weight=settings.prior_weight or 1.0, callback=note)
     volume = volume[window_of(grid, support)].cpu().masked_fill_(~grid.mask(), 0)
     return Reconstruction(grid, volume.contiguous(), losses)

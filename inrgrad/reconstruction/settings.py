@@ -50,6 +50,10 @@ class Settings:
         for name, unused in ignored.items():
             if unused:
                 raise ValueError(f"the method {self.method!r} has no use for {name}; leave it out")
+        if self.prior_weight == 0 and self.method == "tv":
+            raise ValueError('the method "tv" needs a prior_weight above 0; "cgls" has no prior')
+        if self.prior_weight is not None and self.preset == "paper":
+            raise ValueError('the preset "paper" has no prior; leave prior_weight out')
         self.torch_device()
 
     def torch_device(self) -> torch.device:
@@ -57,12 +61,19 @@ class Settings:
         try:
             device = torch.device(self.device or ("cuda" if torch.cuda.is_available() else "cpu"))
         except RuntimeError:
-            raise ValueError(f'device must be like "cpu" or "cuda:0", got {self.device!r}') from None
+            raise ValueError(
+                f'device must be like "cpu" or "cuda:0", got {self.device!r}'
+            ) from None
         if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
             raise ValueError(
                 f"device is {self.device!r} but torch finds {torch.cuda.device_count()} GPUs; "
                 "`inrgrad doctor` says what works here"
             )
+        if device.type not in ("cpu", "cuda"):
+            try:
+                torch.empty(1, device=device).cpu()
+            except (RuntimeError, AssertionError, ImportError):
+                raise ValueError(f"this build of torch cannot compute on {self.device!r}") from None
         return device
 
     def limit(self) -> int | None:

@@ -13,6 +13,7 @@ from ..losses import LevelledLeastSquares
 from ..priors import TotalVariation
 from ..scan import Scan
 from .field import Field
+from .presets import sample_size
 from .recipe import Recipe, recipe_for
 from .result import Reconstruction
 from .settings import Settings
@@ -43,14 +44,14 @@ class Training:
         self._settings = settings
         self._data = scan.projections.to(settings.torch_device(), torch.float32)
         self._loss = LevelledLeastSquares(scan.geometry, recipe.knee)
-        self._prior = TotalVariation(recipe.smoothing, recipe.edge)
+        self._prior = TotalVariation(recipe.smoothing)
 
         def layer_on(voxels: Grid) -> INRProjection:
             return INRProjection(
                 self.field,
                 settings.build_projector(scan.geometry, voxels),
                 sampling=recipe.sampling,
-                count=min(math.ceil(recipe.fraction * voxels.runs.count), recipe.most_samples),
+                count=sample_size(voxels.runs.count, recipe.fraction, recipe.balance),
                 seed=0,
                 memory_limit=settings.memory_limit,
                 group=group,
@@ -60,9 +61,12 @@ class Training:
         self._coarse = layer_on(_coarser(field.support)) if recipe.coarse_steps else self._fine
         named = list(field.named_parameters())
         self._rates = recipe.rate, recipe.mlp_rate
-        groups = [{"params": [p for name, p in named if ("table" in name) == table]} for table in (True, False)]
+        groups = [
+            {"params": [p for name, p in named if ("table" in name) == table]}
+            for table in (True, False)
+        ]
         # The gradients are means over millions of voxels, far below Adam's usual epsilon.
-        betas = recipe.momentum, 0.99
+        betas = recipe.momentum, recipe.memory
         self._optimizer = torch.optim.Adam(groups, betas=betas, eps=1e-18, fused=True)
 
     @property
@@ -101,6 +105,7 @@ class Training:
 
     def _photons(self, y: Tensor) -> Tensor:
         """Relative to a typical ray. Rays through air are capped, or they would rule the steps."""
+        assert self.recipe.depth is not None
         return (self.recipe.depth - y).clamp_(max=2).exp_()
 
     def state(self) -> dict[str, Tensor]:

@@ -1,0 +1,50 @@
+"""The memory that a reconstruction will take, from shapes alone."""
+
+import math
+
+import torch
+
+from ..geometry import Geometry, Grid
+from ..layer.plan import Job
+from ..memory import Estimate, runtime_bytes
+from ..models import HashGrid
+from .presets import Preset, sample_size
+from .settings import Settings
+
+# Of the models that are not sized by the grid, at most; tiny-cuda-nn's cannot be built to ask.
+_PARAMETER_BYTES = {"siren": 1_100_000, "fourier": 800_000, "tcnn": 50_000_000}
+
+
+def predict_memory(geometry: Geometry, grid: Grid, settings: Settings) -> int:
+    """The peak in bytes."""
+    return estimate(geometry, grid, settings).total
+
+
+def estimate(geometry: Geometry, grid: Grid, settings: Settings) -> Estimate:
+    device = settings.torch_device()
+    if settings.method != "inr":
+        copies = {"fbp": (1, 2), "cgls": (3, 4), "tv": (4, 4 + grid.ndim)}[settings.method]
+        data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(grid.shape)
+        return Estimate(runtime_bytes(device), copies[0] * data, 0, copies[1] * volume, 0)
+    preset = Preset.of(settings)
+    voxels, subsets = preset.refined(grid, geometry), preset.subsets(geometry)
+    job = Job.of(
+        voxels,
+        geometry.shape,
+        _parameter_bytes(preset, settings, voxels),
+        device,
+        views=math.ceil(geometry.num_views / subsets),
+        count=sample_size(voxels.runs.count, preset.fraction, preset.balance),
+        sampling=preset.sampling,
+        prior=bool(preset.weight) and settings.prior_weight != 0,
+        streams=settings.projector == "native",
+    )
+    return job.plan(settings.limit()).estimate
+
+
+def _parameter_bytes(preset: Preset, settings: Settings, grid: Grid) -> int:
+    if settings.model != "hash":
+        return _PARAMETER_BYTES[settings.model]
+    with torch.device("meta"):
+        network = HashGrid(**preset.arguments("hash", grid, settings.seed))
+    return sum(parameter.nbytes for parameter in network.parameters())
