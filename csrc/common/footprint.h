@@ -7,8 +7,9 @@
 //
 //   obliquity(pixel) * magnification / band width * (voxel's share of the row) * (column overlap),
 //
-// which is the mean path length of the pixel's rays in the voxel. The obliquity depends on the
-// pixel alone, so the line kernels apply it to whole views.
+// which is the mean path length of the pixel's rays in the voxel. In 2D there is no band, and the
+// detector's one row is cut in the same way. The obliquity depends on the pixel alone, so the line
+// kernels apply it to whole views.
 #pragma once
 
 #include "scalar.h"
@@ -77,21 +78,51 @@ INRGRAD_INLINE T obliquity(const View& view, const Panel& panel, T row, T col) {
   return Ops<T>::sqrt(k[0] + r * (k[3] + r * k[5]) + c * (k[1] + r * k[4] + c * k[2]));
 }
 
-// A 2D voxel's shadow: `height` per unit of overlap, on [low, high] within the detector.
+// A shadow within one row: `height` per unit of overlap, on [low, high] within the detector.
 template <class T>
 struct Box {
   T low, high, height;
 };
 
-template <class T>
-INRGRAD_INLINE Box<T> box_shadow(const View& view, int32_t cols, T x, T y) {
-  using O = Ops<T>;
-  const T zoom = 1.f / (view.w[0] * x + (view.w[1] * y + view.w[3]));
-  const T col = (view.u[0] * x + (view.u[1] * y + view.u[3])) * zoom;
-  const T spread = O::max(O::abs(view.u[0] - col * view.w[0]), O::abs(view.u[1] - col * view.w[1]));
-  const T half = 0.5f * spread * zoom;
-  return {clamp_to(col - half, float(cols)), clamp_to(col + half, float(cols)),
-          (view.fbp * zoom + (1.f - view.fbp)) / spread};
+// In 2D a pixel's rays are a strip, which cuts the lines of voxels that it crosses most steeply:
+// those along x (0) or along y (1). The margin keeps rays at exactly 45 degrees clear of rounding.
+INRGRAD_INLINE int strip_axis(const View& view, float col) {
+  const float middle = col + 0.5f;
+  return fabsf(view.u[0] - middle * view.w[0]) <
+         0.9990234375f * fabsf(view.u[1] - middle * view.w[1]);
+}
+
+// The 2D entry, without its obliquity: the voxel's share of the strip, times the magnification.
+INRGRAD_INLINE float strip_entry(const View& view, float col, float x, float y) {
+  const bool along_y = strip_axis(view, col) == 1;
+  const float du = along_y ? view.u[1] : view.u[0], dw = along_y ? view.w[1] : view.w[0];
+  const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
+  const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
+  const float left = du - col * dw, right = left - dw, middle = fabsf(left - 0.5f * dw);
+  const float share = fabsf(clamp((col * w + w - u) / right, -0.5f, 0.5f) -
+                            clamp((col * w - u) / left, -0.5f, 0.5f));
+  if (!(share > 0.f)) return 0.f;
+  const float zoom = middle / fabsf(du * w - dw * u);
+  return share * zoom * (left / middle) * (right / middle) * (view.fbp != 0.f ? zoom : 1.f);
+}
+
+// Calls visit(col, entry) for each pixel that the 2D voxel at centred index (x, y) may shade.
+template <class Visit>
+INRGRAD_INLINE void for_each_strip(const View& view, int32_t cols, float x, float y,
+                                   Visit&& visit) {
+  const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
+  const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
+  float low = float(cols), high = 0.f;
+  for (int side = 0; side < 4; ++side) {
+    const float half = side % 2 - 0.5f;
+    const float col = (u + half * view.u[side / 2]) / (w + half * view.w[side / 2]);
+    low = Ops<float>::min(col, low);
+    high = Ops<float>::max(col, high);
+  }
+  high = clamp_to(high, float(cols));
+  for (float col = Ops<float>::whole(clamp_to(low, float(cols))); col < high; col += 1.f) {
+    visit(col, strip_entry(view, col, x, y));
+  }
 }
 
 // The shadow of a line of 3D voxels. Positions along the line are centred voxel indices.
@@ -167,11 +198,10 @@ INRGRAD_INLINE void for_each_column(T low, T high, int32_t cols, Visit&& visit) 
   }
 }
 
-// Calls visit(row, col, entry) for each pixel that the 3D voxel at centred index (x, y, z) shades.
-// The entries lack the obliquity.
+// Calls visit(row, box) for each row that the 3D voxel at centred index (x, y, z) shades.
 template <class T, class Visit>
-INRGRAD_INLINE void for_each_pixel(const View& view, const Panel& panel, T x, T y, T z,
-                                   Visit&& visit) {
+INRGRAD_INLINE void for_each_row(const View& view, const Panel& panel, T x, T y, T z,
+                                 Visit&& visit) {
   using O = Ops<T>;
   const int axis = int(view.line_axis);
   const T position = axis == 2 ? z : axis == 0 ? x : y;
@@ -195,11 +225,19 @@ INRGRAD_INLINE void for_each_pixel(const View& view, const Panel& panel, T x, T 
     const T low = clamp_to(middle - half, float(panel.cols));
     const T high =
         O::max(O::where_less(row, last, clamp_to(middle + half, float(panel.cols))), low);
-    const T safe_row = O::min(row, O::splat(panel.rows - 1.f));
-    for_each_column(low, high, panel.cols,
-                    [&](T col, T overlap) { visit(safe_row, col, height * overlap); });
+    visit(O::min(row, O::splat(panel.rows - 1.f)), Box<T>{low, high, height});
     from = to;
   }
+}
+
+// Calls visit(row, col, entry) for each pixel that it shades. The entries lack the obliquity.
+template <class T, class Visit>
+INRGRAD_INLINE void for_each_pixel(const View& view, const Panel& panel, T x, T y, T z,
+                                   Visit&& visit) {
+  for_each_row(view, panel, x, y, z, [&](T row, const Box<T>& box) {
+    for_each_column(box.low, box.high, panel.cols,
+                    [&](T col, T overlap) { visit(row, col, box.height * overlap); });
+  });
 }
 
 }  // namespace inrgrad

@@ -1,25 +1,31 @@
-// What the 3D line kernels share. They pair a line of voxels along z with the detector rows of its
-// shadow. Both are contiguous, so neither direction scatters or gathers: each output is the
-// difference of the input's running sum at its two edges, read with permutes.
+// What the 3D line kernels share. A line of voxels along z is swept against the detector's rows
+// (see sweeps.h), and its shadow is spread over a few columns, which are contiguous and aligned.
 #pragma once
 
-#include "workspace.h"
+#include "sweeps.h"
 
 namespace inrgrad::INRGRAD_ISA {
 
 // The pieces of a range, in blocks whose voxels fit in L2 beside their shadows.
 struct Lines {
   std::vector<Piece> pieces;
-  std::vector<float> x, y, bottom, top;  // centred; padded to whole registers
-  std::vector<int64_t> blocks;           // the first piece of each, then the number of pieces
+  std::vector<float> x, y, bottom, length;  // centred; padded to whole registers with length 0
+  std::vector<int64_t> blocks;              // the first piece of each, then the number of pieces
+  std::vector<int64_t> places;  // of each piece in its block, if lengths are whole registers
+  int64_t most_floats = 0, most_pieces = 0;  // in a block
 
   Lines(const Runs& runs, Range range) {
-    constexpr int64_t kBlockVoxels = 1 << 16;
+    constexpr int64_t kBlockVoxels = 1 << 16, kBlockPieces = 512;
+    int64_t place = 0;
     for_each_piece(runs, range, [&](const Piece& piece) {
-      const bool full = blocks.empty() || piece.at - pieces[blocks.back()].at >= kBlockVoxels ||
-                        pieces.size() - blocks.back() >= 1024;
-      if (full && pieces.size() % kLanes == 0) blocks.push_back(int64_t(pieces.size()));
+      const int64_t i = int64_t(pieces.size());
+      const bool full = i == 0 || place >= kBlockVoxels || i - blocks.back() >= kBlockPieces;
+      if (full && i % kLanes == 0) blocks.push_back(i), place = 0;
       pieces.push_back(piece);
+      places.push_back(place);
+      place += round_up(piece.length, kLanes);
+      most_floats = std::max(most_floats, place);
+      most_pieces = std::max(most_pieces, i + 1 - blocks.back());
     });
     blocks.push_back(int64_t(pieces.size()));
     for (size_t i = 0; i < size_t(round_up(pieces.size(), kLanes)); ++i) {
@@ -27,138 +33,173 @@ struct Lines {
       x.push_back(runs.lattice.centred_x(piece.first.x));
       y.push_back(runs.lattice.centred_y(piece.first.y));
       bottom.push_back(runs.lattice.centred_z(piece.first.z) - 0.5f);
-      top.push_back(bottom.back() + piece.length);
+      length.push_back(i < pieces.size() ? float(piece.length) : 0.f);
     }
+    places.resize(x.size());
   }
 
   int64_t num_blocks() const { return int64_t(blocks.size()) - 1; }
 };
 
-// One piece's shadow. Positions along it are counted in voxels from the piece's lower end.
-struct Shadow {
-  Band<float> band;
-  float first, last;  // the rows' extent on the detector
-  float low, high;    // upright only: the columns' extent
-  float height;       // magnification / spread at row 0, which is the same at every row if upright
-  float rows_per_voxel, voxels_per_row;  // the largest along the piece
+INRGRAD_INLINE Cells rows_of(const View& view, const Panel& panel) {
+  return {panel.rows, view.v[2], view.w[2]};
+}
 
-  // The whole registers of rows that cover it.
-  INRGRAD_INLINE int32_t begin() const { return int32_t(first) & -kLanes; }
-  INRGRAD_INLINE int32_t end() const { return int32_t(last) + (float(int32_t(last)) < last); }
+// Whether lines along z can be swept. Where the detector looks along z they have no shadow to speak
+// of, and the view goes voxel by voxel.
+INRGRAD_INLINE bool is_swept(const View& view, const Panel& panel) {
+  const Cells rows = rows_of(view, panel);
+  const float bottom = rows.pace(0.f), top = rows.pace(float(rows.size));
+  return view.line_axis == 2.f && std::min(bottom, top) > 0.02f * std::max(bottom, top);
+}
+
+// The shadows of the kLanes pieces from `first` on. In the row whose middle is m, a shadow covers
+// the columns from low + m * low_slope to high + m * high_slope.
+struct Shadows {
+  Band<Floats> band;
+  Bundle bundle;
+  Floats low, low_slope, high, high_slope;
+
+  INRGRAD_INLINE Shadows(const Lines& lines, int64_t first, const View& view, const Panel& panel)
+      : band(band_shadow(view, load(&lines.x[first]), load(&lines.y[first]))),
+        bundle(rows_of(view, panel), band.v + load(&lines.bottom[first]) * band.dv,
+               band.w + load(&lines.bottom[first]) * band.dw, load(&lines.length[first])) {
+    const Floats half = 0.5f * band.spread * band.inverse;
+    low = band.col - half * band.dv;
+    high = band.col + half * band.dv;
+    low_slope = band.slope + half * band.dw;
+    high_slope = band.slope - half * band.dw;
+    const Floats bottom = bundle.first - 1.f, top = bundle.last + 1.f;
+    bundle.keep_where_less(low + O::min(bottom * low_slope, top * low_slope),
+                           splat(float(panel.cols)));
+    bundle.keep_where_less(Floats{}, high + O::max(bottom * high_slope, top * high_slope));
+  }
 };
 
-// Calls visit(piece's number, shadow) for the pieces of a block that shade the view.
-template <bool kUpright, class Visit>
-INRGRAD_INLINE void for_each_shadow(const Lines& lines, int64_t block, const View& view,
-                                    const Panel& panel, Visit&& visit) {
-  using O = Ops<Floats>;
-  for (int64_t i = lines.blocks[block], end = lines.blocks[block + 1]; i < end; i += kLanes) {
-    const Band<Floats> band = band_shadow(view, load(&lines.x[i]), load(&lines.y[i]));
-    const Floats bottom = load(&lines.bottom[i]);
-    const Floats v = band.v + bottom * band.dv, w = band.w + bottom * band.dw;
-    const Floats first = clamp_to(v / w, float(panel.rows));
-    const Floats last = clamp_to(band.row_at(load(&lines.top[i])), float(panel.rows));
-    const Floats zoom = band.dv * band.inverse, half = 0.5f * band.spread * zoom;
-    const Floats low = clamp_to(band.col - half, float(panel.cols));
-    const Floats high = clamp_to(band.col + half, float(panel.cols));
-    const Floats height = zoom / band.spread;
-    const Floats near = band.zoom_at(first), far = band.zoom_at(last);
-    const Floats rows_per_voxel = O::max(near * near, far * far) / band.inverse;
-    const Floats voxels_per_row = band.inverse / O::min(near * near, far * far);
-    for (int k = 0; k < std::min<int64_t>(kLanes, end - i); ++k) {
-      if (!(first[k] < last[k]) || (kUpright && !(low[k] < high[k]))) continue;
-      const Band<float> one{v[k],        w[k],          band.dv,       band.dw, band.inverse[k],
-                            band.col[k], band.slope[k], band.spread[k]};
-      visit(i + k, Shadow{one, first[k], last[k], low[k], high[k], height[k], rows_per_voxel[k],
-                          voxels_per_row[k]});
-    }
-  }
-}
-
-// The columns of an upright shadow, with their entries. Calls body(Constant<count>, first column,
-// entries) for up to four at a time, so that the loop over them unrolls.
+// Calls body(Constant<count>) so that a loop over few columns unrolls. 0 stands for any count.
 template <class Body>
-INRGRAD_INLINE void with_columns(const Shadow& shadow, Body&& body) {
-  float low = shadow.low;
-  for (int32_t col = int32_t(low); low < shadow.high; col += 4) {
-    const float rest = shadow.high - float(col);
-    float entries[4];
-    for (int k = 0; k < 4; ++k) {
-      const float next = std::min(float(col + k + 1), shadow.high);
-      entries[k] = (next - low) * shadow.height;
-      low = next;
-    }
-    if (rest > 3.f) {
-      body(Constant<4>{}, col, entries);
-    } else if (rest > 2.f) {
-      body(Constant<3>{}, col, entries);
-    } else if (rest > 1.f) {
-      body(Constant<2>{}, col, entries);
-    } else {
-      body(Constant<1>{}, col, entries);
-    }
-  }
+INRGRAD_INLINE void with_count(int32_t count, Body&& body) {
+  if (count == 2) return body(Constant<2>{});
+  if (count == 3) return body(Constant<3>{});
+  if (count == 4) return body(Constant<4>{});
+  body(Constant<0>{});
 }
 
-// Walks the columns of a tilted shadow, one register of rows after another.
-class Slant {
+// The columns of a bundle of upright shadows. All its lines visit the same number of them, some
+// with no overlap, so that no branch depends on the line.
+class UprightColumns {
  public:
-  INRGRAD_INLINE Slant(const Shadow& shadow, int32_t cols) : cols_(float(cols)) {
-    const Band<float>& band = shadow.band;
-    const float half = 0.5f * band.spread * band.inverse;
-    low_ = {band.slope + half * band.dw, band.col - half * band.dv};
-    high_ = {band.slope - half * band.dw, band.col + half * band.dv};
-    height_ = {-shadow.height * band.dw / band.dv, shadow.height};
-    // The edges are straight, so their extremes over a register are at its first or last lane.
-    reach_low_ = std::min(0.f, low_.slope * (kLanes - 1));
-    reach_high_ = std::max(0.f, high_.slope * (kLanes - 1));
-  }
+  explicit UprightColumns(int32_t most_cols) : entries_(std::max(most_cols, 4)) {}
 
-  INRGRAD_INLINE Floats height(Floats middles) const { return height_.at(middles); }
-
-  // Calls visit(col, overlaps) for the rows whose middles are `middles`.
-  template <class Visit>
-  INRGRAD_INLINE void for_each_column(Floats middles, Visit&& visit) const {
-    const Floats low = low_.at(middles), high = high_.at(middles);
-    int32_t col = int32_t(clamp_to(low[0] + reach_low_, cols_));
-    const int32_t last = int32_t(clamp(high[0] + reach_high_, -1.f, cols_ - 1.f));
-    Floats edge = splat(float(col)), from = clamp(edge, low, high);
-    for (; col <= last; ++col) {
-      edge += 1.f;
-      const Floats to = clamp(edge, low, high);
-      visit(col, to - from);
+  // Returns the count. The entries are the overlaps times `scale`.
+  INRGRAD_INLINE int32_t aim(const Shadows& shadows, const Panel& panel, Floats scale) {
+    const Floats low = clamp_to(shadows.low, float(panel.cols));
+    const Floats high = clamp_to(shadows.high, float(panel.cols));
+    count_ = int32_t(shadows.bundle.largest_of_hits(round_away(high) - O::whole(low)));
+    const Floats left = O::min(O::whole(low), splat(float(panel.cols - count_)));
+    pitch_ = panel.pitch();
+    offsets_ = to_int(left) * panel.pitch();
+    Floats from = low;
+    for (int32_t j = 0; j < count_; ++j) {
+      const Floats to = clamp(left + float(j + 1), low, high);
+      entries_[j] = (to - from) * scale;
       from = to;
     }
+    return count_;
+  }
+
+  // One line's columns. line(register, visit) calls visit(offset in the image, entries) for each.
+  template <int kCount>
+  struct Line {
+    int64_t offset, pitch;
+    int32_t count;
+    const Floats* entries;
+    int k;
+    float few[4];
+
+    template <class Visit>
+    INRGRAD_INLINE void operator()(int64_t i, Visit&& visit) const {
+      for (int32_t j = 0; j < (kCount ? kCount : count); ++j) {
+        visit(offset + j * pitch + i * kLanes, splat(kCount ? few[j] : entries[j][k]));
+      }
+    }
+  };
+
+  template <int kCount>
+  INRGRAD_INLINE Line<kCount> line(int k) const {
+    const Floats* e = entries_;
+    return {offsets_[k], pitch_, count_, e, k, {e[0][k], e[1][k], e[2][k], e[3][k]}};
   }
 
  private:
-  struct Line {
-    float slope, intercept;
-    INRGRAD_INLINE Floats at(Floats row) const { return slope * row + intercept; }
-  };
-  float cols_, reach_low_, reach_high_;
-  Line low_, high_, height_;
+  Scratch<Floats> entries_;
+  Ints offsets_;
+  int32_t count_, pitch_;
 };
 
-// A running sum, interpolated at `position`, which is in range and grows from lane to lane.
-template <int kWindows>
-INRGRAD_INLINE Floats sum_at(const float* sums, Floats position) {
-  const Ints index = to_int(position);
-  const int32_t base = index[0];
-  const Floats below = lookup<kWindows>(sums + base, index - base);
-  const Floats above = lookup<kWindows>(sums + base + 1, index - base);
-  return below + (position - to_float(index)) * (above - below);
-}
+// The same for tilted shadows, whose columns change from one register of rows to the next.
+class TiltedColumns {
+ public:
+  explicit TiltedColumns(int32_t most_rows) : anchors_(ceil_div(most_rows, kLanes)) {}
 
-// Turns a running sum at each lane's upper edge into the part between its edges.
-struct Differences {
-  Floats before;
-
-  INRGRAD_INLINE Floats next(Floats sums) {
-    const Floats parts = sums - shift_in<1>(before, sums);
-    before = sums;
-    return parts;
+  // Returns the count. The entries are the overlaps.
+  INRGRAD_INLINE int32_t aim(const Shadows& shadows, const Panel& panel, const Spans& spans) {
+    low_slope_ = shadows.low_slope;
+    high_slope_ = shadows.high_slope;
+    const float across = float(std::min(kLanes, panel.rows) - 1);
+    const Floats back = O::min(low_slope_ * across, Floats{});
+    const Floats on = O::max(high_slope_ * across, Floats{});
+    const auto width_at = [&](int32_t i) {
+      return shadows.high - shadows.low + (i * kLanes + 0.5f) * (high_slope_ - low_slope_);
+    };
+    const Floats reach = O::max(width_at(spans.all_begin), width_at(spans.all_end - 1)) + on - back;
+    count_ = int32_t(shadows.bundle.largest_of_hits(clamp_to(reach + 2.f, float(panel.cols))));
+    pitch_ = panel.pitch();
+    for (int32_t i = spans.all_begin; i < spans.all_end; ++i) {
+      const float middle = i * kLanes + 0.5f;
+      const Floats low = shadows.low + middle * low_slope_;
+      const Floats left = O::whole(clamp_to(low + back, float(panel.cols - count_)));
+      anchors_[i] = {to_int(left) * pitch_ + i * kLanes, low - left,
+                     shadows.high + middle * high_slope_ - left};
+    }
+    return count_;
   }
+
+  struct Anchor {
+    Ints offset;
+    Floats low, high;
+  };
+
+  template <int kCount>
+  struct Line {
+    const Anchor* anchors;
+    int64_t pitch;
+    int32_t count;
+    int k;
+    Floats low_steps, high_steps;
+
+    template <class Visit>
+    INRGRAD_INLINE void operator()(int64_t i, Visit&& visit) const {
+      const Floats low = low_steps + anchors[i].low[k], high = high_steps + anchors[i].high[k];
+      const int64_t offset = anchors[i].offset[k];
+      Floats edge{}, from = clamp(edge, low, high);
+      for (int32_t j = 0; j < (kCount ? kCount : count); ++j) {
+        const Floats to = clamp(edge += 1.f, low, high);
+        visit(offset + j * pitch, to - from);
+        from = to;
+      }
+    }
+  };
+
+  template <int kCount>
+  INRGRAD_INLINE Line<kCount> line(int k) const {
+    return {anchors_, pitch_, count_, k, iota() * low_slope_[k], iota() * high_slope_[k]};
+  }
+
+ private:
+  Scratch<Anchor> anchors_;
+  Floats low_slope_, high_slope_;
+  int32_t count_, pitch_;
 };
 
 }  // namespace inrgrad::INRGRAD_ISA

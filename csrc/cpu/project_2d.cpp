@@ -1,106 +1,76 @@
-// 2D projection and its adjoint. A register holds different voxels in one view, and a voxel meets
-// the detector four columns at a time, with one 128-bit access.
-//
-// Forward, each voxel adds its four entries to a slot [first column][4], and the slots are folded
-// into the row afterwards. Slots never overlap in part, so no store stalls the next load. The
-// lanes hold voxels that lie far apart, so they seldom wait for the same slot.
+// 2D forward projection (see sheets.h). Each thread owns whole views, and takes one stripe at a
+// time through all of them, so the stripe's running sums stay in cache.
 #include "kernels.h"
+#include "sheets.h"
 
 namespace inrgrad::INRGRAD_ISA {
 namespace {
 
-using O = Ops<Floats>;
-constexpr int kBatch = 8;  // registers of shadows computed before any is used
-
-// The part of a shadow that is still to be handled, from column `col` on.
-struct Remainder {
-  Floats low, high, col;
-
-  Remainder() = default;
-  explicit Remainder(const Box<Floats>& box)
-      : low(box.low), high(box.high), col(O::whole(box.low)) {}
-
-  INRGRAD_INLINE bool any() const { return O::any_less(low, high); }
-
-  // The overlaps with the next four columns. Returns the first of them, at most `cols`.
-  INRGRAD_INLINE Ints take(Floats (&overlaps)[4], int32_t cols) {
-    const Ints first = to_int(O::min(col, splat(float(cols))));
-    for (int k = 0; k < 4; ++k) {
-      const Floats next = O::min(col + float(k + 1), high);
-      overlaps[k] = next - low;
-      low = next;
-    }
-    col += 4.f;
-    return first;
+// Line k's running sum goes to sums + k * pitch. `turned` has room for kLanes lines of that pitch.
+void sum_stripe(const Sheet& sheet, const Stripe& stripe, float* turned, int64_t pitch,
+                float* sums) {
+  const float* lines = sheet.corner(stripe);
+  if (stripe.axis == 1) {
+    transpose(lines, sheet.pitch, stripe.end - stripe.begin, kLanes, turned, pitch);
+    lines = turned;
   }
-};
+  for (int k = 0; k < kLanes; ++k) {
+    const float* line = lines + k * (stripe.axis == 1 ? pitch : sheet.pitch);
+    write_running_sum(line + (stripe.starts[k] - stripe.begin), stripe.lengths[k],
+                      sums + k * pitch);
+  }
+}
 
-// Adds `size` registers of voxels to the slots of one view.
-void scatter(const View view, int32_t cols, const float* x, const float* y, const float* values,
-             int64_t size, float* slots) {
-  alignas(64) int32_t offsets[kBatch * kLanes];
-  alignas(64) float entries[kBatch * kLanes * 4];
-  int queued = 0;
-  const auto flush = [&] {
-    for (int n = 0; n < queued; ++n) {
-#pragma GCC unroll 16
-      for (int lane = 0; lane < kLanes; ++lane) {
-        float* slot = slots + offsets[n * kLanes + lane];
-        const float* entry = entries + (4 * n + lane % 4) * kLanes + lane / 4 * 4;
-        store(slot, load<Quad>(slot) + load<Quad>(entry));
+void add_stripe(const Stripe& stripe, const float* sums, int64_t pitch, const Wedge& wedge,
+                const Ruler& ruler, CellSweep& sweep, float* totals) {
+  const Bundle bundle = stripe.bundle(wedge);
+  if (!bundle.hits()) return;
+  const Floats weights = 1.f / (wedge.fbp ? bundle.distance * bundle.distance : bundle.distance);
+  with_sweep_windows(sweep.aim(bundle, ruler), [&](auto windows) {
+    for (int k = 0; k < kLanes; ++k) {
+      const float weight = weights[k];
+      sweep.along<windows.value>(k, sums + k * pitch, [=](int64_t i, Floats seen) {
+        store(totals + i * kLanes, load(totals + i * kLanes) + weight * seen);
+      });
+    }
+  });
+}
+
+// Applies the part of the magnification that depends on the cell.
+void add_to_view(const Wedge& wedge, float* totals, float* row) {
+  const Cells cells = wedge.cells;
+  for (int32_t i = 0; i < cells.size; i += kLanes) {
+    const Floats edges = iota() + float(i), both = cells.pace(edges) * cells.pace(edges + 1.f);
+    store(totals + i, load(totals + i) * (wedge.fbp ? both : both / cells.pace(edges + 0.5f)));
+  }
+  if (wedge.direction < 0) std::reverse(totals, totals + cells.size);
+  row += wedge.direction < 0 ? wedge.col + 1 - cells.size : wedge.col;
+  for (int32_t i = 0; i < cells.size; ++i) row[i] += totals[i];
+}
+
+void project_sheet(const Sheet& sheet, const Detector& detector, int64_t first, int64_t last,
+                   float* accumulator) {
+  const std::vector<Wedge> wedges = wedges_of(detector, first, last);
+  std::vector<Ruler> rulers;
+  std::vector<int64_t> places{0};
+  for (const Wedge& wedge : wedges) {
+    rulers.emplace_back(wedge.cells);
+    places.push_back(places.back() + round_up(wedge.cells.size, kLanes));
+  }
+  const int64_t pitch = padded_size(sheet.longest);
+  const Scratch totals(places.back()), turned(kLanes * pitch), sums(kLanes * pitch);
+  CellSweep sweep(detector.cols);
+  for (const std::vector<Stripe>& stripes : sheet.stripes) {
+    for (const Stripe& stripe : stripes) {
+      sum_stripe(sheet, stripe, turned, pitch, sums + kPad);
+      for (size_t i = 0; i < wedges.size(); ++i) {
+        if (wedges[i].axis != stripe.axis) continue;
+        add_stripe(stripe, sums + kPad, pitch, wedges[i], rulers[i], sweep, totals + places[i]);
       }
     }
-    queued = 0;
-  };
-  for (int64_t i = 0; i < size * kLanes; i += kLanes) {
-    const Box<Floats> box = box_shadow(view, cols, load(x + i), load(y + i));
-    const Floats height = box.height * load(values + i);
-    Remainder rest(box);
-    do {
-      Floats overlaps[4];
-      store(offsets + queued * kLanes, rest.take(overlaps, cols) * 4);
-      for (Floats& overlap : overlaps) overlap *= height;
-      transpose_quads(overlaps);
-      for (int k = 0; k < 4; ++k) store(entries + (4 * queued + k) * kLanes, overlaps[k]);
-      if (++queued == kBatch) flush();
-    } while (rest.any());
   }
-  flush();
-}
-
-// Adds one view's `row`, which has four zeros after its end, to `size` registers of voxels.
-void collect(const View view, int32_t cols, const float* row, const float* x, const float* y,
-             int size, float* sums) {
-  alignas(64) int32_t firsts[kBatch * kLanes];
-  Floats weights[kBatch][4];
-  int targets[kBatch], queued = 0;
-  const auto flush = [&] {
-    for (int n = 0; n < queued; ++n) {
-      Floats data[4], sum = load(sums + targets[n]);
-      gather_quads(row, firsts + n * kLanes, data);
-      for (int k = 0; k < 4; ++k) sum += weights[n][k] * data[k];
-      store(sums + targets[n], sum);
-    }
-    queued = 0;
-  };
-  for (int i = 0; i < size * kLanes; i += kLanes) {
-    const Box<Floats> box = box_shadow(view, cols, load(x + i), load(y + i));
-    Remainder rest(box);
-    do {
-      Floats overlaps[4];
-      store(firsts + queued * kLanes, rest.take(overlaps, cols));
-      for (int k = 0; k < 4; ++k) weights[queued][k] = overlaps[k] * box.height;
-      targets[queued] = i;
-      if (++queued == kBatch) flush();
-    } while (rest.any());
-  }
-  flush();
-}
-
-void apply_obliquity(const View& view, const Detector& detector, const float* from, float* to) {
-  const Panel panel(view, detector);
-  for (int32_t col = 0; col < detector.cols; ++col) {
-    to[col] = from[col] * obliquity(view, panel, 0.f, float(col));
+  for (size_t i = 0; i < wedges.size(); ++i) {
+    add_to_view(wedges[i], totals + places[i], accumulator + wedges[i].view * detector.cols);
   }
 }
 
@@ -108,79 +78,26 @@ void apply_obliquity(const View& view, const Detector& detector, const float* fr
 
 void project_2d(const Context& context, const Runs& runs, Range range, const float* values,
                 const Detector& detector, float* accumulator) {
-  constexpr int64_t kBlock = 1024;  // registers of voxels that stay in L2 for a group of views
-  const int64_t registers = ceil_div(range.size, kLanes), padded = registers * kLanes;
-  Scratch x(padded), y(padded), weights(padded);
-  const Lattice lattice = runs.lattice;
-  // Lane l of a block holds the l-th stretch of its voxels. Spare lanes repeat a voxel, at weight
-  // 0.
-  const Voxel spare = runs.voxel(range.begin);
-  parallel_for(context, registers, kBlock, [&](int64_t begin, int64_t end) {
-    const int64_t first = begin * kLanes, last = end * kLanes;
-    std::fill(x + first, x + last, lattice.centred_x(spare.x));
-    std::fill(y + first, y + last, lattice.centred_y(spare.y));
-    int64_t place = first;
-    const Range block{range.begin + first, std::min(last, range.size) - first};
-    for_each_voxel(runs, block, [&](int64_t i, Voxel voxel) {
-      x[place] = lattice.centred_x(voxel.x);
-      y[place] = lattice.centred_y(voxel.y);
-      weights[place] = values[first + i];
-      place += kLanes;
-      if (place >= last) place -= last - first - 1;
+  const int64_t most_views = std::max(16, (1 << 16) / detector.cols);  // whose cells fit in L2
+  for_each_sheet(runs, range, [&](const Sheet& sheet) {
+    for (const Piece& piece : sheet.pieces) {
+      std::copy_n(values + piece.at, piece.length, sheet.at(piece));
+    }
+    for_view_groups(context, detector.count, most_views, [&](int64_t first, int64_t last) {
+      project_sheet(sheet, detector, first, last, accumulator);
     });
-  });
-
-  const int32_t cols = detector.cols;
-  const int64_t group = std::clamp<int64_t>(detector.count / (4 * context.threads), 1, 8);
-  parallel_for(context, detector.count, group, [&](int64_t first_view, int64_t last_view) {
-    const int64_t stride = 4 * (cols + 1);
-    Scratch slots(group * stride);
-    for (int64_t block = 0; block < registers; block += kBlock) {
-      const int64_t at = block * kLanes, size = std::min(kBlock, registers - block);
-      for (int64_t view = first_view; view < last_view; ++view) {
-        scatter(detector.views[view], cols, x + at, y + at, weights + at, size,
-                slots + (view - first_view) * stride);
-      }
-    }
-    for (int64_t view = first_view; view < last_view; ++view) {
-      const float* slot = slots + (view - first_view) * stride;
-      float* row = accumulator + view * cols;
-      for (int k = 0; k < 4; ++k) {
-        for (int32_t col = k; col < cols; ++col) row[col] += slot[4 * (col - k) + k];
-      }
-    }
   });
 }
 
 void finish_2d(const Detector& detector, float* accumulator) {
-  for (int64_t view = 0; view < detector.count; ++view) {
-    float* row = accumulator + view * detector.cols;
-    apply_obliquity(detector.views[view], detector, row, row);
-  }
-}
-
-void backproject_2d(const Context& context, const Lattice& lattice, const Voxel* voxels,
-                    int64_t size, const Detector& detector, const float* data, float* values) {
-  const int64_t stride = detector.cols + 4;
-  Scratch rows(detector.count * stride);
-  for (int64_t view = 0; view < detector.count; ++view) {
-    apply_obliquity(detector.views[view], detector, data + view * detector.cols,
-                    rows + view * stride);
-  }
-  constexpr int kBlock = 512;
-  parallel_for(context, size, kBlock, [&](int64_t begin, int64_t end) {
-    alignas(64) float x[kBlock], y[kBlock], sums[kBlock] = {};
-    const int registers = int(ceil_div(end - begin, kLanes));
-    for (int i = 0; i < registers * kLanes; ++i) {
-      const Voxel voxel = voxels[std::min(begin + i, end - 1)];
-      x[i] = lattice.centred_x(voxel.x);
-      y[i] = lattice.centred_y(voxel.y);
+  for (int64_t index = 0; index < detector.count; ++index) {
+    const View view = detector.views[index];
+    const Panel panel(view, detector);
+    float* row = accumulator + index * detector.cols;
+    for (int32_t col = 0; col < panel.cols; ++col) {
+      row[col] *= obliquity(view, panel, 0.f, float(col));
     }
-    for (int64_t view = 0; view < detector.count; ++view) {
-      collect(detector.views[view], detector.cols, rows + view * stride, x, y, registers, sums);
-    }
-    for (int64_t i = begin; i < end; ++i) values[i] += sums[i - begin];
-  });
+  }
 }
 
 }  // namespace inrgrad::INRGRAD_ISA

@@ -1,87 +1,117 @@
-// 3D forward projection. The accumulator is [view][col][row], so a line of voxels along z adds to
-// a few contiguous, aligned stretches (see lines.h). Each thread owns whole views.
+// 3D forward projection (see lines.h). The accumulator is [view][col][row]. Each thread owns whole
+// views, and takes one block of lines at a time through all of them.
 #include "kernels.h"
 #include "lines.h"
 
 namespace inrgrad::INRGRAD_ISA {
 namespace {
 
-// `sums` is the piece's running sum: length + 2 values, from 0, the last repeated.
-INRGRAD_INLINE void add_upright(const Shadow& shadow, const float* sums, float length,
-                                int32_t pitch, float* image) {
-  const float step = shadow.band.w / shadow.band.dv, origin = -shadow.band.v / shadow.band.dv;
-  const int32_t begin = shadow.begin(), end = shadow.end();
-  const Floats start = sum_at<0>(sums, splat(clamp_to(origin + step * begin, length)));
-  with_windows(step, [&](auto windows) {
-    with_columns(shadow, [&](auto count, int32_t col, const float (&entries)[4]) {
-      Floats weights[4];
-      for (int k = 0; k < count.value; ++k) weights[k] = splat(entries[k]);
-      float* const columns = image + int64_t(col) * pitch;
-      Differences differences{start};
-      Floats edges = iota() + float(begin + 1);
-      for (int32_t row = begin; row < end; row += kLanes, edges += float(kLanes)) {
-        const Floats position = clamp_to(origin + step * edges, length);
-        const Floats parts = differences.next(sum_at<windows.value>(sums, position));
-        for (int k = 0; k < count.value; ++k) {
-          float* pixels = columns + k * pitch + row;
-          store(pixels, load(pixels) + weights[k] * parts);
-        }
-      }
-    });
-  });
-}
+// The running sums of one block of lines, and their projection.
+class Block {
+ public:
+  Block(const Lines& lines, const Detector& detector)
+      : lines_(lines),
+        sums_(lines.most_floats + 2 * kPad * round_up(lines.most_pieces, kLanes)),
+        sweep_(std::max(detector.rows, detector.cols)),
+        upright_(std::max(detector.rows, detector.cols)),
+        tilted_(std::max(detector.rows, detector.cols)) {}
 
-INRGRAD_INLINE void add_tilted(const Shadow& shadow, const float* sums, float length,
-                               const Panel& panel, float* image) {
-  const Band<float> band = shadow.band;
-  const Slant slant(shadow, panel.cols);
-  const int32_t begin = shadow.begin(), end = shadow.end(), pitch = panel.pitch();
-  const Floats first = splat(shadow.first), last = splat(shadow.last);
-  with_windows(shadow.voxels_per_row, [&](auto windows) {
-    Differences differences{sum_at<0>(sums, clamp_to(band.position_at(first), length))};
-    Floats middles = iota() + (begin + 0.5f);
-    for (int32_t row = begin; row < end; row += kLanes, middles += float(kLanes)) {
-      const Floats position =
-          clamp_to(band.position_at(clamp(middles + 0.5f, first, last)), length);
-      const Floats parts =
-          differences.next(sum_at<windows.value>(sums, position)) * slant.height(middles);
-      slant.for_each_column(middles, [&](int32_t col, Floats overlaps) {
-        float* pixels = image + col * pitch + row;
-        store(pixels, load(pixels) + overlaps * parts);
+  void start(int64_t block, const float* values) {
+    begin_ = lines_.blocks[block];
+    end_ = lines_.blocks[block + 1];
+    for (int64_t i = begin_; i < end_; ++i) {
+      write_running_sum(values + lines_.pieces[i].at, lines_.pieces[i].length, sums_of(i));
+    }
+  }
+
+  void add(const View view, const Panel panel, const Ruler& ruler, float* image) {
+    for (int64_t first = begin_; first < end_; first += kLanes) {
+      const Shadows shadows(lines_, first, view, panel);
+      if (!shadows.bundle.hits()) continue;
+      const float step = sweep_.aim(shadows.bundle, ruler);
+      const Floats weights = shadows.band.inverse / shadows.band.spread;
+      const int32_t count = view.upright() ? upright_.aim(shadows, panel, weights)
+                                           : tilted_.aim(shadows, panel, sweep_.spans);
+      with_sweep_windows(step, [&](auto windows) {
+        with_count(count, [&](auto few) {
+          constexpr int kWindows = decltype(windows)::value;
+          if (view.upright()) {
+            add_bundle<kWindows, few.value>(first, upright_, weights, image);
+          } else {
+            add_bundle<kWindows, few.value>(first, tilted_, weights, image);
+          }
+        });
       });
     }
-  });
-}
+  }
 
-// For a view that looks along z, where lines along z have no shadow to speak of.
-void add_voxels(const Lattice& lattice, const Piece& piece, const float* values, const View& view,
-                const Panel& panel, float* image) {
-  const float x = lattice.centred_x(piece.first.x), y = lattice.centred_y(piece.first.y);
-  for (int32_t i = 0; i < piece.length; ++i) {
-    for_each_pixel(view, panel, x, y, lattice.centred_z(piece.first.z + i),
-                   [&](float row, float col, float entry) {
-                     image[int32_t(col) * panel.pitch() + int32_t(row)] += entry * values[i];
-                   });
+  // For a view that is not swept.
+  void add_voxels(const View view, const Panel panel, const float* values, float* image) const {
+    for (int64_t i = begin_; i < end_; ++i) {
+      const Piece& piece = lines_.pieces[i];
+      for (int32_t k = 0; k < piece.length; k += kLanes) {
+        const int size = std::min(kLanes, piece.length - k);
+        const Floats z = O::min(iota(), splat(size - 1.f)) + (lines_.bottom[i] + k + 0.5f);
+        for_each_pixel(view, panel, splat(lines_.x[i]), splat(lines_.y[i]), z,
+                       [&](Floats row, Floats col, Floats entry) {
+                         const Spilled index(to_int(col) * panel.pitch() + to_int(row));
+                         for (int lane = 0; lane < size; ++lane) {
+                           image[index.lanes[lane]] += entry[lane] * values[piece.at + k + lane];
+                         }
+                       });
+      }
+    }
+  }
+
+ private:
+  float* sums_of(int64_t i) const {
+    return sums_ + lines_.places[i] + (2 * (i - begin_) + 1) * kPad;
+  }
+
+  template <int kWindows, int kCount, class Columns>
+  __attribute__((noinline)) void add_bundle(int64_t first, const Columns& columns,
+                                            const Floats& weights, float* image) const {
+    for (int k = 0; k < kLanes; ++k) {
+      const auto line = columns.template line<kCount>(k);
+      const float weight = std::is_same_v<Columns, UprightColumns> ? 1.f : weights[k];
+      sweep_.along<kWindows>(k, sums_of(first + k), [=](int64_t i, Floats seen) {
+        seen *= weight;
+        line(i,
+             [&](int64_t at, Floats entry) { store(image + at, load(image + at) + entry * seen); });
+      });
+    }
+  }
+
+  const Lines& lines_;
+  int64_t begin_ = 0, end_ = 0;
+  const Scratch<> sums_;
+  CellSweep sweep_;
+  UprightColumns upright_;
+  TiltedColumns tilted_;
+};
+
+// Copies an accumulated view, times the factors that depend on the pixel alone: the obliquity and
+// the row's part of the magnification.
+void weigh_view(const View view, const Panel panel, const float* image, float* weighted) {
+  const Cells cells = is_swept(view, panel) ? rows_of(view, panel) : Cells{panel.rows, 1.f, 0.f};
+  for (int32_t col = 0; col < panel.cols; ++col) {
+    for (int32_t row = 0; row < panel.rows; row += kLanes) {
+      const int32_t at = col * panel.pitch() + row;
+      const Floats rows = iota() + float(row);
+      store(weighted + at, load(image + at) * cells.pace(rows + 0.5f) *
+                               obliquity(view, panel, rows, splat(float(col))));
+    }
   }
 }
 
-// Writes an accumulated view in the stored layout, with its obliquity.
-void store_view(const View& view, const Panel& panel, const float* image, float* stored) {
-  const int32_t pitch = panel.pitch();
-  for (int32_t top = 0; top < panel.rows; top += 16) {
-    for (int32_t left = 0; left < panel.cols; left += kLanes) {
-      const int width = std::min(kLanes, panel.cols - left);
-      const Floats cols = Ops<Floats>::min(iota() + float(left), splat(panel.cols - 1.f));
-      const Ints columns = to_int(cols) * pitch;
-      for (int32_t row = top; row < std::min(top + 16, panel.rows); ++row) {
-        const Floats pixels =
-            gather(image + row, columns) * obliquity(view, panel, splat(float(row)), cols);
-        if (width == kLanes && panel.col_stride == 1) {
-          store(stored + panel.stored(row, left), pixels);
-        } else {
-          for (int k = 0; k < width; ++k) stored[panel.stored(row, left + k)] = pixels[k];
-        }
-      }
+void store_view(const Panel panel, const float* image, float* stored) {
+  if (panel.col_stride == 1) {
+    return transpose(image, panel.pitch(), panel.cols, panel.rows, stored + panel.origin,
+                     panel.row_stride);
+  }
+  for (int32_t col = 0; col < panel.cols; ++col) {
+    for (int32_t row = 0; row < panel.rows; ++row) {
+      stored[panel.stored(row, col)] = image[col * panel.pitch() + row];
     }
   }
 }
@@ -91,41 +121,23 @@ void store_view(const View& view, const Panel& panel, const float* image, float*
 void project_3d(const Context& context, const Runs& runs, Range range, const float* values,
                 const Detector& detector, float* accumulator) {
   const Lines lines(runs, range);
-  const int64_t pieces = int64_t(lines.pieces.size());
-  Scratch all_sums(range.size + 2 * pieces + kWindowSlack);
-  const auto sums_of = [&](int64_t i) -> float* { return all_sums + lines.pieces[i].at + 2 * i; };
-  parallel_for(context, pieces, 64, [&](int64_t begin, int64_t end) {
-    for (int64_t i = begin; i < end; ++i) {
-      const Piece& piece = lines.pieces[i];
-      float* sums = sums_of(i);
-      double sum = 0;
-      for (int32_t k = 0; k < piece.length; ++k) sums[k + 1] = float(sum += values[piece.at + k]);
-      sums[piece.length + 1] = float(sum);
-    }
-  });
-
   const int64_t stride = accumulator_stride(detector, 3);
-  const auto add_block = [&](int64_t block, const View view, float* image) {
-    const Panel panel(view, detector);
-    if (view.line_axis != 2.f) {
-      for (int64_t i = lines.blocks[block]; i < lines.blocks[block + 1]; ++i) {
-        add_voxels(runs.lattice, lines.pieces[i], values + lines.pieces[i].at, view, panel, image);
-      }
-    } else if (view.upright()) {
-      for_each_shadow<true>(lines, block, view, panel, [&](int64_t i, const Shadow& shadow) {
-        add_upright(shadow, sums_of(i), float(lines.pieces[i].length), panel.pitch(), image);
-      });
-    } else {
-      for_each_shadow<false>(lines, block, view, panel, [&](int64_t i, const Shadow& shadow) {
-        add_tilted(shadow, sums_of(i), float(lines.pieces[i].length), panel, image);
-      });
+  for_view_groups(context, detector.count, 32, [&](int64_t first, int64_t last) {
+    std::vector<Ruler> rulers;
+    for (int64_t i = first; i < last; ++i) {
+      rulers.emplace_back(rows_of(detector.views[i], Panel(detector.views[i], detector)));
     }
-  };
-  const int64_t group = std::clamp<int64_t>(detector.count / (8 * context.threads), 1, 4);
-  parallel_for(context, detector.count, group, [&](int64_t begin, int64_t end) {
-    for (int64_t block = 0; block < lines.num_blocks(); ++block) {
-      for (int64_t view = begin; view < end; ++view) {
-        add_block(block, detector.views[view], accumulator + view * stride);
+    Block block(lines, detector);
+    for (int64_t number = 0; number < lines.num_blocks(); ++number) {
+      block.start(number, values);
+      for (int64_t i = first; i < last; ++i) {
+        const View& view = detector.views[i];
+        const Panel panel(view, detector);
+        if (is_swept(view, panel)) {
+          block.add(view, panel, rulers[i - first], accumulator + i * stride);
+        } else {
+          block.add_voxels(view, panel, values, accumulator + i * stride);
+        }
       }
     }
   });
@@ -135,16 +147,19 @@ void project_3d(const Context& context, const Runs& runs, Range range, const flo
 // waves, in order, and written back.
 void finish_3d(const Context& context, const Detector& detector, float* accumulator) {
   const int64_t stride = accumulator_stride(detector, 3);
-  const int64_t wave = std::min<int64_t>(context.threads, detector.count);
+  // Small views go several to a thread, to spare the threads' meetings.
+  const int64_t each = std::max<int64_t>(1, (1 << 17) / stride);
+  const int64_t wave = std::min(context.threads * each, detector.count);
   Scratch copies(wave * stride);
   for (int64_t first = 0; first < detector.count; first += wave) {
-    const int workers = int(std::min(wave, detector.count - first));
-    run_workers(workers, [&](int i) {
-      std::copy_n(accumulator + (first + i) * stride, stride, copies + i * stride);
+    const int64_t size = std::min(wave, detector.count - first);
+    const View* views = detector.views + first;
+    parallel_for(context, size, 1, [&](int64_t i, int64_t) {
+      weigh_view(views[i], Panel(views[i], detector), accumulator + (first + i) * stride,
+                 copies + i * stride);
     });
-    run_workers(workers, [&](int i) {
-      const View& view = detector.views[first + i];
-      store_view(view, Panel(view, detector), copies + i * stride,
+    parallel_for(context, size, 1, [&](int64_t i, int64_t) {
+      store_view(Panel(views[i], detector), copies + i * stride,
                  accumulator + (first + i) * detector.pixels());
     });
   }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstring>
+#include <utility>
 
 #include "../common/scalar.h"
 
@@ -53,14 +54,53 @@ INRGRAD_INLINE Floats iota() {
   return load(kIota);
 }
 
-INRGRAD_INLINE Floats gather(const float* table, Ints index) {
+// The part of x >= 0 after the point.
+INRGRAD_INLINE Floats fraction(Floats x) {
 #if INRGRAD_LANES == 16
-  return _mm512_mask_i32gather_ps(Floats{}, 0xFFFF, __m512i(index), table, 4);
-#elif INRGRAD_LANES == 8
-  return _mm256_i32gather_ps(table, __m256i(index), 4);
+  return _mm512_reduce_ps(x, _MM_FROUND_TO_ZERO | _MM_FROUND_NO_EXC);
 #else
-  return Floats{table[index[0]], table[index[1]], table[index[2]], table[index[3]]};
+  return x - to_float(to_int(x));
 #endif
+}
+
+// a / b to 14 bits or better.
+INRGRAD_INLINE Floats rough_ratio(Floats a, Floats b) {
+#if INRGRAD_LANES == 16
+  return a * _mm512_rcp14_ps(b);
+#else
+  return a / b;
+#endif
+}
+
+INRGRAD_INLINE float largest(Floats x) {
+#if INRGRAD_LANES == 16
+  return _mm512_reduce_max_ps(x);
+#else
+  float result = x[0];
+  for (int lane = 1; lane < kLanes; ++lane) result = result > x[lane] ? result : x[lane];
+  return result;
+#endif
+}
+
+// Indices kept in memory, from where a load fetches each more cheaply than an extraction would.
+struct Spilled {
+  alignas(sizeof(Ints)) int32_t lanes[kLanes];
+
+  INRGRAD_INLINE explicit Spilled(Ints index) {
+    store(lanes, index);
+    asm("" : "+m"(lanes));
+  }
+};
+
+template <size_t... kLane>
+INRGRAD_INLINE Floats gather(const float* table, Spilled&& index, std::index_sequence<kLane...>) {
+  return Floats{table[index.lanes[kLane]]...};
+}
+
+// By plain loads: the gather instruction takes about 50 cycles on AMD's processors, and on Intel's
+// with the microcode against Downfall.
+INRGRAD_INLINE Floats gather(const float* table, Ints index) {
+  return gather(table, Spilled(index), std::make_index_sequence<kLanes>{});
 }
 
 // table[index] for indices below kWindows * kLanes, by permutes, which are several times as fast
@@ -83,7 +123,12 @@ INRGRAD_INLINE Floats lookup(const float* table, Ints index) {
     constexpr int kHalf = kWindows / 2 * kLanes;
     const Floats low = lookup<kWindows / 2>(table, index);
     const Floats high = lookup<kWindows / 2>(table + kHalf, index);
+#if INRGRAD_LANES == 16
     return (index & kHalf) != 0 ? high : low;
+#else
+    return _mm256_blendv_ps(low, high,
+                            Floats(_mm256_slli_epi32(__m256i(index), 29 - kWindows / 2)));
+#endif
   }
 #else
   return gather(table, index);
@@ -167,6 +212,35 @@ INRGRAD_INLINE void gather_quads(const float* table, const int32_t* index, Float
 #endif
   }
   transpose_quads(out);
+}
+
+// to[j * to_pitch + i] = from[i * from_pitch + j] for i < rows and j < cols.
+inline void transpose(const float* from, int64_t from_pitch, int64_t rows, int64_t cols, float* to,
+                      int64_t to_pitch) {
+  static constexpr int32_t kRows[16] = {0,   16,  32,  48,  64,  80,  96,  112,
+                                        128, 144, 160, 176, 192, 208, 224, 240};
+  if (rows < kLanes || cols < kLanes) {
+    for (int64_t i = 0; i < rows; ++i) {
+      for (int64_t j = 0; j < cols; ++j) to[j * to_pitch + i] = from[i * from_pitch + j];
+    }
+    return;
+  }
+  // The last tile of a side overlaps the one before it. A tile is read once, since its rows may
+  // all compete for one set of the cache.
+  for (int64_t top = 0; top < rows; top += kLanes) {
+    for (int64_t left = 0; left < cols; left += kLanes) {
+      const int64_t i = top + kLanes > rows ? rows - kLanes : top;
+      const int64_t j = left + kLanes > cols ? cols - kLanes : left;
+      alignas(64) float tile[16 * kLanes];
+      for (int k = 0; k < kLanes; ++k) store(tile + 16 * k, load(from + (i + k) * from_pitch + j));
+      asm("" : "+m"(tile));
+      for (int quad = 0; quad < kLanes; quad += 4) {
+        Floats columns[4];
+        gather_quads(tile + quad, kRows, columns);
+        for (int k = 0; k < 4; ++k) store(to + (j + quad + k) * to_pitch + i, columns[k]);
+      }
+    }
+  }
 }
 
 struct VectorOps {

@@ -85,6 +85,14 @@ void parallel_for(const Context& context, int64_t size, int64_t grain, Body&& bo
   });
 }
 
+// Calls body(begin, end) on equal groups of at most `most` views, as many for each thread.
+template <class Body>
+void for_view_groups(const Context& context, int64_t views, int64_t most, Body&& body) {
+  const int64_t groups = std::min(views, round_up(ceil_div(views, most), context.threads));
+  parallel_for(context, groups, 1,
+               [&](int64_t i, int64_t) { body(i * views / groups, (i + 1) * views / groups); });
+}
+
 // The part of a run that lies in a Range.
 struct Piece {
   Voxel first;

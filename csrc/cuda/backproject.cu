@@ -36,8 +36,12 @@ struct Image {
   template <int kDim>
   __device__ __forceinline__ float sum_over_shadow(const Lattice& lattice, Voxel voxel) const {
     const float x = lattice.centred_x(voxel.x), y = lattice.centred_y(voxel.y);
-    if (kDim == 2) return sum_in_row(0.f, box_shadow(view, panel.cols, x, y));
     float sum = 0.f;
+    if (kDim == 2) {
+      for_each_strip(view, panel.cols, x, y,
+                     [&](float col, float entry) { sum += entry * at(0.f, col); });
+      return sum;
+    }
     for_each_pixel(view, panel, x, y, lattice.centred_z(voxel.z),
                    [&](float row, float col, float entry) { sum += entry * at(row, col); });
     return sum;

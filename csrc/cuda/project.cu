@@ -176,7 +176,7 @@ __device__ __forceinline__ void narrow(float inverse_slope, float limit, float& 
 }
 
 // A thread is one pixel of one view. A voxel shades [left, right) only if u - right w and
-// left w - u are both under half its spread. Both are linear along a run, so each run gives the
+// left w - u are both under that edge's reach. Both are linear along a run, so each run gives the
 // thread one interval of voxels, next to that of the neighbouring lane.
 __global__ void __launch_bounds__(kOwners)
     project_pixels(Runs runs, Range range, const float* __restrict__ values, Detector detector,
@@ -188,10 +188,8 @@ __global__ void __launch_bounds__(kOwners)
   const float left_x = view.u[0] - left * view.w[0], right_x = view.u[0] - right * view.w[0];
   const float left_y = view.u[1] - left * view.w[1], right_y = view.u[1] - right * view.w[1];
   const float inverse_left = -1.f / left_x, inverse_right = 1.f / right_x;
-  // The spread of a voxel centred on the pixel, and half its growth per column further away.
-  const float spread =
-      O::max(O::max(O::abs(left_x), O::abs(right_x)), O::max(O::abs(left_y), O::abs(right_y)));
-  const float growth = 0.5f * O::max(O::abs(view.w[0]), O::abs(view.w[1]));
+  const float reach_left = 0.5f * O::max(O::abs(left_x), O::abs(left_y));
+  const float reach_right = 0.5f * O::max(O::abs(right_x), O::abs(right_y));
 
   const Pieces pieces(runs, own_part(range));
   float sum = 0.f;
@@ -202,17 +200,12 @@ __global__ void __launch_bounds__(kOwners)
     const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
     const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
     float low = 0.f, high = float(piece.length - 1);  // in voxels from the piece's first
-    const float nearest = O::min(w, w + view.w[0] * high);
-    if (nearest > growth) {
-      const float reach = 0.5f * spread * nearest / (nearest - growth);
-      narrow(inverse_right, reach - (u - right * w), low, high);
-      narrow(inverse_left, reach - (left * w - u), low, high);
-    }
+    narrow(inverse_right, reach_right - (u - right * w), low, high);
+    narrow(inverse_left, reach_left - (left * w - u), low, high);
     const float* line = values + (piece.ordinal - range.begin);
     for (float step = ceilf(low); step <= high; step += 1.f) {
-      const Box<float> box = box_shadow(view, detector.cols, x + step, y);
-      const float overlap = O::min(box.high, right) - O::max(box.low, left);
-      if (overlap > 0.f) sum += overlap * box.height * line[int32_t(step)];
+      const float entry = strip_entry(view, left, x + step, y);
+      if (entry > 0.f) sum += entry * line[int32_t(step)];
     }
   }
   if (sum != 0.f) atomicAdd(accumulator + pixel, sum);

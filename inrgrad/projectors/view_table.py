@@ -7,7 +7,7 @@ pixel i spans [i, i + 1). `forms` arrays are `[views, 3, 4]`, acting on (x, y, z
 import numpy as np
 
 from ..checks import Array
-from ..geometry import CircularBeam, ConeBeam, Geometry, Grid
+from ..geometry import CircularBeam, ConeBeam, FanBeam, Geometry, Grid
 
 _AXIS_ORDERS = np.array([[1, 2, 0, 3], [2, 0, 1, 3], [0, 1, 2, 3]])  # (a, b, along, 1) by line axis
 
@@ -23,6 +23,8 @@ def view_table(geometry: Geometry, grid: Grid) -> Array:
     arc = geometry if isinstance(geometry, ConeBeam) and geometry.curved else None
     forms = _arc_forms(arc) if arc else _flat_forms(geometry)
     _require_in_front(forms[:, 2] @ hull, geometry, grid)
+    if isinstance(geometry, FanBeam):
+        _require_narrow_pixels(geometry, grid)
 
     table = np.zeros((geometry.num_views, 25))
     table[:, 18] = 2
@@ -109,6 +111,20 @@ def _require_in_front(depths: Array, geometry: Geometry, grid: Grid) -> None:
             f"the source is inside the grid, or part of the grid is behind it, in view "
             f"{behind.argmax()}: the grid spans {extent} mm{sod}; make the grid smaller or "
             "check its spacing, its center and the distances"
+        )
+
+
+def _require_narrow_pixels(geometry: FanBeam, grid: Grid) -> None:
+    """Both edges of a pixel must cross the lines of voxels that its middle crosses most steeply."""
+    (pixel,), widest = (
+        geometry.det_spacing,
+        geometry.sdd / 2 * min(grid.spacing) / max(grid.spacing),
+    )
+    if pixel > widest:
+        raise ValueError(
+            f"det_spacing is {pixel:g} mm, but at sdd {geometry.sdd:g} mm and voxels of "
+            f"{grid.spacing} mm a pixel can be at most {widest:g} mm wide; det_spacing is the size "
+            "of one pixel, not of the detector"
         )
 
 

@@ -10,6 +10,8 @@ from ..interface import Detector
 from .voxels import voxel_blocks
 
 _PAIRS = 1 << 18  # of a voxel and a view, at once
+_SIDES = [(0, -0.5), (0, 0.5), (1, -0.5), (1, 0.5)]  # the middles of a 2D voxel's sides
+_TIE = 1 - 2**-10  # as in strip_axis
 
 
 class _Views:
@@ -44,14 +46,18 @@ def _cells(low: Tensor, high: Tensor, size: Tensor) -> Iterator[tuple[Tensor, Te
 
 
 def _entries_2d(views: _Views, x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    u, w = views.u, views.w
-    zoom = 1 / (w[0] * x + w[1] * y + w[3])
-    middle = (u[0] * x + u[1] * y + u[3]) * zoom
-    spread = torch.maximum((u[0] - middle * w[0]).abs(), (u[1] - middle * w[1]).abs())
-    half, height = spread * zoom / 2, (views.fbp * zoom + 1 - views.fbp) / spread
-    for col, left, right in _cells(middle - half, middle + half, views.cols):
+    u, w = (k[0] * x + k[1] * y + k[3] for k in (views.u, views.w))
+    sides = torch.stack([(u + h * views.u[k]) / (w + h * views.w[k]) for k, h in _SIDES])
+    for col, _, _ in _cells(sides.amin(0), sides.amax(0), views.cols):
+        paces = [(views.u[k] - (col + 0.5) * views.w[k]).abs() for k in (0, 1)]
+        along_y = paces[0] < _TIE * paces[1]
+        du, dw = (k[1].where(along_y, k[0]) for k in (views.u, views.w))
+        left, right, middle = du - col * dw, du - (col + 1) * dw, paces[1].where(along_y, paces[0])
+        ends = ((col * w - u) / left).clamp(-0.5, 0.5), ((col * w + w - u) / right).clamp(-0.5, 0.5)
+        share, zoom = (ends[1] - ends[0]).abs(), middle / (du * w - dw * u).abs()
+        entry = share * (left / middle) * (right / middle) * zoom * zoom.where(views.fbp != 0, 1)
         index, obliquity = views.pixel(torch.zeros_like(views.rows), col)
-        yield index, obliquity * height * (right - left)
+        yield index, obliquity * entry.where((share > 0) & (col < views.cols), 0)
 
 
 def _entries_3d(views: _Views, x: Tensor, y: Tensor, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
