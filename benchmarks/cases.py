@@ -64,13 +64,17 @@ def forbild(views: int = 180, photons: float | None = None, size: int = 512) -> 
     return Case(scan, grid, truth, grid.mask())
 
 
+def head_volume() -> np.ndarray:
+    """In mm⁻¹, on 93 × 64 × 64 voxels."""
+    stored = (DATA / "head/head.mha").read_bytes()[-2 * 93 * 64 * 64 :]
+    return np.frombuffer(stored, "<u2").reshape(93, 64, 64) * (WATER / 1024)
+
+
 def head(views: int, photons: float = 1e6) -> Case:
     """A short cone-beam scan of a CT volume, interpolated to 3 times the grid's resolution."""
     grid = Grid((93, 64, 64), (1.5, 3.2, 3.2))
-    stored = (DATA / "head/head.mha").read_bytes()[-2 * math.prod(grid.shape) :]
-    coarse = np.frombuffer(stored, "<u2").reshape(grid.shape) * (WATER / 1024)
     fine = Grid([3 * size for size in grid.shape], np.divide(grid.spacing, 3))
-    raster = torch.from_numpy(coarse).float()
+    raster = torch.from_numpy(head_volume()).float()
     for size in grid.shape:  # cubic splines, one axis at a time; each goes from first to last
         spline = scipy.ndimage.zoom(np.eye(size), (1, 3), "f4", mode="reflect", grid_mode=True)
         raster = torch.tensordot(raster, torch.from_numpy(spline), ([0], [0]))
