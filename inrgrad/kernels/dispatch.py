@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -24,7 +25,8 @@ def cpu_kernels() -> dict[str, NativeKernels]:
     except ImportError as error:
         warnings.warn(
             f"inrgrad's compiled CPU kernels did not load ({error}), so plain torch does their "
-            "work, many times more slowly; install the package again with pip",
+            f"work, many times more slowly. If {Path(__file__).parents[1]} is in a clone, start "
+            "Python elsewhere or install with `pip install -e .`; otherwise install it again",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..geometry import Runs
 from .interface import Detector, Draw, Sample
+from .pages import fresh_zeros
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class NativeKernels:
     def start_projection(self, detector: Detector, ndim: int) -> Tensor:
         rows, cols = detector.rows, detector.cols
         stride = cols if ndim == 2 else max(cols * (rows + -rows % 16), rows * (cols + -cols % 16))
-        return detector.table.new_zeros(len(detector) * stride)
+        return fresh_zeros(detector.table, [len(detector) * stride])
 
     def project_chunk(
         self, runs: Runs, begin: int, values: Tensor, detector: Detector, accumulator: Tensor
@@ -81,12 +82,12 @@ class NativeKernels:
         return out
 
     def pack(self, runs: Runs, volume: Tensor) -> Tensor:
-        values = volume.new_empty(runs.count)
+        values = fresh_zeros(volume, [runs.count])
         self.table.move(self.context(volume.device), _fov(runs), volume, values, True)
         return values
 
     def unpack(self, runs: Runs, values: Tensor) -> Tensor:
-        volume = values.new_zeros(runs.shape)
+        volume = fresh_zeros(values, runs.shape)
         self.table.move(self.context(values.device), _fov(runs), volume, values, False)
         return volume
 
@@ -157,6 +158,8 @@ class NativeKernels:
         begin: int,
         size: int,
         factors: Tensor,
+        coefficients: Tensor,
+        basis: Tensor,
         cosines: bool,
         mlp: Sequence[Tensor],
         omega: float,
@@ -167,7 +170,8 @@ class NativeKernels:
         """
         values = factors.new_empty(size)
         context = self.context(factors.device)
-        self.table.evaluate_waves(context, _fov(runs), begin, factors, cosines, mlp, omega, values)
+        waves = factors, cosines, coefficients, basis
+        self.table.evaluate_waves(context, _fov(runs), begin, *waves, mlp, omega, values)
         return values
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..geometry import Runs
 from .dispatch import kernels_for
 from .interface import Detector
+from .pages import fresh_zeros
 
 _SCHEMA = (
     "(Tensor data, int[] shape, Tensor starts, Tensor offsets, int count, "
@@ -46,7 +47,7 @@ def _project(volume: Tensor, *setting: Any) -> Tensor:
 
 def _backproject(data: Tensor, *setting: Any) -> Tensor:
     runs, detector = _unflatten(*setting)
-    kernels, values = kernels_for(data), data.new_zeros(runs.count)
+    kernels, values = kernels_for(data), fresh_zeros(data, [runs.count])
     kernels.backproject_chunk(runs, 0, detector, data.contiguous(), values)
     return kernels.unpack(runs, values)
 
