@@ -108,17 +108,17 @@ def build_cuda(nvcc: str, target: Path, folder: Path) -> None:
         for source in sorted((CSRC / "cuda").glob("*.cu"))
     ]
     includes, libraries = _toolkit_flags([nvcc, *host])
-    units.append(module_unit(CSRC, targets.names(), includes))
+    units.append(module_unit(targets.names(), includes))
     runtime = [*libraries, "-lcudart_static", "-ldl", "-lrt", "-pthread"]
     # torch loads a CUDA runtime of its own, and the two must not share symbols.
     build(units, [*runtime, "-Wl,--exclude-libs,ALL", "-Wl,-Bsymbolic"], target, folder)
 
 
-def module_unit(csrc: Path, architectures: Sequence[str], flags: Sequence[str]) -> Unit:
+def module_unit(architectures: Sequence[str], flags: Sequence[str]) -> Unit:
     """The bindings, which are plain C++. `flags` must lead to a cuda_runtime.h."""
     names = f'-DINRGRAD_ARCHITECTURES="{" ".join(architectures)}"'
     command = [*compiler(), *common_flags(), *binding_flags(), names, *flags]
-    return Unit("module", csrc / "cuda_module.cpp", command)
+    return Unit("module", CSRC / "cuda_module.cpp", command)
 
 
 def _switch() -> str:

@@ -16,8 +16,11 @@ from build_support.ninja_build import CSRC, Unit, build, compiler
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
+BUILD = ROOT / "build" / "cuda-host"
 _VARIABLE = "INRGRAD_HOST_MODULE"
 _SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+# With --capture=sys, a sanitizer's last words are not lost in pytest's buffer.
+PYTEST_OPTIONS = ["-q", "--capture=sys", "-p", "no:cacheprovider"]
 
 
 class State(ctypes.Structure):
@@ -52,13 +55,14 @@ def build_module(folder, csrc=CSRC):
         for source in sorted((csrc / "cuda").glob("*.cu"))
     ]
     units.append(Unit("shim", HERE / "shim" / "shim.cpp", plain))
-    units.append(module_unit(csrc, ["the host"], [*shim, "-O0"]))
+    units.append(module_unit(["the host"], [*shim, "-O0"]))
     build(units, _SANITIZERS, folder / "_cuda.so", folder)
     return folder / "_cuda.so"
 
 
-def run_pytest(module, *arguments):
-    environment = {
+def environment(module):
+    """That of a process in which the tests run on `module`."""
+    return {
         **os.environ,
         _VARIABLE: str(module),
         "LD_PRELOAD": " ".join(runtimes()),
@@ -66,16 +70,10 @@ def run_pytest(module, *arguments):
         "CUDA_VISIBLE_DEVICES": "",
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
     }
-    # With --capture=sys, a sanitizer's last words are not lost in pytest's buffer.
-    command = [sys.executable, "-m", "pytest", "-q", "--capture=sys", "-p", "no:cacheprovider"]
-    return subprocess.run(
-        [*command, *map(str, arguments)],
-        cwd=ROOT,
-        env=environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
+
+
+def module_path():
+    return Path(os.environ[_VARIABLE])
 
 
 def is_active():
@@ -84,11 +82,11 @@ def is_active():
 
 @cache
 def module():
-    spec = importlib.util.spec_from_file_location("_cuda", os.environ[_VARIABLE])
+    spec = importlib.util.spec_from_file_location("_cuda", module_path())
     loaded = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(loaded)
     return loaded
 
 
 def state():
-    return State.in_dll(ctypes.CDLL(os.environ[_VARIABLE]), "shim_state")
+    return State.in_dll(ctypes.CDLL(module_path()), "shim_state")

@@ -1,14 +1,22 @@
 """Puts one error at a time into a copy of the CUDA kernels, and checks that a test then fails.
 
-Run it as `python -m tests.cuda.mutants [KERNEL ...]`. It takes several minutes, so CI does not.
+Run it as `python -m tests.cuda.mutants [KERNEL ...]`. It takes a few minutes, so CI does not.
 """
 
+import multiprocessing
+import os
 import re
+import resource
 import shutil
+import signal
+import subprocess
 import sys
 import tempfile
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
+
+import pytest
 
 from build_support.ninja_build import CSRC
 from tests.cuda import host
@@ -47,7 +55,7 @@ _BY_FILE = {
         ("backproject_each", "y = 1; y < blockDim.y", "y = 2; y < blockDim.y"),
         ("backproject_each", "return runs.voxel(begin + i)", "return runs.voxel(i)"),
         ("backproject_each", "return voxels[i]", "return voxels[i + 1]"),
-        ("backproject_each", "sampler.pick(begin + i)", "sampler.pick(int32_t(begin + i))"),
+        ("backproject_each", "sampler.pick(begin + i)", "sampler.pick(uint32_t(begin + i))"),
     ],
     "hash_encode.cu": [
         ("encode", "(begin - i * width)", "0"),
@@ -57,6 +65,15 @@ _BY_FILE = {
     ],
     "pieces.h": [("backproject_lines", "task += gridDim.x", "task += gridDim.x + 1")],
 }
+# The tests that must notice an error in each file, as pytest's -k takes them.
+_TESTS = {
+    "voxels.cu": "coordinates",
+    "project.cu": "test_projection",
+    "backproject.cu": "test_backprojection or beyond_32_bits",
+    "hash_encode.cu": "hash",
+    "pieces.h": "test_backprojection",
+}
+_MOST_SECONDS = 120  # of processor time for one trial: an error may make a loop endless
 MUTANTS = [
     Mutant(kernel, file, right, wrong)
     for file, rows in _BY_FILE.items()
@@ -68,40 +85,67 @@ def kernel_names(source):
     return re.findall(r"__global__ void __launch_bounds__\(.*?\)\s+(\w+)\(", source.read_text())
 
 
-def first_failure(folder):
+def run_tests(selection, log):
+    resource.setrlimit(resource.RLIMIT_CPU, (_MOST_SECONDS, _MOST_SECONDS + 1))
+    for stream in (sys.stdout, sys.stderr):
+        os.dup2(log.fileno(), stream.fileno())
+    options = *host.PYTEST_OPTIONS, "-x", "--tb=no", "-k", selection
+    sys.exit(int(pytest.main([*options, str(host.HERE / "test_kernels.py")])))
+
+
+def first_failure(folder, selection):
     """What fails with the sources in `folder`, or None."""
-    module = host.build_module(folder / "build", folder / "csrc")
-    result = host.run_pytest(module, "-x", "--tb=no", host.HERE / "test_kernels.py")
-    if result.returncode == 0:
+    host.build_module(folder, folder / "csrc")
+    with tempfile.TemporaryFile("w+") as log:
+        child = multiprocessing.get_context("fork").Process(target=run_tests, args=(selection, log))
+        child.start()
+        child.join()
+        log.seek(0)
+        output = log.read()
+    if child.exitcode == 0:
         return None
+    if child.exitcode == -signal.SIGXCPU:
+        return "a test that does not end"
     found = re.search(
-        r"FAILED \S+::(\w+(?:\[.*?\])?)|(AddressSanitizer: \S+|runtime error)", result.stdout
+        r"FAILED \S+::(\w+(?:\[.*?\])?)|(AddressSanitizer: \S+|runtime error)", output
     )
     if found is None:
-        raise RuntimeError(f"the tests did not run:\n{result.stdout}")
+        raise RuntimeError(f"the tests did not run:\n{output}")
     return found[1] or found[2]
+
+
+def try_each(mutants):
+    """Runs under the sanitizers, where importing torch is slow, so each trial is a fork."""
+    del os.environ["LD_PRELOAD"]  # not for the compiler
+    for name in ("hypothesis", "tests.cuda.problems"):
+        import_module(name)
+    folder, survivors = host.module_path().parent, 0
+    if host.BUILD.is_dir():  # the bindings are slow to compile, and no error is put into them
+        shutil.copytree(host.BUILD, folder, dirs_exist_ok=True)
+    shutil.copytree(CSRC, folder / "csrc")
+    if failure := first_failure(folder, " or ".join({_TESTS[mutant.file] for mutant in mutants})):
+        return f"{failure} fails with no error put in"
+    for mutant in mutants:
+        path = folder / "csrc" / "cuda" / mutant.file
+        source = path.read_text()
+        path.write_text(source.replace(mutant.right, mutant.wrong))
+        failure = first_failure(folder, _TESTS[mutant.file])
+        path.write_text(source)
+        survivors += failure is None
+        print(f"{mutant.kernel}: `{mutant.right}`: {failure or 'NOT CAUGHT'}", flush=True)
+    print(f"{len(mutants) - survivors} of {len(mutants)} errors were caught")
+    return 1 if survivors else 0
 
 
 def main(kernels):
     chosen = [mutant for mutant in MUTANTS if not kernels or mutant.kernel in kernels]
     if not chosen:
         return f"choose from {', '.join(sorted({mutant.kernel for mutant in MUTANTS}))}"
-    survivors = 0
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        shutil.copytree(CSRC, folder / "csrc")
-        if failure := first_failure(folder):
-            return f"{failure} fails with no error put in"
-        for mutant in chosen:
-            path = folder / "csrc" / "cuda" / mutant.file
-            source = path.read_text()
-            path.write_text(source.replace(mutant.right, mutant.wrong))
-            failure = first_failure(folder)
-            path.write_text(source)
-            survivors += failure is None
-            print(f"{mutant.kernel}: `{mutant.right}`: {failure or 'NOT CAUGHT'}", flush=True)
-    print(f"{len(chosen) - survivors} of {len(chosen)} errors were caught")
-    return 1 if survivors else 0
+    if host.is_active():
+        return try_each(chosen)
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "tests.cuda.mutants", *kernels]
+        return subprocess.call(command, env=host.environment(Path(folder) / "_cuda.so"))
 
 
 if __name__ == "__main__":
