@@ -81,19 +81,19 @@ def _bar(label: str, start: int) -> Iterator[Update]:
 
 class _Lines:
     def __init__(self, label: str, start: int) -> None:
-        self._label, self._start, self._shown = label, start, start
-        self._started = self._shown_at = time.monotonic()
+        self._label, self._shown = label, start
+        self._shown_at = time.monotonic()
 
     def __call__(self, done: int, total: int, loss: float | None) -> None:
-        now = time.monotonic()
+        waited = time.monotonic() - self._shown_at
         same_tenth = 10 * done // total == 10 * self._shown // total
-        if done <= self._shown or (same_tenth and now - self._shown_at < _QUIET_SECONDS):
+        if done <= self._shown or (same_tenth and waited < _QUIET_SECONDS):
             return
-        self._shown, self._shown_at = done, now
-        left = timedelta(
-            seconds=round((now - self._started) * (total - done) / (done - self._start))
-        )
-        say("  ".join(filter(None, [f"{self._label} {done}/{total}", _loss(loss), f"{left} left"])))
+        # At the pace since the last line, because the first steps are unlike the rest.
+        left = timedelta(seconds=round(waited * (total - done) / (done - self._shown)))
+        self._shown, self._shown_at = done, self._shown_at + waited
+        parts = f"{self._label} {done}/{total}", _loss(loss), f"{left} left" * (done < total)
+        say("  ".join(filter(None, parts)))
 
 
 def _loss(loss: float | None) -> str:

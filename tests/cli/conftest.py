@@ -1,5 +1,6 @@
 import pytest
 
+from inrgrad.export.preview import CentralSlices
 from tests.cli.runs import run, training, write_scan
 
 
@@ -15,3 +16,9 @@ def uninterrupted(tiny_scan, tmp_path_factory):
     ended = run(*training(tiny_scan, output))
     assert ended.code == 0, ended.err
     return output
+
+
+@pytest.fixture
+def blank_previews(monkeypatch):
+    """Drawing takes longer than a tiny run. tests/export checks the pictures."""
+    monkeypatch.setattr(CentralSlices, "draw", lambda *_: None)

@@ -10,29 +10,42 @@ import tempfile
 from pathlib import Path
 from shutil import copy
 
+import numpy as np
 import pytest
 import torch
 
-from inrgrad import Grid
+from inrgrad import FanBeam, Grid
 from inrgrad.export.model import model_file
 from inrgrad.export.tensor_file import VERSIONS
+from inrgrad.phantoms import Blob, Phantom
 from inrgrad.reconstruction import Field
 from tests.cli.processes import Mishap
-from tests.cli.runs import run, training, write_scan
+from tests.cli.runs import run
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-OPTIONS = ["--steps", 40, "--shape", 8]
+DESCRIPTION = """\
+[geometry]
+beam = "fan"
+sod = 60.0
+sdd = 120.0
+det_spacing = 2.0
+det_center = 8.5
+angles_deg = { start = 0.0, step = 6.0 }
+
+[data]
+projections = "projections.npy"
+"""
 
 
 def write_models(folder, scratch):
     """Small networks with random weights. The hash grid has a dense and a hashed level."""
     torch.manual_seed(0)
     cylinder = Grid((5, 8, 9), (1.5, 1.0, 0.9), (2, -1, 3))
-    taller = Grid((7, 8, 9), cylinder.spacing, cylinder.center)
+    finer = Grid((7, 16, 18), (1.5, 0.5, 0.45), cylinder.center)
     masked = Grid((9, 12), (0.5, 0.4), (1, 2), torch.rand(9, 12) > 0.3)
     levels = {"levels": 2, "features": 2, "base_resolution": 3, "max_resolution": 8}
     networks = {
-        "hash": ({**levels, "table_size": 128}, cylinder, taller, 10.0, 8),
+        "hash": ({**levels, "table_size": 128}, cylinder, finer, 10.0, 8),
         "siren": ({"omega": 5.0}, masked, masked, 10.0, None),
         "fourier": ({"frequencies": 4, "sigma": 1.0}, masked, masked, 0.0, None),
     }
@@ -49,12 +62,16 @@ def write_models(folder, scratch):
 
 
 def write_checkpoint(folder, scratch):
-    """A scan, the checkpoint half way through a run on it, and the volume at the run's end."""
-    write_scan(folder)
-    assert run(*training(folder, scratch / "expected.npy", *OPTIONS)).code == 0
+    """A scan, a checkpoint early in a run on it, and the image at that run's end."""
+    geometry = FanBeam(np.arange(60) * 6.0, 18, 2.0, 60, 120)
+    phantom = Phantom([Blob((2.0, -1.0), (1.6, 2.2), 0.05)])
+    np.save(folder / "projections.npy", phantom.projections(geometry).float().numpy())
+    (folder / "scan.toml").write_text(DESCRIPTION)
+    command = ["reconstruct", folder, "--steps", 40, "--device", "cpu", "-o"]
+    assert run(*command, scratch / "expected.npy").code == 0
     with pytest.MonkeyPatch.context() as patch:
-        Mishap(signal.SIGINT, 20).arrange(patch.setattr)
-        assert run(*training(folder, scratch / "v.npy", *OPTIONS)).code == 130
+        Mishap(signal.SIGINT, 10).arrange(patch.setattr)
+        assert run(*command, scratch / "v.npy").code == 130
     copy(scratch / "expected.npy", folder)
     copy(scratch / "v.npy.checkpoint.safetensors", folder)
 

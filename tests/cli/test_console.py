@@ -19,6 +19,7 @@ def test_a_log_gets_a_line_at_every_tenth(capsys):
         ["step 900/1000", "loss 0.001111"],
         ["step 1000/1000", "loss 0.001"],
     ]
+    assert [line.endswith(" left") for line in lines] == [True, True, False]
 
 
 def test_a_terminal_gets_a_bar(monkeypatch):

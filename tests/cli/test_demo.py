@@ -11,7 +11,7 @@ from tests.cli.runs import run
 def test_the_demo_scores_three_methods_and_replaces_no_picture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demo.png").write_bytes(b"earlier")
-    ended = run("demo", "--size", 48, "--views", 16, "--steps", 200)
+    ended = run("demo", "--size", 48, "--views", 16, "--steps", 100)
     assert ended.code == 0, ended.err
     mse = {name: float(value) for name, value in re.findall(r"(\w+) +(\S+e-\d+)", ended.out)}
     assert mse["INR"] < mse["CGLS"] < mse["FBP"]

@@ -1,4 +1,5 @@
 import json
+import re
 
 import nibabel
 import numpy as np
@@ -6,8 +7,11 @@ import pytest
 import tifffile
 
 import inrgrad
+from inrgrad.export.model import load_field
 from tests.cli.runs import PHANTOM, STEPS, run, training
 from tests.measures import relative_error
+
+pytestmark = pytest.mark.usefixtures("blank_previews")
 
 
 def test_the_command_gives_what_the_library_does(tiny_scan, uninterrupted):
@@ -22,7 +26,7 @@ def test_the_command_gives_what_the_library_does(tiny_scan, uninterrupted):
 
 
 @pytest.mark.parametrize(
-    ("method", "steps"), [("fbp", []), ("cgls", []), ("tv", []), ("inr", ["--steps", 150])]
+    ("method", "steps"), [("fbp", []), ("cgls", []), ("tv", []), ("inr", ["--steps", 60])]
 )
 def test_the_object_is_where_the_file_says(tiny_scan, tmp_path, device, method, steps):
     output = tmp_path / "mon volume é.nii.gz"
@@ -35,9 +39,48 @@ def test_the_object_is_where_the_file_says(tiny_scan, tmp_path, device, method, 
     assert relative_error(image.get_fdata(), PHANTOM.shapes[0].at(points)) < 0.2
 
 
+def test_the_methods_flags_mean_what_the_librarys_arguments_do(tiny_scan, tmp_path):
+    flags = ["--preset", "fast", "--prior-weight", 3, "--weighted", "--seed", 5, "--views", 8]
+    ended = run(*training(tiny_scan, tmp_path / "v.npy", *flags, "--steps", 3))
+    assert ended.code == 0, ended.err
+    arguments = {"preset": "fast", "prior_weight": 3, "weighted": True, "seed": 5, "steps": 3}
+    scan = inrgrad.load_scan(tiny_scan, views=8)
+    expected = inrgrad.reconstruct(scan, device="cpu", **arguments)
+    np.testing.assert_array_equal(np.load(tmp_path / "v.npy"), expected.volume)
+    record = json.loads((tmp_path / "v.npy.json").read_text())
+    assert arguments.items() <= record["settings"].items()
+
+
+def test_another_network_is_saved_whole(tiny_scan, tmp_path):
+    flags = ["--model", "siren", "--binning", 2, "--steps", 1]
+    assert run(*training(tiny_scan, tmp_path / "v.npy", *flags)).code == 0
+    field = load_field(tmp_path / "v.npy.model.safetensors")
+    assert isinstance(field.network, inrgrad.Siren)
+    ((_, volume),) = field.slabs(field.grid)
+    np.testing.assert_array_equal(volume, np.load(tmp_path / "v.npy"))
+
+
+def test_leap_can_do_the_projecting(tiny_scan, tmp_path):
+    pytest.importorskip("leapctype")
+    for name in ("leap", "native"):
+        flags = ["--projector", name, "--method", "cgls", "--steps", 5]
+        ended = run(*training(tiny_scan, tmp_path / f"{name}.npy", *flags))
+        assert ended.code == 0, ended.err
+    assert (
+        0 < relative_error(np.load(tmp_path / "leap.npy"), np.load(tmp_path / "native.npy")) < 0.03
+    )
+
+
+def test_a_grid_that_misses_part_of_the_object_gets_a_warning(tiny_scan, tmp_path):
+    flags = ["--method", "fbp", "--shape", 4, "--voxel-size", 1]
+    ended = run("reconstruct", tiny_scan, "-o", tmp_path / "v.npy", *flags)
+    assert ended.code == 0
+    assert re.search("warning: .* rays that miss the grid", ended.err)
+
+
 def test_a_real_2d_scan(data, tmp_path):
     scan = data / "htc2022" / "htc2022_ta_full.mat"
-    options = ["--views", 30, "--voxel-size", 2, "--steps", 3]
+    options = ["--views", 30, "--voxel-size", 2, "--method", "cgls", "--steps", 3]
     ended = run("reconstruct", scan, "-o", tmp_path / "v.tif", *options)
     assert ended.code == 0, ended.err
     assert "30 views of 560 pixels" in ended.err
@@ -72,7 +115,7 @@ def test_the_output_is_checked_before_the_scan_is_read(tmp_path, output, message
         (["--device", "gpu"], "'gpu'"),
         (["--device", "cuda:99"], "cuda:99"),
         (["--memory-limit", "lots"], "'lots'"),
-        (["--memory-limit", "1kB"], "limit"),
+        (["--memory-limit", "1kB"], "--memory-limit is 1.00 kB"),
         (["--prior-weight", -1], "--prior-weight must"),
         (["--shape", "8,8"], "the volume is 3D"),
         (["--shape", "30000,30000,30000"], "MB free"),

@@ -6,6 +6,8 @@ import pytest
 from tests.cli.runs import run
 from tests.measures import relative_error
 
+pytestmark = pytest.mark.usefixtures("blank_previews")
+
 
 @pytest.fixture
 def render(uninterrupted, tmp_path, device):

@@ -16,6 +16,8 @@ from tests.cli.processes import Mishap, launch
 from tests.cli.runs import STEPS, run, saved_step, training, write_scan
 from tests.full_disk import files_limited_to
 
+pytestmark = pytest.mark.usefixtures("blank_previews")
+
 CHECKPOINT = "v.npy.checkpoint.safetensors"
 
 

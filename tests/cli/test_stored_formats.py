@@ -10,6 +10,8 @@ from inrgrad.export.tensor_file import VERSIONS
 from tests.cli.runs import run
 from tests.measures import relative_error
 
+pytestmark = pytest.mark.usefixtures("blank_previews")
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
@@ -30,8 +32,8 @@ def test_a_released_model_renders_as_it_did(folder, model, tmp_path, device):
 def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
     scan, output = FIXTURES / folder, tmp_path / "v.npy"
     shutil.copy(scan / "v.npy.checkpoint.safetensors", tmp_path)
-    options = ["--steps", 40, "--shape", 8, "--device", "cpu", "--resume"]
+    options = ["--steps", 40, "--device", "cpu", "--resume"]
     ended = run("reconstruct", scan, "-o", output, *options)
     assert ended.code == 0, ended.err
-    assert "resuming from step 20 of 40" in ended.err
+    assert "resuming from step 10 of 40" in ended.err
     assert relative_error(np.load(output), np.load(scan / "expected.npy")) < 1e-3

@@ -1,0 +1,117 @@
+"""What users may rely on. An entry may gain an optional argument; it may never lose or move one."""
+
+import inspect
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+import torch
+import typer
+
+import inrgrad
+from inrgrad.cli.app import app
+
+SIGNATURES = [
+    "ParallelBeam(angles_deg, det_shape, det_spacing, det_center=None)",
+    "FanBeam(angles_deg, det_shape, det_spacing, sod, sdd, det_center=None, axis_offset=0.0)",
+    "ConeBeam(angles_deg, det_shape, det_spacing, sod, sdd, det_center=None, axis_offset=0.0, "
+    "pitch=0.0, curved=False, *, z_offset=None)",
+    "VectorBeam(vectors, det_shape)",
+    "VectorBeam.from_astra(vectors, det_shape)",
+    'Grid(shape, spacing, center=0.0, fov="cylinder")',
+    "Projector(geometry, grid)",
+    "Projector.forward(x, views=None)",
+    "Projector.T(y, views=None)",
+    "LeapProjector(leapct)",
+    "from_leap(leapct)",
+    "to_leap(geometry, grid)",
+    'INRProjection(inr, projector, fraction=0.0625, sampling="uniform", *, count=None, seed=None, '
+    'coordinates="unit", path="auto", chunk_size=None, memory_limit=None, precision="float32", '
+    "group=None)",
+    "INRProjection.forward(views=None, return_volume=False, *, prior=None)",
+    "INRProjection.volume()",
+    "INRProjection.estimate_memory(views=None, return_volume=False, *, prior=None)",
+    "HashGrid(dim, *, levels=16, features=2, base_resolution=16, max_resolution=512, "
+    "table_size=524288, width=64, depth=2, channels=1)",
+    "Siren(dim, *, omega=30.0, width=256, depth=5, channels=1)",
+    "FourierMLP(dim, *, frequencies=128, sigma=10.0, width=256, depth=3, channels=1)",
+    "LeastSquares()",
+    "LeastSquares.forward(z, y, views=None, *, weights=None)",
+    "FilteredLeastSquares(geometry)",
+    "FilteredLeastSquares.forward(z, y, views=None, *, weights=None)",
+    "TotalVariation(smoothing=1e-06, edge=None)",
+    "Scan(projections, geometry)",
+    "Scan.select(views)",
+    "load_scan(path, *, views=None, rows=None, cols=None, binning=1, center=None, reverse=None, "
+    "remove_rings=False)",
+    'reconstruct(scan, grid=None, method="inr", steps=None, seed=0, *, preset="default", '
+    'model="hash", projector="native", device=None, memory_limit=None, prior_weight=None, '
+    "weighted=False, progress=None, group=None)",
+    "fbp(y, projector)",
+    "cgls(y, projector, steps=20, *, callback=None)",
+]
+
+WRITING = "--output -o --overwrite"
+GRID = "--shape --voxel-size"
+READING = "--views --rows --cols --binning --center --reverse --no-reverse --remove-rings"
+METHOD = "--method --steps --preset --model --projector --prior-weight --weighted --seed"
+RUNNING = "--resume --checkpoint-every --device --memory-limit"
+FLAGS = {
+    "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING}",
+    "inspect": f"{WRITING} --preview --no-preview {GRID} {READING}",
+    "render": f"{WRITING} --device {GRID} --region",
+    "demo": f"{WRITING} --size --views --steps --device",
+    "doctor": "--json",
+}
+
+REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
+
+
+def name_of(signature):
+    return signature.partition("(")[0]
+
+
+def signature_of(name):
+    target = attrgetter(name)(inrgrad)
+    if getattr(target, "__init__", None) is torch.nn.Module.__init__:  # it refuses any argument
+        return f"{name}()"
+    parameters = inspect.signature(target).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return name + str(inspect.Signature(bare)).replace("'", '"')
+
+
+def test_these_names_are_exported_and_no_others():
+    assert set(inrgrad.__all__) == {name_of(signature).split(".")[0] for signature in SIGNATURES}
+
+
+@pytest.mark.parametrize("signature", SIGNATURES, ids=name_of)
+def test_a_signature_is_kept_and_documented(signature):
+    assert signature_of(name_of(signature)) == signature
+    assert f"`{signature}`" in REFERENCE
+
+
+def test_the_documented_attributes_exist():
+    geometry, grid = inrgrad.ParallelBeam([0, 60, 120], 6, 1.0), inrgrad.Grid((4, 5), 0.5)
+    scan, projector = inrgrad.Scan(torch.ones(3, 6), geometry), inrgrad.Projector(geometry, grid)
+    layer = inrgrad.INRProjection(torch.nn.Linear(2, 1), projector)
+    promised = [
+        (geometry, "shape num_views ndim select angles_deg det_shape det_spacing det_center"),
+        (grid, "shape spacing center fov ndim extent mask positions"),
+        (scan, "projections geometry"),
+        (projector, "geometry grid"),
+        (layer, "inr projector generator"),
+        (layer.estimate_memory(), "total"),
+        (inrgrad.Siren(2, width=4), "mlp"),
+        (inrgrad.reconstruct(scan, grid, "cgls", steps=1), "volume grid losses slabs"),
+    ]
+    assert not [name for it, names in promised for name in names.split() if not hasattr(it, name)]
+
+
+def test_the_commands_and_their_flags_are_kept_and_documented():
+    found = {
+        name: {flag for p in command.params for flag in p.opts + p.secondary_opts if flag[0] == "-"}
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+    assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
+    documented = set(REFERENCE.replace("`", " ").split())
+    assert set().union(*found.values()) <= documented
