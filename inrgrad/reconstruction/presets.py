@@ -75,7 +75,8 @@ class Preset:
             return {"dim": grid.ndim, "resolution": max(grid.shape), "seed": seed}
         if model != "hash":
             return {"dim": grid.ndim}
-        arguments = {"dim": grid.ndim, "max_resolution": cells}
+        extent = [(size - 1) / cells for size in grid.shape[::-1]]
+        arguments = {"dim": grid.ndim, "max_resolution": cells, "extent": extent}
         if self.levels is None:
             return arguments | {"base_resolution": min(16, cells)}
         names = "levels", "features", "width", "depth", "table_size"

@@ -72,11 +72,12 @@ def reconstruct(
     _warn_if_raw(scan)
     if method != "inr":
         return _on_voxels(scan, grid, settings, progress)
-    training = Training(scan, grid, settings, group)
-    while training.steps_done < training.steps:
-        loss = training.step()
-        if progress:
-            progress(training.steps_done, training.steps, loss)
+    with torch.inference_mode(False), torch.enable_grad():
+        training = Training(scan, grid, settings, group)
+        while training.steps_done < training.steps:
+            loss = training.step()
+            if progress:
+                progress(training.steps_done, training.steps, loss)
     return training.result()
 
 
