@@ -9,7 +9,7 @@ from .frames import Frames
 
 def look_like_radians(angles: Array) -> bool:
     """Whether the angles span at most a turn in radians, which in degrees would be no scan."""
-    return len(angles) > 2 and 0 < np.ptp(angles) < 6.6
+    return len(angles) > 2 and 0 < float(np.ptp(angles)) < 6.6
 
 
 def require_degrees(angles: Array, source: object, fix: str) -> None:

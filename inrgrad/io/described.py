@@ -115,7 +115,7 @@ class _Reader:
         if flats and data.white:
             raise ScanError(f"{self.path}: flats and white both give the open beam; keep one")
         values = data.values or ("intensity" if raw else exposure.values)
-        air = data.air and self._patch(data.air, frames)
+        air = self._patch(data.air, frames) if data.air else None
         return Exposure(frames, values, None if data.white else flat, dark, data.white, air)
 
     def _patch(self, air: Air, frames: Frames) -> tuple[slice, slice]:
@@ -161,7 +161,7 @@ class _Reader:
         )
         spacing, angles = (self._needed("det_spacing") * 2)[-2:], self._angles(frames)
         axes = slice(rows == 1 and beam.beam != "cone", 2)
-        detector = frames.shape[axes], spacing[axes]
+        detector: tuple[Any, Any] = frames.shape[axes], spacing[axes]
         if beam.beam == "parallel":
             return ParallelBeam(angles, *detector, center[axes])
         offset = (beam.axis_offset or 0.0) * (-1 if self.data.flip_cols else 1)
@@ -224,6 +224,7 @@ class _Reader:
                 f"{self.path}: {key} has count = {steps.count} but there are {views} projections"
                 + (f"; {self.gap}" if self.gap else "; each projection needs one angle")
             )
-        if steps.stop is not None:
-            return np.linspace(steps.start, steps.stop, views, endpoint=steps.endpoint)
-        return steps.start + np.arange(views) * steps.step
+        if steps.step is not None:
+            return steps.start + np.arange(views, dtype=np.float64) * steps.step
+        assert steps.stop is not None
+        return np.linspace(steps.start, steps.stop, views, endpoint=steps.endpoint)

@@ -1,5 +1,6 @@
 """Choosing the reader by looking at the path."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,8 +37,7 @@ def _is_description(path: Path) -> bool:
     return "[geometry]" in opening_text(path).lower()
 
 
-# In a folder, the first format that is present wins.
-_FORMATS = (
+_BESIDE_IMAGES = (
     _Format(
         (".toml", ".txt"),
         read_described,
@@ -47,6 +47,10 @@ _FORMATS = (
     _Format((".pca",), read_ge),
     _Format((".log",), read_bruker, is_bruker_log, bruker_scan_name),
     _Format((".txt", ".cfg"), read_leap, is_leap_file),
+)
+# In a folder, the first format that is present wins.
+_FORMATS = (
+    *_BESIDE_IMAGES,
     _Format((".nxs", ".nx"), read_hdf5),  # their images may be in a .h5 beside them
     _Format(HDF5_SUFFIXES, read_hdf5),
     _Format((".mat",), read_htc),
@@ -64,10 +68,9 @@ _TEMPLATE = """
     sod = 200.0          # mm from the source to the rotation axis
     sdd = 400.0          # mm from the source to the detector
     det_spacing = 0.1    # mm
-    angles_deg = {{ start = 0, stop = 360 }}
-    [data]
-    projections = "{}"
-"""
+    angles_deg = { start = 0, stop = 360 }   # or a file, as "angles.txt"
+    [data]"""
+_REFERENCES = {"flats": r"(?i)flat|white|bright", "darks": r"(?i)dark"}
 
 
 def open_acquisition(path: Path, notes: Notes) -> Acquisition:
@@ -114,11 +117,17 @@ def _in_folder(folder: Path, notes: Notes) -> tuple[Path, Callable[[Path, Notes]
             raise ScanError(f"{folder} holds several scans ({names}); pass the file of one")
         if found:
             return found[0], kind.read
-    if groups := series(images_in(folder)):
-        raise _undescribed(folder, folder, groups[0])
-    inner = [entry.name for entry in entries(folder) if entry.is_dir()]
-    hint = f"; pass one of its folders ({listed(inner)}), or add a scan.toml" if inner else ""
-    raise ScanError(f"{folder} holds no images and no file that describes a scan{hint}")
+    inner = [entry for entry in entries(folder) if entry.is_dir()]
+    if scans := [entry.name for entry in inner if _holds_scan(entry)]:
+        raise ScanError(f"{folder} is no scan itself; pass one of its folders ({listed(scans)})")
+    if groups := series([image for place in (folder, *inner) for image in images_in(place)]):
+        raise _undescribed(folder, folder, groups)
+    raise ScanError(f"{folder} holds no images and no file that describes a scan")
+
+
+def _holds_scan(folder: Path) -> bool:
+    files = [entry for entry in entries(folder) if entry.is_file()]
+    return bool(walnut_orbits(folder)) or any(kind.among(files) for kind in _FORMATS)
 
 
 def _from_images(path: Path, notes: Notes) -> Acquisition:
@@ -135,7 +144,7 @@ def _from_images(path: Path, notes: Notes) -> Acquisition:
     if description := named(folder, f"{path.stem}.toml"):
         return open_acquisition(description, notes)
     files = [entry for entry in entries(folder) if entry.is_file()]
-    for kind in _FORMATS[:5]:
+    for kind in _BESIDE_IMAGES:
         found = kind.among(files)
         found = [file for file in found if file.stem == path.stem] or found
         if len(found) == 1 and kind.read is read_leap:
@@ -143,12 +152,20 @@ def _from_images(path: Path, notes: Notes) -> Acquisition:
                 return read_leap(found[0], notes, path)
         if found:
             raise ScanError(f"{path} holds no geometry; pass the file that does, {found[0]}")
-    raise _undescribed(path, folder, [path])
+    raise _undescribed(path, folder, [[path]])
 
 
-def _undescribed(path: Path, folder: Path, images: list[Path]) -> ScanError:
-    pattern = images[0].name if len(images) == 1 else f"*{images[0].suffix}"
+def _undescribed(path: Path, folder: Path, groups: list[list[Path]]) -> ScanError:
+    """`groups` are series of images, the largest first."""
+    kinds: dict[str, str] = {}
+    for first, *others in groups:
+        key = next((k for k, words in _REFERENCES.items() if re.search(words, first.stem)), None)
+        name = re.sub(r"[0-9]+", "*", first.stem) + first.suffix if others else first.name
+        kinds.setdefault(key or "projections", first.with_name(name).relative_to(folder).as_posix())
+    lines = [
+        f'\n    {key} = "{kinds[key]}"' for key in ("projections", *_REFERENCES) if key in kinds
+    ]
     return ScanError(
         f"nothing gives the geometry of {path}; write {folder / 'scan.toml'} like this, with "
-        f"your scanner's values:{_TEMPLATE.format(pattern).rstrip()}"
+        f"your scanner's values:{_TEMPLATE}{''.join(lines)}"
     )

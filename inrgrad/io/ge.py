@@ -57,7 +57,7 @@ def _angles(ini: Ini, count: int, notes: Notes) -> Array:
         notes.assumed.append("even steps over RotationSector: there is no .pcp file")
         return np.arange(count) * ini.number("CT", "RotationSector") / count
     table = read_table(file, header="RotPos")
-    names = table.header.split()
+    names = "".join(table.header[-1:]).split()
     angles = table.angles(names.index("RotPos") if "RotPos" in names else None)
     if len(angles) not in (count, count + 1):
         raise ScanError(

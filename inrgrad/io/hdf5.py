@@ -50,17 +50,16 @@ def read_hdf5(path: Path, notes: Notes) -> Acquisition:
         if content.detector is None:
             group = file.get("measurement/instrument", {})
             sizes = [[group.get(name.format(axis)) for axis in "yx"] for name in _PIXEL_SIZES]
-            column, distances = None, [None, None]
+            column = before = behind = None
         else:
             group = content.detector
             sizes = [[group.get(f"{axis}_pixel_size") for axis in "yx"]]
             column = _scalar(group.get("x_rotation_axis_pixel_position"))
             places = group.parent.get("source/distance"), group.get("distance")
-            distances = [_length(place, path, notes) for place in places]
+            before, behind = (_length(place, path, notes) for place in places)
         spacing = _spacing(sizes, path, notes)
 
     center = (shape[0] - 1) / 2, column or (shape[1] - 1) / 2
-    before, behind = distances
     geometry: CircularBeam
     if before and behind and behind > 0.01 * before:
         notes.assumed.append("a cone beam, from the distances of the source and the detector")
@@ -126,8 +125,8 @@ def _content(file: Any, path: Path, notes: Notes) -> _Content:
     views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
     if not views.size:
         raise ScanError(f"{path} has no projections: no image_key is 0")
-    flat, dark = (Picked(stack, picked) if picked.size else None for picked in (flats, darks))
-    exposure = Exposure(Picked(stack, views), "intensity" if flat or dark else None, flat, dark)
+    white, black = (Picked(stack, picked) if picked.size else None for picked in (flats, darks))
+    exposure = Exposure(Picked(stack, views), "intensity" if white or black else None, white, black)
     angles = entry.get("sample/rotation_angle", entry.get("data/rotation_angle"))
     if angles is not None and angles.size == len(keys):
         return _Content("NXtomo", exposure, angles, views, detector)

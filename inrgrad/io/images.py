@@ -134,7 +134,7 @@ class _Tiff(Frames):
             elif count > 1:
                 raise damaged(path, "a TIFF", f"it has one of its {count} images")
             if self._packed is None or count == 1:
-                file.filehandle.seek(file.pages.next_page_offset)
+                file.filehandle.seek(file.pages.next_page_offset or 0)
                 if any(file.filehandle.read(file.tiff.offsetsize)):
                     raise damaged(path, "a TIFF", f"it breaks off after {len(self)} images")
 

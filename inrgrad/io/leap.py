@@ -35,7 +35,7 @@ def read_leap(path: Path, notes: Notes, data: Path | None = None) -> Acquisition
 
 def _geometry(ini: Ini, shape: tuple[int, int, int], notes: Notes) -> Geometry:
     views, rows, _ = shape
-    kind = ini.text("", "geometry").lower()
+    kind = _word(ini, "geometry")
     if kind not in ("parallel", "fan", "cone", "modular") or (kind == "fan" and rows > 1):
         cause = "parallel, cone, modular, and fan with one row are read"
         raise ini.refusal("", "geometry", cause)
@@ -63,12 +63,18 @@ def _geometry(ini: Ini, shape: tuple[int, int, int], notes: Notes) -> Geometry:
     sod, sdd, tau = ini.positive("", "sod"), ini.positive("", "sdd"), ini.number("", "tau", 0.0)
     if kind == "fan":
         return FanBeam(angles, shape[2], du, sod, sdd, center[1], tau)
-    curved = ini.text("", "detectorType", "flat").lower() == "curved"
+    curved = _word(ini, "detectorType", "flat") == "curved"
+    if not curved and _word(ini, "detectorType", "flat") != "flat":
+        raise ini.refusal("", "detectorType", "expected flat or curved")
     arc = sdd * math.atan(du / sdd) if curved else du  # the columns are atan(du / sdd) apart
     pitch = 2 * math.pi * ini.number("", "helicalPitch", 0.0)  # LEAP's is per radian
     cone = ConeBeam(angles, shape[1:], (dv, arc), sod, sdd, center, tau, pitch, curved)
     tilt = ini.number("", "tiltAngle", 0.0)
     return tilted_detector(cone, tilt) if tilt else cone
+
+
+def _word(ini: Ini, key: str, default: str | None = None) -> str:
+    return re.split("[#;]", ini.text("", key, default))[0].strip().lower()
 
 
 def _numbers(ini: Ini, key: str, count: int) -> Array:

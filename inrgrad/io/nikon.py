@@ -86,7 +86,7 @@ def _turns(ini: Ini, count: int, notes: Notes) -> Array:
     if file is None:
         found = f"none of {listed([e.name for e in others])} is this scan's" if others else ""
         notes.assumed.append(f"even steps of AngularStep: {found or 'there is no angle file'}")
-        return np.arange(count) * ini.number(_CT, "AngularStep")
+        return np.arange(count, dtype=np.float64) * ini.number(_CT, "AngularStep")
     angles = read_table(file, header=r"(?i)angle").angles()
     if len(angles) not in (count, count + 1):  # the last may close the turn
         raise ScanError(

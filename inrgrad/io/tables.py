@@ -2,7 +2,9 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from .limits import check_views
 from .text import parse_number, read_text
 
 _UNIT = re.compile(r"(?<=\d)\s*(°|º|deg(rees?)?\b)", re.IGNORECASE)
+_NAME_GAPS = ";", "\t", ",", r"\s{2,}", r"\s+(?![(\[])"
 _ANGLE = re.compile(r"angle|theta|phi\b|deg|rad\b|radian|rot|winkel|°", re.IGNORECASE)
 
 
@@ -22,7 +25,7 @@ class Table:
 
     path: Path
     values: Array
-    header: str  # the last line above the numbers
+    header: tuple[str, ...]  # the lines above the numbers
 
     def numbers(self) -> Array:
         """The columns that hold numbers, less a first one that only counts the rows."""
@@ -35,7 +38,7 @@ class Table:
         if column is None and len(self.values) == 1:
             return self.values[0, numeric]
         if column is None:
-            named = [i for i in numeric if _ANGLE.search(self._names()[i])]
+            named = [i for i in numeric if any(_ANGLE.search(n[i]) for n in self._names())]
             if len(named) == 1:
                 return self.values[:, named[0]]
             if self.numbers().shape[1] == 1:
@@ -47,12 +50,11 @@ class Table:
             )
         return self.values[:, column]
 
-    def _names(self) -> list[str]:
-        for separator in (";", "\t", ",", r"\s{2,}", r"\s+(?![(\[])"):
-            names = re.split(separator, self.header.strip(" #%"))
-            if len(names) == self.values.shape[1]:
-                return names
-        return [""] * self.values.shape[1]
+    def _names(self) -> Iterator[list[str]]:
+        """The last two lines of the header, names and units, if they have a cell a column."""
+        for line in self.header[-2:]:
+            splits = (re.split(gap, line.strip(" #%").rstrip(",;")) for gap in _NAME_GAPS)
+            yield from islice((s for s in splits if len(s) == self.values.shape[1]), 1)
 
 
 def read_table(path: Path, header: str | None = None) -> Table:
@@ -65,7 +67,7 @@ def read_table(path: Path, header: str | None = None) -> Table:
             values = np.array(stored, float).reshape(len(stored), -1)
         if not np.isfinite(values).all():
             raise ScanError(f"{path} holds NaN or infinity; every entry must be a number")
-        return Table(path, values, "")
+        return Table(path, values, ())
 
     lines = [(n, line.strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(',;"\t ')]
@@ -83,14 +85,16 @@ def read_table(path: Path, header: str | None = None) -> Table:
     usual = tally.most_common(1)[0][0]
     first = patterns.index(usual)
     for index, ((number, line), pattern) in enumerate(zip(body, patterns, strict=True)):
-        lost = len(pattern) > 1 and all(pattern) and len(body) - first > 1  # numbers, not a title
+        # A faulty first row must not pass for a title.
+        faulty = pattern[:1] == (True,) and (len(pattern) == len(usual) or all(pattern[1:] or [0]))
+        lost = faulty and len(body) - first > 1
         if pattern != usual and (index > first or lost):
             raise ScanError(
                 f"{path}, line {number}: expected {sum(usual)} number{'s' * (sum(usual) > 1)} "
                 f"as in line {body[first][0]}, got {line[:80]!r}"
             )
     above = [line for number, line in lines if number < body[first][0]]
-    return Table(path, np.array(rows[first:], float), above[-1] if above else "")
+    return Table(path, np.array(rows[first:], float), tuple(above))
 
 
 def read_vectors(path: Path) -> Array:

@@ -111,11 +111,12 @@ def fit_axis(sinograms: np.ndarray, geometry: CircularBeam) -> Fit | None:
         return None
     # Only a full turn can be reconstructed with the axis near the detector's edge.
     margin = (0.04 if coarse.full_turn else 0.15) * cols
-    candidates = np.arange(margin, cols - 1 - margin, coarse.step / 2)
+    candidates = np.arange(margin, cols - 1 - margin, coarse.step)
     curve = [coarse(column, floor=0.002) for column in candidates]
     best = int(np.argmin(curve))
     limit = min(0.4 * float(np.median(curve)), 0.3 if coarse.full_turn else 0.08)
-    distinct = 0 < best < len(curve) - 1 and curve[best] < limit
+    between = (coarse(candidates[best] + side * coarse.step / 2, floor=0.002) for side in (-1, 1))
+    distinct = 0 < best < len(curve) - 1 and min(curve[best], *between) < limit
     fine = _Mismatch(sinograms, geometry, math.ceil(cols / _FINE_COLS))
     bounds = candidates[best] - 1.5 * coarse.step, candidates[best] + 1.5 * coarse.step
     found = minimize_scalar(fine, bounds=bounds, method="bounded", options={"xatol": 0.005})

@@ -58,7 +58,7 @@ class Window:
         return range(size - span.stop, size - span.start) if self.flips[axis] else span
 
     def flip(self, image: np.ndarray) -> np.ndarray:
-        return np.flip(image, [axis for axis in (0, 1) if self.flips[axis]])
+        return np.flip(image, tuple(axis for axis in (0, 1) if self.flips[axis]))
 
     def apply(self, image: np.ndarray) -> np.ndarray:
         """From an image that has the window's rows and all the stored columns."""

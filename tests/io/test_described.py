@@ -22,7 +22,10 @@ from tests.io.scans import (
     read,
     refusal,
     same,
+    write_images,
 )
+
+pytestmark = pytest.mark.usefixtures("unchecked_axis")
 
 DATA = f'projections = "raw/tête.npy"\nwhite = {WHITE}'
 TEXT = "# Größe\n" + description(DATA)
@@ -192,6 +195,15 @@ def test_images_with_no_description_get_a_template_that_works(tmp_path):
     assert read(tmp_path)[0].geometry.shape == CONE.shape
     np.save(tmp_path / "q.npy", LINE_INTEGRALS)
     assert "q.npy is not among the projections" in refusal(tmp_path / "q.npy")
+
+
+def test_the_template_names_the_series_that_are_there(tmp_path):
+    write_images(tmp_path / "a/tiffs")
+    write_images(tmp_path / "a", [np.full_like(COUNTS[0], WHITE)] * 2, "flat_{}.tif")
+    template = refusal(tmp_path / "a").split("\n", 1)[1]
+    assert template.endswith('projections = "tiffs/p_*.tif"\n    flats = "flat_*.tif"')
+    describe(tmp_path / "a")
+    assert "pass one of its folders (a)" in refusal(tmp_path)
 
 
 def test_paths_that_hold_no_scan(tmp_path):

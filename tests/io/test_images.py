@@ -22,6 +22,8 @@ from tests.io.scans import (
     write_images,
 )
 
+pytestmark = pytest.mark.usefixtures("unchecked_axis")
+
 RGB = np.repeat(COUNTS[..., None], 3, -1)
 RGBA = np.concatenate([RGB, np.full_like(RGB[..., :1], 255)], -1)
 DEEP = COUNTS.astype(np.uint16) * 257

@@ -207,7 +207,7 @@ def test_every_offset_has_its_sign_in_any_spelling(tmp_path, name):
 @pytest.mark.parametrize("name", SCANS)
 def test_the_data_overrule_the_usual_direction(tmp_path, name):
     lean = "ObjectRoll=2.5\nObjectTilt=-3.5" * (name == XTEKCT)
-    path = write(tmp_path, name, lean, turns=SCANS[name][0].turns[0] + STEPS, lean=(0, 0))
+    path = write(tmp_path, name, lean, turns=-SCANS[name][0].turns, lean=(0, 0))
     with pytest.warns(UserWarning, match="opposite direction"):
         assert_consistent(load_scan(path), tolerance=0.01)
     with pytest.warns(UserWarning, match="looks wrong"):
