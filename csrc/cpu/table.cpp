@@ -1,13 +1,16 @@
 // Joins the 2D and 3D kernels of one instruction set into its Kernels table.
 #include "kernels.h"
+#include "slices.h"
 
 namespace inrgrad::INRGRAD_ISA {
 namespace {
 
 void project_chunk(const Context& context, const Runs& runs, Range range, const float* values,
                    const Detector& detector, float* accumulator) {
-  (runs.lattice.ndim == 2 ? project_2d : project_3d)(context, runs, range, values, detector,
-                                                     accumulator);
+  const auto kernel = runs.lattice.ndim == 2                   ? project_2d
+                      : goes_by_slices(runs.lattice, detector) ? project_slices
+                                                               : project_3d;
+  kernel(context, runs, range, values, detector, accumulator);
 }
 
 void finish_projection(const Context& context, const Detector& detector, int32_t ndim,
@@ -24,8 +27,10 @@ void backproject_voxels(const Context& context, const Lattice& lattice, const Vo
 
 void backproject_chunk(const Context& context, const Runs& runs, Range range,
                        const Detector& detector, const float* data, float* values) {
-  (runs.lattice.ndim == 2 ? backproject_rows : backproject_lines)(context, runs, range, detector,
-                                                                  data, values);
+  const auto kernel = runs.lattice.ndim == 2                   ? backproject_rows
+                      : goes_by_slices(runs.lattice, detector) ? backproject_slices
+                                                               : backproject_lines;
+  kernel(context, runs, range, detector, data, values);
 }
 
 void sample(const Context& context, const Runs& runs, const Sampler& sampler, Range range,
