@@ -32,7 +32,7 @@ SIGNATURES = [
     "INRProjection.volume()",
     "INRProjection.estimate_memory(views=None, return_volume=False, *, prior=None)",
     "HashGrid(dim, *, levels=16, features=2, base_resolution=16, max_resolution=512, "
-    "table_size=524288, width=64, depth=2, channels=1)",
+    "table_size=524288, extent=1.0, width=64, depth=2, channels=1)",
     "Siren(dim, *, omega=30.0, width=256, depth=5, channels=1)",
     "FourierMLP(dim, *, frequencies=128, sigma=10.0, width=256, depth=3, channels=1)",
     "LeastSquares()",

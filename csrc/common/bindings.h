@@ -107,7 +107,7 @@ class Call {
   HashTable hash_table(py::handle levels, py::handle table, int64_t ndim) const {
     require(ndim == 2 || ndim == 3, "a hash grid has 2 or 3 axes");
     const int64_t count = extent(levels, 0);
-    return {buffer<Level>("levels", levels, "torch.int32", 3 * count), int32_t(count),
+    return {buffer<Level>("levels", levels, "torch.int32", 6 * count), int32_t(count),
             int32_t(extent(table, 1)), int32_t(ndim)};
   }
 
@@ -253,19 +253,26 @@ inline void bind_models(py::class_<Kernels>& kernels) {
              call.mlp(parameters, hash.count * hash.features, 0.f),
              call.floats("values", values, range.size));
   });
-  kernels.def("evaluate_waves", [](const Kernels& k, ContextArgs context, RunsArgs fov,
-                                   int64_t begin, Tensor factors, bool cosines,
-                                   std::vector<py::object> parameters, float omega, Tensor values) {
-    const Call call(context);
-    const Runs runs = call.runs(fov);
-    const Range range = Call::range(begin, numel(values), runs.count);
-    const int64_t count = extent(factors, 1);
-    const Waves waves{call.floats("factors", factors, 2 * count * runs.lattice.axes_size()),
-                      int32_t(count), cosines};
-    call.run(k.evaluate_waves, runs, range, waves,
-             call.mlp(parameters, cosines ? 2 * count : count, omega),
-             call.floats("values", values, range.size));
-  });
+  kernels.def(
+      "evaluate_waves", [](const Kernels& k, ContextArgs context, RunsArgs fov, int64_t begin,
+                           Tensor factors, bool cosines, Tensor coefficients, Tensor basis,
+                           std::vector<py::object> parameters, float omega, Tensor values) {
+        const Call call(context);
+        const Runs runs = call.runs(fov);
+        const Range range = Call::range(begin, numel(values), runs.count);
+        const int64_t count = extent(factors, 1), rank = extent(basis, 0);
+        const int64_t line = runs.lattice.ndim == 2 ? runs.lattice.nx : runs.lattice.nz;
+        require(rank == 0 || parameters.size() > 2, "a basis needs a hidden layer");
+        const Waves waves{call.floats("factors", factors, 2 * count * runs.lattice.axes_size()),
+                          int32_t(count),
+                          cosines,
+                          int32_t(rank),
+                          call.floats("coefficients", coefficients, 2 * count * rank),
+                          call.floats("basis", basis, rank * line)};
+        call.run(k.evaluate_waves, runs, range, waves,
+                 call.mlp(parameters, cosines ? 2 * count : count, omega),
+                 call.floats("values", values, range.size));
+      });
 }
 
 inline void bind_hash_network(py::class_<Kernels>& kernels) {

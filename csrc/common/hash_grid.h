@@ -10,9 +10,10 @@
 namespace inrgrad {
 
 struct Level {
-  int32_t cells;   // per axis, so there are cells + 1 nodes
-  int32_t offset;  // of its first entry
-  int32_t size;    // in entries; fewer than the nodes if the level is hashed
+  int32_t cells;    // to a unit of the coordinates
+  int32_t offset;   // of its first entry
+  int32_t size;     // in entries; fewer than the nodes if the level is hashed
+  int32_t span[3];  // the cells that it has along x, y and z; there is one node more
 };
 
 struct HashTable {
@@ -26,32 +27,36 @@ struct Cell {
   float fraction;
 };
 
-// Coordinates outside [0, 1] are clamped.
-INRGRAD_INLINE Cell cell_of(float coordinate, int32_t cells) {
-#ifdef __CUDA_ARCH__
-  const float position = __fmul_rn(clamp_to(coordinate, 1.f), float(cells));  // never fused
-#else
-  const float position = clamp_to(coordinate, 1.f) * float(cells);
-#endif
-  const int32_t index = int32_t(position) < cells ? int32_t(position) : cells - 1;
+// The axis that lines run along, and the first of the others. In 3D the second is y.
+INRGRAD_INLINE constexpr int along_axis(int ndim) { return ndim == 2 ? 0 : 2; }
+INRGRAD_INLINE constexpr int across_axis(int ndim) { return ndim == 2 ? 1 : 0; }
+
+// Coordinates outside the level are clamped.
+INRGRAD_INLINE Cell cell_of(float coordinate, const Level& level, int axis) {
+  const int32_t span = level.span[axis];
+  const float position = clamp_to(coordinate * float(level.cells), float(span));
+  const int32_t index = int32_t(position) < span ? int32_t(position) : span - 1;
   return {index, position - float(index)};
+}
+
+INRGRAD_INLINE bool is_dense(const Level& level, int32_t ndim) {
+  const int64_t plane = int64_t(level.span[0] + 1) * (level.span[1] + 1);
+  return plane * (ndim == 3 ? level.span[2] + 1 : 1) <= level.size;
 }
 
 // The first entry of the line through nodes (i, j) of the other axes. In 2D, j is 0.
 INRGRAD_INLINE int32_t line_start(const Level& level, int32_t ndim, int32_t i, int32_t j) {
-  const int64_t nodes = level.cells + 1;
-  const bool dense = nodes * nodes * (ndim == 3 ? nodes : 1) <= level.size;
-  const uint32_t plain = (uint32_t(j) * uint32_t(nodes) + i) * uint32_t(nodes);
+  const uint32_t along = level.span[along_axis(ndim)], across = level.span[across_axis(ndim)];
+  if (is_dense(level, ndim)) return level.offset + int32_t((j * (across + 1) + i) * (along + 1));
   const uint64_t hash = mix(uint32_t(i) * 0x9E3779B1u + uint32_t(j) * 0x30025795u + level.cells);
-  const uint32_t hashed = uint32_t((hash * uint32_t(level.size - level.cells)) >> 32);
-  return level.offset + int32_t(dense ? plain : hashed);
+  return level.offset + int32_t((hash * (level.size - along)) >> 32);
 }
 
 // Calls visit(first entry, weight) for the 2 or 4 lines of nodes around the point (x, y[, z]).
 template <int kDim, class Visit>
 INRGRAD_INLINE void for_each_line(const Level& level, const float* point, Visit&& visit) {
-  const Cell a = cell_of(point[kDim == 2 ? 1 : 0], level.cells);
-  const Cell b = kDim == 2 ? Cell{0, 0.f} : cell_of(point[1], level.cells);
+  const Cell a = cell_of(point[across_axis(kDim)], level, across_axis(kDim));
+  const Cell b = kDim == 2 ? Cell{0, 0.f} : cell_of(point[1], level, 1);
   for (int j = 0; j < kDim - 1; ++j) {
     for (int i = 0; i < 2; ++i) {
       visit(line_start(level, kDim, a.index + i, b.index + j),

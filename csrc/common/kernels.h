@@ -37,6 +37,10 @@ struct Waves {
   const float* factors;
   int32_t count;
   bool cosines;  // whether the features are the sines and then the cosines, or the sines alone
+  // Unless `rank` is 0, the factors along the runs equal `coefficients` [cos, sin][count][rank]
+  // times `basis` [rank][voxels of a line].
+  int32_t rank;
+  const float *coefficients, *basis;
 };
 
 // The encoding that a hash grid keeps for its backward pass is [batch][feature][kPointBatch].

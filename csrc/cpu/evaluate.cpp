@@ -2,7 +2,8 @@
 //
 // Along a run only one coordinate changes. A hash level's other weights are then constant, so its
 // 2 or 4 lines of nodes collapse into one, which is interpolated with permutes. A plane wave is a
-// constant times a tabulated factor, so it needs no sine.
+// constant times a tabulated factor, so it needs no sine. Where the waves are slow, a few functions
+// of the line span them all, and the first layer is applied to those in place of the voxels.
 #include <utility>
 
 #include "kernels.h"
@@ -11,27 +12,34 @@
 namespace inrgrad::INRGRAD_ISA {
 namespace {
 
-constexpr int kBatch = 384;
-constexpr int kStride = kBatch + 16;  // an encoder may write one register past a piece's end
-static_assert(kBatch % kTile == 0);
-
 // make_encoder() gives each thread an encode(piece, features), which writes
-// features[unit * kStride + i] for voxel i of the piece.
+// features[unit * kStride + i] for voxel i of the piece. It may write past the piece's end, up to
+// kStride, and fill up the last group of kUnits.
 template <class MakeEncoder>
 void evaluate(const Context& context, const Runs& runs, Range range, const Mlp& mlp, float* values,
               MakeEncoder&& make_encoder) {
+  using Encoder = decltype(make_encoder());
+  constexpr int64_t kBatch = Encoder::kBatch, kStride = Encoder::kStride;
+  static_assert(kBatch % kTile == 0);
   const PackedMlp packed(mlp);
-  share_tasks(context, ceil_div(range.size, kBatch), [&](Tasks& tasks) {
-    Scratch features(int64_t(mlp.layers[0].inputs) * kStride), work(packed.work_size()),
-        out(kBatch);
-    auto encode = make_encoder();
+  // Batches in a row share lines, so a thread takes several, but not so many that another idles.
+  const int64_t stretch =
+      kBatch * std::clamp<int64_t>(range.size / (48 * kBatch * context.threads), 1, 32);
+  share_tasks(context, ceil_div(range.size, stretch), [&](Tasks& tasks) {
+    Scratch features(round_up(mlp.layers[0].inputs, kUnits) * kStride), out(kBatch);
+    PackedMlp::Work work(packed);
+    Encoder encode = make_encoder();
     for (int64_t task; tasks.take(task);) {
-      const int64_t at = task * kBatch, size = std::min<int64_t>(kBatch, range.size - at);
-      for_each_piece(runs, {range.begin + at, size},
-                     [&](const Piece& piece) { encode(piece, features + piece.at); });
-      for (int64_t i = 0; i < size; i += kTile)
-        packed.evaluate(features + i, kStride, work, out + i);
-      std::copy_n(out + 0, size, values + at);
+      const int64_t end = std::min(range.size, (task + 1) * stretch);
+      for (int64_t at = task * stretch; at < end; at += kBatch) {
+        const int64_t size = std::min(kBatch, end - at);
+        for_each_piece(runs, {range.begin + at, size},
+                       [&](const Piece& piece) { encode(piece, features + piece.at); });
+        for (int64_t i = 0; i < size; i += kTile) {
+          packed.evaluate({features + i, kStride}, work, out + i);
+        }
+        std::copy_n(out + 0, size, values + at);
+      }
     }
   });
 }
@@ -52,9 +60,9 @@ struct LevelCells {
   std::vector<float> fractions;
   float step = 0.f;  // the indices of a register span at most step * (kLanes - 1) + 1
 
-  LevelCells(const Level& level, const float* coordinates, int32_t size) {
+  LevelCells(const Level& level, int axis, const float* coordinates, int32_t size) {
     for (int32_t i = 0; i < size + kLanes; ++i) {
-      const Cell cell = cell_of(coordinates[std::min(i, size - 1)], level.cells);
+      const Cell cell = cell_of(coordinates[std::min(i, size - 1)], level, axis);
       indices.push_back(cell.index);
       fractions.push_back(cell.fraction);
     }
@@ -78,6 +86,8 @@ INRGRAD_INLINE Floats every_other(Floats low, Floats high, std::index_sequence<k
 template <int kDim>
 class HashEncoder {
  public:
+  static constexpr int kBatch = 384, kStride = kBatch + 16;
+
   HashEncoder(const Lattice& lattice, const float* axes, const HashTable& hash, const float* table,
               const std::vector<LevelCells>& cells, int64_t most_nodes)
       : lattice_(lattice),
@@ -86,40 +96,45 @@ class HashEncoder {
         table_(table),
         cells_(cells),
         pitch_(most_nodes + kWindowSlack),
-        nodes_(pitch_ * hash.features) {}
+        nodes_(2 * pitch_ * hash.features) {}
 
   void operator()(const Piece& piece, float* features) {
     float point[3];
     lattice_.coordinates(axes_, piece.first, point);
     const int32_t start = kDim == 2 ? piece.first.x : piece.first.z;
-    for (int32_t level = 0; level < hash_.count; ++level, features += hash_.features * kStride) {
-      if (hash_.features == 2) {
-        encode<2>(level, point, start, piece.length, features);
-      } else if (hash_.features == 1) {
-        encode<1>(level, point, start, piece.length, features);
-      } else {
-        encode<0>(level, point, start, piece.length, features);
-      }
-    }
+    if (hash_.features == 2) return encode<2>(point, start, piece.length, features);
+    if (hash_.features == 1) return encode<1>(point, start, piece.length, features);
+    encode<0>(point, start, piece.length, features);
   }
 
  private:
-  // kFixed is the number of features, or 0 for any.
+  static constexpr int kLines = 2 * (kDim - 1);
+
+  // kFixed is the number of features, or 0 for any. A level is interpolated only after the next has
+  // been collapsed: a load that straddles two fresh stores would wait for them.
   template <int kFixed>
-  void encode(int32_t level, const float* point, int32_t start, int32_t length, float* features) {
-    const int32_t* indices = cells_[level].indices.data() + start;
-    const float* fractions = cells_[level].fractions.data() + start;
-    collapse<kFixed>(hash_.levels[level], point, indices[0], indices[length - 1] + 2 - indices[0]);
-    with_windows(cells_[level].step, [&](auto windows) {
-      interpolate<kFixed, windows.value>(indices, fractions, length, features);
-    });
+  void encode(const float* point, int32_t start, int32_t length, float* features) {
+    const auto nodes = [&](int32_t level) { return nodes_ + level % 2 * hash_.features * pitch_; };
+    for (int32_t next = 0; next <= hash_.count; ++next) {
+      if (next < hash_.count) {
+        const int32_t* indices = cells_[next].indices.data() + start;
+        const int32_t count = indices[length - 1] + 2 - indices[0];
+        collapse<kFixed>(hash_.levels[next], point, indices[0], count, nodes(next));
+      }
+      if (next == 0) continue;
+      const LevelCells& cells = cells_[next - 1];
+      with_windows(cells.step, [&](auto windows) {
+        interpolate<kFixed, windows.value>(nodes(next - 1), cells.indices.data() + start,
+                                           cells.fractions.data() + start, length, features);
+      });
+      features += hash_.features * kStride;
+    }
   }
 
-  // Mixes the level's lines into nodes_[feature][node - first].
+  // Mixes the level's lines into nodes[feature][node - first].
   template <int kFixed>
-  INRGRAD_INLINE void collapse(const Level& level, const float* point, int32_t first,
-                               int32_t count) {
-    constexpr int kLines = 2 * (kDim - 1);
+  INRGRAD_INLINE void collapse(const Level& level, const float* point, int32_t first, int32_t count,
+                               float* nodes) const {
     const int64_t width = kFixed ? kFixed : hash_.features, pitch = pitch_;
     const float* lines[kLines];
     float weights[kLines];
@@ -130,7 +145,6 @@ class HashEncoder {
       lines[line] = table_ + (start + first) * width;
       weights[line++] = weight;
     });
-    float* nodes = nodes_;
     int64_t node = 0;
     if constexpr (kFixed != 0) {
       const auto mixed = [&](int64_t at) {
@@ -160,10 +174,9 @@ class HashEncoder {
   }
 
   template <int kFixed, int kWindows>
-  INRGRAD_INLINE void interpolate(const int32_t* indices, const float* fractions, int32_t length,
-                                  float* features) const {
+  INRGRAD_INLINE void interpolate(const float* nodes, const int32_t* indices,
+                                  const float* fractions, int32_t length, float* features) const {
     const int64_t width = kFixed ? kFixed : hash_.features, pitch = pitch_, first = indices[0];
-    const float* nodes = nodes_;
     for (int64_t i = 0; i < length; i += kLanes) {
       const float* window = nodes + (indices[i] - first);
       const Ints index = load<Ints>(indices + i) - indices[i];
@@ -185,27 +198,118 @@ class HashEncoder {
   Scratch<> nodes_;
 };
 
-void encode_waves(const Lattice& lattice, const Waves& waves, const Piece& piece, float* features) {
-  const Places places(lattice, piece.first);
-  const int64_t size = lattice.axes_size();
-  for (int32_t wave = 0; wave < waves.count; ++wave) {
-    const float* cos = waves.factors + wave * size;
-    const float* sin = cos + waves.count * size;
-    float c = cos[places.first], s = sin[places.first];
-    if (lattice.ndim == 3) {
-      const float turned = c * cos[places.second] - s * sin[places.second];
-      s = s * cos[places.second] + c * sin[places.second];
-      c = turned;
-    }
-    cos += places.along;
-    sin += places.along;
-    float* __restrict sines = features + wave * kStride;
-    for (int32_t i = 0; i < piece.length; ++i) sines[i] = s * cos[i] + c * sin[i];
-    if (!waves.cosines) continue;
-    float* __restrict cosines = features + (waves.count + wave) * kStride;
-    for (int32_t i = 0; i < piece.length; ++i) cosines[i] = c * cos[i] - s * sin[i];
+class WaveEncoder {
+ public:
+  static constexpr int kBatch = 192, kStride = kBatch + 48;
+
+  WaveEncoder(const Lattice& lattice, const Waves& waves) : lattice_(lattice), waves_(waves) {}
+
+  void operator()(const Piece& piece, float* features) const {
+    const Places places(lattice_, piece.first);
+    turn(places, {waves_.factors + places.along, lattice_.axes_size()}, piece.length, features,
+         kStride);
   }
-}
+
+ protected:
+  // Multiplies `size` factors `along` the line, [cos, sin][wave], by those of the line's own place.
+  void turn(const Places& places, Rows along, int32_t size, float* to, int64_t stride) const {
+    const int64_t pitch = lattice_.axes_size(), count = waves_.count;
+    for (int64_t wave = 0; wave < count; ++wave) {
+      const float *cos = waves_.factors + wave * pitch, *sin = cos + count * pitch;
+      float c = cos[places.first], s = sin[places.first];
+      if (lattice_.ndim == 3) {
+        const float turned = c * cos[places.second] - s * sin[places.second];
+        s = s * cos[places.second] + c * sin[places.second];
+        c = turned;
+      }
+      cos = along.data + wave * along.stride;
+      sin = cos + count * along.stride;
+      float* __restrict sines = to + wave * stride;
+      for (int32_t i = 0; i < size; ++i) sines[i] = s * cos[i] + c * sin[i];
+      if (!waves_.cosines) continue;
+      float* __restrict cosines = to + (count + wave) * stride;
+      for (int32_t i = 0; i < size; ++i) cosines[i] = c * cos[i] - s * sin[i];
+    }
+  }
+
+  const Lattice lattice_;
+  const Waves waves_;
+};
+
+// What the threads of a BasisEncoder share.
+struct BasisLayer {
+  Dense dense;
+  float omega;
+  PackedLayer linear;  // `dense` without its bias
+  int64_t pitch;       // an odd number of cache lines, so that the rows share no set of the cache
+  Scratch<> basis;
+
+  BasisLayer(const Waves& waves, const Mlp& mlp, int64_t length)
+      : dense(mlp.layers[0]),
+        omega(mlp.omega),
+        linear(dense, false),
+        pitch(round_up(length + kTile, 32) + 16),
+        basis(waves.rank * pitch) {
+    for (int64_t unit = 0; unit < dense.outputs; ++unit) linear.bias(unit) = 0.f;
+    for (int64_t k = 0; k < waves.rank; ++k) {
+      std::copy_n(waves.basis + k * length, length, basis + k * pitch);
+    }
+  }
+};
+
+// The waves and the first layer. On a line, that layer's sums are combinations of the basis too, so
+// it acts as a layer of `rank` inputs, whose weights are worked out once for the line.
+class BasisEncoder : public WaveEncoder {
+ public:
+  BasisEncoder(const Lattice& lattice, const Waves& waves, const BasisLayer& first)
+      : WaveEncoder(lattice, waves),
+        first_(first),
+        of_line_(waves.rank, first.dense.outputs),
+        turned_(first.dense.inputs * kTile) {
+    for (int64_t unit = 0; unit < first.dense.outputs; ++unit) {
+      of_line_.bias(unit) = first.dense.bias[unit];
+    }
+  }
+
+  void operator()(const Piece& piece, float* features) {
+    const Places places(lattice_, piece.first);
+    const std::pair line(places.first, lattice_.ndim == 2 ? 0 : places.second);
+    if (std::exchange(line_, line) != line) move_to(places);
+    const float* basis = first_.basis + (lattice_.ndim == 2 ? piece.first.x : piece.first.z);
+    for (int32_t i = 0; i < piece.length; i += kTile) {
+      const auto finish = [&, omega = first_.omega](int64_t unit, const Tile& sums) {
+#pragma GCC unroll 3
+        for (int r = 0; r < kRegisters; ++r) {
+          store(features + unit * kStride + i + r * kLanes,
+                omega == 0.f ? relu(sums[r]) : sine(omega * sums[r]));
+        }
+      };
+      of_line_.apply(Rows{basis + i, first_.pitch}, finish);
+    }
+  }
+
+ private:
+  void move_to(const Places& places) {
+    for (int32_t k = 0; k < waves_.rank; k += kTile) {
+      const int32_t size = std::min(kTile, waves_.rank - k);
+      turn(places, {waves_.coefficients + k, waves_.rank}, size, turned_, kTile);
+      alignas(64) float group[kUnits][kTile];
+      first_.linear.apply(Rows{turned_, kTile}, [&](int64_t unit, const Tile& sums) {
+        for (int r = 0; r < kRegisters; ++r) store(group[unit % kUnits] + r * kLanes, sums[r]);
+        if (unit % kUnits != kUnits - 1) return;
+        float* weights = &of_line_.weight(unit + 1 - kUnits, k);
+        for (int32_t i = 0; i < size; ++i) {
+          for (int u = 0; u < kUnits; ++u) *weights++ = group[u][i];
+        }
+      });
+    }
+  }
+
+  const BasisLayer& first_;
+  PackedLayer of_line_;
+  Scratch<> turned_;
+  std::pair<int32_t, int32_t> line_{-1, -1};
+};
 
 }  // namespace
 
@@ -216,8 +320,9 @@ void evaluate_hash_grid(const Context& context, const Runs& runs, Range range, c
   std::vector<LevelCells> cells;
   int64_t most_nodes = 0;
   for (int32_t level = 0; level < hash.count; ++level) {
-    cells.emplace_back(hash.levels[level], along, lattice.ndim == 2 ? lattice.nx : lattice.nz);
-    most_nodes = std::max(most_nodes, round_up(hash.levels[level].cells + 1, 16));
+    const int axis = along_axis(lattice.ndim);
+    cells.emplace_back(hash.levels[level], axis, along, axis == 0 ? lattice.nx : lattice.nz);
+    most_nodes = std::max(most_nodes, round_up(hash.levels[level].span[axis] + 1, 16));
   }
   if (lattice.ndim == 2) {
     evaluate(context, runs, range, mlp, values,
@@ -230,11 +335,13 @@ void evaluate_hash_grid(const Context& context, const Runs& runs, Range range, c
 
 void evaluate_waves(const Context& context, const Runs& runs, Range range, const Waves& waves,
                     const Mlp& mlp, float* values) {
-  evaluate(context, runs, range, mlp, values, [&] {
-    return [&](const Piece& piece, float* features) {
-      encode_waves(runs.lattice, waves, piece, features);
-    };
-  });
+  const Lattice& lattice = runs.lattice;
+  if (waves.rank == 0) {
+    return evaluate(context, runs, range, mlp, values, [&] { return WaveEncoder(lattice, waves); });
+  }
+  const BasisLayer first(waves, mlp, lattice.ndim == 2 ? lattice.nx : lattice.nz);
+  const Mlp rest{{mlp.layers.begin() + 1, mlp.layers.end()}, mlp.omega};
+  evaluate(context, runs, range, rest, values, [&] { return BasisEncoder(lattice, waves, first); });
 }
 
 }  // namespace inrgrad::INRGRAD_ISA

@@ -9,8 +9,14 @@ namespace inrgrad::INRGRAD_ISA {
 void encode_batch(const HashTable&, const float* table, const float* points, int size,
                   float* features);
 
-// Adds one level's share of the adjoint to `grad_table`. `grad` is [feature][kPointBatch].
-void spread_batch(const HashTable&, const Level&, const float* points, int size, const float* grad,
+// Consecutive levels of a table.
+struct LevelGroup {
+  static constexpr int kMost = 4;
+  int32_t first, count;
+};
+
+// Adds these levels' share of the adjoint to `grad_table`. `grad` is laid out like the features.
+void spread_batch(const HashTable&, LevelGroup, const float* points, int size, const float* grad,
                   float* grad_table);
 
 // Calls body(first point, size) for the batches that points `begin` to `end - 1` fall into.
@@ -19,11 +25,25 @@ void for_each_batch(int64_t begin, int64_t end, Body&& body) {
   for (; begin < end; begin += kPointBatch) body(begin, int(std::min(kPointBatch, end - begin)));
 }
 
-// Calls body(level) for every level, the finest and slowest first. A thread that owns a whole level
-// needs no atomics, and its sums do not depend on the number of threads.
+// Calls body(group) for groups that hold every level once, the finest and slowest first. A thread
+// that owns a whole level needs no atomics, and its sums do not depend on the number of threads.
+// Small levels go together; a large one needs the caches and the TLB to itself.
 template <class Body>
 void share_levels(const Context& context, const HashTable& hash, Body&& body) {
-  parallel_for(context, hash.count, 1, [&](int64_t task, int64_t) { body(hash.count - 1 - task); });
+  constexpr int64_t kMostFloats = 1 << 17;
+  std::vector<LevelGroup> groups;
+  int64_t floats = 0;
+  for (int32_t level = 0; level < hash.count; ++level) {
+    const int64_t size = int64_t(hash.levels[level].size) * hash.features;
+    if (level == 0 || groups.back().count == LevelGroup::kMost || floats + size > kMostFloats) {
+      groups.push_back({level, 0});
+      floats = 0;
+    }
+    ++groups.back().count;
+    floats += size;
+  }
+  parallel_for(context, groups.size(), 1,
+               [&](int64_t task, int64_t) { body(groups.rbegin()[task]); });
 }
 
 }  // namespace inrgrad::INRGRAD_ISA

@@ -22,26 +22,38 @@ struct Coordinates {
 // The nodes around a batch of points: cell_of and for_each_line, a register at a time.
 template <int kDim>
 struct Nodes {
-  static constexpr int kLines = 2 * (kDim - 1), kAlong = kDim == 2 ? 0 : 2;
+  static constexpr int kLines = 2 * (kDim - 1), kAlong = along_axis(kDim),
+                       kAcross = across_axis(kDim);
   alignas(64) int32_t places[kLines][kPointBatch];  // in floats, of the first of two neighbours
   alignas(64) float fractions[kDim][kPointBatch];
 
-  INRGRAD_INLINE Nodes(const Level level, int32_t features, const Coordinates<kDim>& points) {
+  void find(const Level level, int32_t features, const Coordinates<kDim>& points) {
     alignas(64) int32_t cells[kDim][kPointBatch];
-    const Floats count = splat(float(level.cells));
     for (int axis = 0; axis < kDim; ++axis) {
+      const float span = float(level.span[axis]);
       for (int i = 0; i < kPointBatch; i += kLanes) {
-        const Floats position = clamp_to(load(points.axes[axis] + i), 1.f) * count;
-        const Ints index = to_int(Ops<Floats>::min(position, count - 1.f));
+        const Floats position = clamp_to(load(points.axes[axis] + i) * float(level.cells), span);
+        const Ints index = to_int(Ops<Floats>::min(position, splat(span - 1.f)));
         store(cells[axis] + i, index);
         store(fractions[axis] + i, position - to_float(index));
       }
     }
-    for (int line = 0; line < kLines; ++line) {
-      for (int i = 0; i < kPointBatch; ++i) {
-        const int32_t first = cells[kDim == 2 ? 1 : 0][i] + line % 2;
-        const int32_t second = kDim == 2 ? 0 : cells[1][i] + line / 2;
-        places[line][i] = (line_start(level, kDim, first, second) + cells[kAlong][i]) * features;
+    const auto place = [&](int line, int i) {
+      const int32_t first = cells[kAcross][i] + line % 2;
+      const int32_t second = kDim == 2 ? 0 : cells[1][i] + line / 2;
+      return (line_start(level, kDim, first, second) + cells[kAlong][i]) * features;
+    };
+    if (!is_dense(level, kDim)) {
+      for (int line = 0; line < kLines; ++line) {
+        for (int i = 0; i < kPointBatch; ++i) places[line][i] = place(line, i);
+      }
+      return;
+    }
+    const int32_t nodes = level.span[kAcross] + 1, pitch = (level.span[kAlong] + 1) * features;
+    for (int i = 0; i < kPointBatch; ++i) {
+      const int32_t lowest = place(0, i);
+      for (int line = 0; line < kLines; ++line) {
+        places[line][i] = lowest + (line / 2 * nodes + line % 2) * pitch;
       }
     }
   }
@@ -51,7 +63,7 @@ struct Nodes {
     const auto share = [&](int axis, bool above) {
       return above ? load(fractions[axis] + i) : 1.f - load(fractions[axis] + i);
     };
-    Floats weight = share(kDim == 2 ? 1 : 0, line % 2);
+    Floats weight = share(kAcross, line % 2);
     if (kDim == 3) weight *= share(1, line / 2);
     return {weight * share(kAlong, false), weight * share(kAlong, true)};
   }
@@ -90,34 +102,55 @@ template <int kDim>
 void encode(const HashTable& hash, const float* table, const float* points, int size,
             float* features) {
   const Coordinates<kDim> coordinates(points, size);
+  Nodes<kDim> nodes;
   for (int32_t level = 0; level < hash.count; ++level) {
-    const Nodes<kDim> nodes(hash.levels[level], hash.features, coordinates);
+    nodes.find(hash.levels[level], hash.features, coordinates);
     encode_level(nodes, hash.features, table, features + level * hash.features * kPointBatch);
   }
 }
 
+// Neighbouring points add to the same nodes, and each such sum waits for the one before. So that
+// independent work lies between the two, a point goes through every line of the group's levels, and
+// is followed by the point a register further on.
 template <int kDim>
-INRGRAD_INLINE void spread_quads(const Nodes<kDim>& nodes, int line, int size, const float* grad,
-                                 float* grad_table) {
-  Quad shares[kPointBatch];
-  for (int i = 0; i < kPointBatch; i += kLanes) {
-    const auto [below, above] = nodes.weights(line, i);
-    const Floats first = load(grad + i), second = load(grad + kPointBatch + i);
-    Floats quads[4] = {below * first, below * second, above * first, above * second};
-    transpose_quads(quads);
-    for (int k = 0; k < 4; ++k) store(shares + i + k * kLanes / 4, quads[k]);
+void spread_quads(const Nodes<kDim>* nodes, int levels, int size, const float* grad,
+                  float* grad_table) {
+  constexpr int kLines = Nodes<kDim>::kLines;
+  alignas(64) Quad shares[kPointBatch / kLanes][kLines][kLanes];  // [register][level], flattened
+  const int part = kPointBatch / kLanes / levels * kLanes;
+  for (int begin = 0; begin < size; begin += part) {
+    const int end = std::min(size, begin + part);
+    for (int i = begin, slot = 0; i < end; i += kLanes) {
+      for (int level = 0; level < levels; ++level, ++slot) {
+        const float* from = grad + level * 2 * kPointBatch + i;
+        const Floats first = load(from), second = load(from + kPointBatch);
+#pragma GCC unroll 4
+        for (int line = 0; line < kLines; ++line) {
+          const auto [below, above] = nodes[level].weights(line, i);
+          Floats quads[4] = {below * first, below * second, above * first, above * second};
+          transpose_quads(quads);
+          for (int k = 0; k < 4; ++k) store(shares[slot][line] + k * kLanes / 4, quads[k]);
+        }
+      }
+    }
+    for (int lane = 0; lane < kLanes; ++lane) {
+      // Quad `block` of register `k` belongs to lane 4 * block + k.
+      const int quad = lane % 4 * (kLanes / 4) + lane / 4;
+      const Quad(*share)[kLines][kLanes] = shares;
+      for (int64_t i = begin + lane; i < end; i += kLanes) {
+#pragma GCC unroll 4
+        for (int level = 0; level < LevelGroup::kMost; ++level, ++share) {
+          if (level == levels) break;
+          int64_t places[kLines];
+          for (int line = 0; line < kLines; ++line) places[line] = nodes[level].places[line][i];
+          for (int line = 0; line < kLines; ++line) {
+            float* to = grad_table + places[line];
+            store(to, load<Quad>(to) + (*share)[line][quad]);
+          }
+        }
+      }
+    }
   }
-  // Quad `block` of register `k` belongs to lane 4 * block + k.
-  const auto add = [&](int i, int lane) {
-    float* to = grad_table + nodes.places[line][i + lane];
-    store(to, load<Quad>(to) + shares[i + lane % 4 * (kLanes / 4) + lane / 4]);
-  };
-  int i = 0;
-  for (; i + kLanes <= size; i += kLanes) {
-#pragma GCC unroll 16
-    for (int lane = 0; lane < kLanes; ++lane) add(i, lane);
-  }
-  for (int lane = 0; lane < size - i; ++lane) add(i, lane);
 }
 
 template <int kDim>
@@ -139,13 +172,21 @@ INRGRAD_INLINE void spread_singly(const Nodes<kDim>& nodes, int line, int size, 
 }
 
 template <int kDim>
-void spread(const Level& level, int32_t width, const float* points, int size, const float* grad,
-            float* grad_table) {
-  const Nodes<kDim> nodes(level, width, Coordinates<kDim>(points, size));
-#pragma GCC unroll 4
-  for (int line = 0; line < nodes.kLines; ++line) {
-    width == 2 ? spread_quads(nodes, line, size, grad, grad_table)
-               : spread_singly(nodes, line, size, width, grad, grad_table);
+void spread(const HashTable& hash, LevelGroup group, const float* points, int size,
+            const float* grad, float* grad_table) {
+  const Coordinates<kDim> coordinates(points, size);
+  Nodes<kDim> nodes[LevelGroup::kMost];
+  const int64_t plane = hash.features * kPointBatch;
+  grad += group.first * plane;
+  for (int level = 0; level < group.count; ++level) {
+    for (int64_t i = 0; i < plane; i += 16) __builtin_prefetch(grad + level * plane + i);
+    nodes[level].find(hash.levels[group.first + level], hash.features, coordinates);
+  }
+  if (hash.features == 2) return spread_quads(nodes, group.count, size, grad, grad_table);
+  for (int level = 0; level < group.count; ++level) {
+    for (int line = 0; line < Nodes<kDim>::kLines; ++line) {
+      spread_singly(nodes[level], line, size, hash.features, grad + level * plane, grad_table);
+    }
   }
 }
 
@@ -156,9 +197,9 @@ void encode_batch(const HashTable& hash, const float* table, const float* points
   (hash.ndim == 2 ? encode<2> : encode<3>)(hash, table, points, size, features);
 }
 
-void spread_batch(const HashTable& hash, const Level& level, const float* points, int size,
+void spread_batch(const HashTable& hash, LevelGroup group, const float* points, int size,
                   const float* grad, float* grad_table) {
-  (hash.ndim == 2 ? spread<2> : spread<3>)(level, hash.features, points, size, grad, grad_table);
+  (hash.ndim == 2 ? spread<2> : spread<3>)(hash, group, points, size, grad, grad_table);
 }
 
 void hash_encode(const Context& context, const HashTable& hash, const float* table,
@@ -179,14 +220,15 @@ void hash_encode(const Context& context, const HashTable& hash, const float* tab
 void hash_encode_backward(const Context& context, const HashTable& hash, const float* points,
                           int64_t size, const float* grad_features, float* grad_table) {
   const int64_t units = int64_t(hash.count) * hash.features;
-  share_levels(context, hash, [&](int64_t level) {
-    Scratch grad(hash.features * kPointBatch);
+  share_levels(context, hash, [&](LevelGroup group) {
+    Scratch grad(units * kPointBatch);
     for_each_batch(0, size, [&](int64_t at, int count) {
-      const float* from = grad_features + at * units + level * hash.features;
-      for (int32_t f = 0; f < hash.features; ++f) {
-        for (int i = 0; i < count; ++i) grad[f * kPointBatch + i] = from[i * units + f];
+      const float* from = grad_features + at * units;
+      const int64_t end = int64_t(group.first + group.count) * hash.features;
+      for (int64_t unit = group.first * hash.features; unit < end; ++unit) {
+        for (int i = 0; i < count; ++i) grad[unit * kPointBatch + i] = from[i * units + unit];
       }
-      spread_batch(hash, hash.levels[level], points + at * hash.ndim, count, grad, grad_table);
+      spread_batch(hash, group, points + at * hash.ndim, count, grad, grad_table);
     });
   });
 }

@@ -128,8 +128,11 @@ class MlpBackward {
   template <class Finish>
   static void over_batch(const PackedLayer& layer, const float* from, Finish finish) {
     for (int i = 0; i < kPointBatch; i += kTile) {
-      layer.apply(from + i, kPointBatch, [&](int64_t unit, int point, Floats x) {
-        finish(unit, unit * kPointBatch + i + point, x);
+      layer.apply(Rows{from + i, kPointBatch}, [&](int64_t unit, const Tile& sums) {
+#pragma GCC unroll 3
+        for (int r = 0; r < kRegisters; ++r) {
+          finish(unit, unit * kPointBatch + i + r * kLanes, sums[r]);
+        }
       });
     }
   }
@@ -147,12 +150,14 @@ void hash_network(const Context& context, const HashTable& hash, const float* ta
   const PackedMlp packed(mlp);
   const int64_t units = mlp.layers[0].inputs;
   share_tasks(context, ceil_div(size, kPointBatch), [&](Tasks& tasks) {
-    Scratch work(packed.work_size()), out(kPointBatch);
+    PackedMlp::Work work(packed);
+    Scratch out(kPointBatch);
     for (int64_t task; tasks.take(task);) {
       const int64_t at = task * kPointBatch, count = std::min(kPointBatch, size - at);
       float* batch = features + at * units;
       encode_batch(hash, table, points + at * hash.ndim, int(count), batch);
-      for (int i = 0; i < count; i += kTile) packed.evaluate(batch + i, kPointBatch, work, out + i);
+      for (int i = 0; i < count; i += kTile)
+        packed.evaluate({batch + i, kPointBatch}, work, out + i);
       std::copy_n(out + 0, count, values + at);
     }
   });
@@ -184,10 +189,9 @@ void hash_network_backward(const Context& context, const HashTable& hash, const 
   }
   backward.unpad(sums, grad_mlp);
 
-  share_levels(context, hash, [&](int64_t level) {
-    const float* grad = grad_features + level * hash.features * kPointBatch;
+  share_levels(context, hash, [&](LevelGroup group) {
     for_each_batch(0, size, [&](int64_t at, int count) {
-      spread_batch(hash, hash.levels[level], points + at * hash.ndim, count, grad + at * units,
+      spread_batch(hash, group, points + at * hash.ndim, count, grad_features + at * units,
                    grad_table);
     });
   });

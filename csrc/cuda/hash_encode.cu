@@ -17,7 +17,7 @@ constexpr int kWarps = kThreads / kWarp;
 
 template <int kDim>
 __device__ __forceinline__ Cell cell_along_line(const Level& level, const float* point) {
-  return cell_of(point[kDim == 2 ? 0 : 2], level.cells);
+  return cell_of(point[along_axis(kDim)], level, along_axis(kDim));
 }
 
 // A block writes 32 points by 32 columns of the features.

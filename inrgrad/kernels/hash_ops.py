@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from .dispatch import kernels_for
+from .pages import fresh_zeros
 from .twins import hash_grid as twin
+
+MOST_CELLS = 2**20  # a float32 coordinate then still has 16 places in a cell
 
 
 def hash_encode(levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
@@ -37,8 +40,9 @@ def require_levels_fit(levels: Tensor, shape: Sequence[int]) -> None:
             f"a hash table of {entries} entries of {features} features is over the limit of 2^31 "
             "numbers; lower table_size, levels or features"
         )
-    for cells, offset, size in levels.tolist() if levels.device.type == "cpu" else ():
-        if not (0 < cells < size and 0 <= offset <= entries - size):
+    for cells, offset, size, *spans in levels.tolist() if levels.device.type == "cpu" else ():
+        spanned = all(0 < span <= min(cells, size - 1) for span in spans)
+        if not (spanned and cells <= MOST_CELLS and 0 <= offset <= entries - size):
             raise ValueError(
                 f"a level of {cells} cells in entries {offset} to {offset + size} does not fit a "
                 f"hash table of {entries} entries; build a new HashGrid to change its size"
@@ -52,7 +56,7 @@ def _encode(levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
 
 def _spread(levels: Tensor, grad_features: Tensor, points: Tensor, entries: int) -> Tensor:
     """The adjoint of `_encode`: the gradient of the table."""
-    grad_table = grad_features.new_zeros(entries, grad_features.shape[1] // len(levels))
+    grad_table = fresh_zeros(grad_features, (entries, grad_features.shape[1] // len(levels)))
     require_levels_fit(levels, grad_table.shape)
     kernels_for(grad_table).hash_encode_backward(
         levels, points.contiguous(), grad_features.contiguous(), grad_table

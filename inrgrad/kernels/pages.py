@@ -14,7 +14,7 @@ _HUGE_PAGE = 1 << 21  # bytes
 def fresh_zeros(like: Tensor, shape: Sequence[int]) -> Tensor:
     """`like.new_zeros(shape)`, on huge pages where Linux grants them.
 
-    A large buffer comes straight from the system, and a fault for each 4 kB costs more than the work.
+    A large buffer comes straight from the system, and a fault for each 4 kB triples its cost.
     """
     tensor = like.new_empty(shape)
     if tensor.is_cpu and tensor.nbytes >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):

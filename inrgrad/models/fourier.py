@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .. import checks
 from ..evaluation import GridChunk
-from .fused import FusedMlp, wave_factors
+from .fused import FusedMlp
 from .network import Network, relu, without_autocast
+from .waves import evaluate_waves
 
 
 class FourierMLP(Network):
@@ -49,6 +50,4 @@ class FourierMLP(Network):
         mlp = FusedMlp.of(self.mlp, chunk.axes, self.wave_vectors)
         if mlp is None or mlp.omega or len(chunk.runs.shape) != self.dim:
             return None
-        factors = wave_factors(chunk, self.wave_vectors)
-        place = chunk.runs, chunk.begin, chunk.size
-        return mlp.kernels.evaluate_waves(*place, factors, True, mlp.parameters, 0.0)[:, None]
+        return evaluate_waves(chunk, mlp, self.wave_vectors)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..evaluation import GridChunk
 from ..fusion import runs_as_written
 from ..kernels.dispatch import kernels_for
 from ..kernels.native import NativeKernels
@@ -40,15 +39,6 @@ class FusedMlp:
         if not isinstance(kernels, NativeKernels):
             return None
         return cls(kernels, [tensor.contiguous() for tensor in parameters], omega)
-
-
-def wave_factors(chunk: GridChunk, vectors: Tensor, phases: Tensor | None = None) -> Tensor:
-    """exp(i (vectors . x + phases)) as one factor per axis: `[cos, sin][wave][chunk.axes]`."""
-    sizes = torch.tensor(chunk.runs.shape[::-1])
-    angles = vectors.double().repeat_interleave(sizes, dim=1) * chunk.axes
-    if phases is not None:
-        angles[:, : chunk.runs.shape[-1]] += phases[:, None]
-    return torch.stack([angles.cos().float(), angles.sin().float()])
 
 
 def _omega(activation: nn.Module) -> float | None:

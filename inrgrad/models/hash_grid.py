@@ -1,28 +1,30 @@
 """A ReLU network on a multi-resolution hash encoding (Müller et al., 2022)."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
 from .. import checks
 from ..evaluation import GridChunk
-from ..kernels.hash_ops import hash_encode, require_levels_fit
+from ..kernels.hash_ops import MOST_CELLS, hash_encode, require_levels_fit
 from .fused import FusedMlp
 from .hash_network import HashNetwork
 from .network import Network, relu
-
-_MOST_CELLS = 2**20  # a float32 coordinate then still has 16 places in a cell
 
 
 class HashGrid(Network):
     """`levels` grids of `features` learned numbers a node, interpolated, then a ReLU perceptron.
 
-    The grids cover [0, 1] on every axis, with `base_resolution` to `max_resolution` cells a side in
-    geometric steps; coordinates outside are clamped. A grid of more than `table_size` nodes is
-    hashed into that many entries.
+    The grids have `base_resolution` to `max_resolution` cells to a unit of the coordinates, in
+    geometric steps. They cover [0, 1], or [0, `extent`] along each of x, y and z, rounded up to
+    whole cells; coordinates outside are clamped. A grid of more than `table_size` nodes is hashed
+    into that many entries.
     """
 
-    _ARGUMENTS = ("levels", "features", "base_resolution", "max_resolution", "table_size")
-    layout: Tensor  # [levels, 3] int32: cells a side, first entry of `table`, number of entries
+    _ARGUMENTS = ("levels", "features", "base_resolution", "max_resolution", "table_size", "extent")
+    layout: Tensor  # [levels, 6] int32, as in kernels/twins/hash_grid.py
 
     def __init__(
         self,
@@ -33,6 +35,7 @@ class HashGrid(Network):
         base_resolution: int = 16,
         max_resolution: int = 512,
         table_size: int = 2**19,
+        extent: float | Sequence[float] = 1.0,
         width: int = 64,
         depth: int = 2,
         channels: int = 1,
@@ -45,8 +48,15 @@ class HashGrid(Network):
         self.base_resolution = checks.integer("base_resolution", base_resolution)
         self.max_resolution = checks.integer("max_resolution", max_resolution)
         self.table_size = checks.integer("table_size", table_size)
+        sides = checks.finite_array("extent", extent)
+        if sides.shape not in ((), (self.dim,)) or sides.min() < 0 or sides.max() > 1:
+            raise ValueError(
+                f"extent must be from 0 to 1, as one number or {self.dim} in the order x, y, z; "
+                f"got {sides.tolist()}"
+            )
+        self.extent = tuple(sides.tolist()) if sides.ndim else (float(sides),) * self.dim
         layout = self._layout()
-        self._entries = sum(size for _, _, size in layout)
+        self._entries = sum(level[2] for level in layout)
         require_levels_fit(torch.tensor(layout, device="cpu"), (self._entries, self.features))
         # It follows from the arguments, and the kernels index memory by it, so it is never loaded.
         self.register_buffer("layout", torch.tensor(layout, dtype=torch.int32), persistent=False)
@@ -76,11 +86,11 @@ class HashGrid(Network):
         )
         return values[:, None]
 
-    def _layout(self) -> list[tuple[int, int, int]]:
+    def _layout(self) -> list[tuple[int, ...]]:
         low, high = self.base_resolution, self.max_resolution
-        if not low <= high <= _MOST_CELLS:
+        if not low <= high <= MOST_CELLS:
             raise ValueError(
-                f"max_resolution must be from base_resolution ({low}) to {_MOST_CELLS}, got {high}"
+                f"max_resolution must be from base_resolution ({low}) to {MOST_CELLS}, got {high}"
             )
         if self.table_size < 2 * (high + 1):
             raise ValueError(
@@ -90,8 +100,10 @@ class HashGrid(Network):
         layout, offset = [], 0
         for finer in reversed(range(self.levels)):
             cells = round(high * (low / high) ** (finer / max(self.levels - 1, 1)))
-            size = min((cells + 1) ** self.dim, self.table_size)
-            layout.append((cells, offset, size))
+            # The margin keeps an extent of k / cells at k cells, however that was rounded.
+            spans = [max(1, math.ceil(side * cells - 1e-6)) for side in self.extent]
+            size = min(math.prod(span + 1 for span in spans), self.table_size)
+            layout.append((cells, offset, size, *spans, *[1] * (3 - self.dim)))
             offset += size
         return layout
 

@@ -1,13 +1,15 @@
 """A network with sine activations (Sitzmann et al., 2020)."""
 
 import math
+from dataclasses import replace
 
 from torch import Tensor, nn
 
 from .. import checks
 from ..evaluation import GridChunk
-from .fused import FusedMlp, wave_factors
+from .fused import FusedMlp
 from .network import Network, Sine, without_autocast
+from .waves import evaluate_waves
 
 
 class Siren(Network):
@@ -41,6 +43,5 @@ class Siren(Network):
         if mlp is None or not mlp.omega or len(chunk.runs.shape) != self.dim:
             return None
         weight, bias, *rest = mlp.parameters  # the first layer's units are plane waves
-        factors = wave_factors(chunk, mlp.omega * weight.double(), mlp.omega * bias.double())
-        place = chunk.runs, chunk.begin, chunk.size
-        return mlp.kernels.evaluate_waves(*place, factors, False, rest, mlp.omega)[:, None]
+        vectors, phases = mlp.omega * weight.double(), mlp.omega * bias.double()
+        return evaluate_waves(chunk, replace(mlp, parameters=rest), vectors, phases)

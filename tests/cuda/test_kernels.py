@@ -132,7 +132,13 @@ def test_coordinates_and_packing(kernels, gpu, name):
 
 def hash_problem(dim, levels, features, size):
     grid = inrgrad.HashGrid(
-        dim, levels=levels, features=features, base_resolution=2, max_resolution=29, table_size=150
+        dim,
+        levels=levels,
+        features=features,
+        base_resolution=2,
+        max_resolution=29,
+        table_size=150,
+        extent=(0.6, 1, 0.4)[:dim],
     )
     points = torch.rand(size, dim) * 1.2 - 0.1
     points[0], points[-1] = 0, 1

@@ -26,6 +26,21 @@ def test_a_dense_level_is_linear_interpolation(dim):
     assert relative_error(got, expected.reshape(2, -1).T) < 1e-6
 
 
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("extent", [(0.3, 0.7), (0.7, 0), (0.5, 0.9, 0.2), (1, 0.1, 0.6)])
+def test_a_box_is_a_corner_of_the_whole_grid(extent):
+    dim, sizes = len(extent), {"levels": 1, "max_resolution": 10, "table_size": 11**3}
+    whole, box = hash_grid(dim, **sizes), hash_grid(dim, extent=list(extent), **sizes)
+    spans = [max(1, round(10 * side)) for side in extent]
+    x, y, *z = (slice(span + 1) for span in spans)
+    corner = whole.table.view(*[11] * dim, 2)[(y, x, *z)].reshape(-1, 2)
+    assert box.table.shape == corner.shape
+    points = torch.rand(300, dim) * 1.2 - 0.1
+    expected = twin.hash_encode(whole.layout, whole.table, points.minimum(torch.tensor(spans) / 10))
+    for encode in (hash_encode, twin.hash_encode):
+        assert relative_error(encode(box.layout, corner, points), expected) < 1e-5
+
+
 def test_the_hash_never_changes():
     """Saved tables depend on it. The entry is worked out here in Python's own integers."""
     cells, size, (x, y, z) = 64, 5003, (17, 40, 9)
@@ -33,7 +48,7 @@ def test_the_hash_never_changes():
     h = (h ^ h >> 16) * 0x85EBCA6B % 2**32
     h = (h ^ h >> 13) * 0xC2B2AE35 % 2**32
     entry = 11 + ((h ^ h >> 16) * (size - cells) >> 32) + z
-    levels = torch.tensor([[cells, 11, size]], dtype=torch.int32)
+    levels = torch.tensor([[cells, 11, size, cells, cells, cells]], dtype=torch.int32)
     table = torch.arange(11.0 + size)[:, None]
     assert hash_encode(levels, table, torch.tensor([[x, y, z]]) / cells).item() == entry
 
@@ -48,9 +63,10 @@ def test_hashed_lines_spread_over_the_whole_level():
 
 @pytest.mark.usefixtures("instruction_set")
 @pytest.mark.parametrize("features", [1, 2, 3, 4])
-@pytest.mark.parametrize("dim", [2, 3])
-def test_kernels_match_autodiff_of_the_twin(dim, features):
-    model, points = hash_grid(dim, features=features), awkward_points(1001, dim)
+@pytest.mark.parametrize("extent", [(1, 1), (0.8, 0.4), (1, 1, 1), (0.9, 0.5, 0.2)])
+def test_kernels_match_autodiff_of_the_twin(extent, features):
+    dim = len(extent)
+    model, points = hash_grid(dim, features=features, extent=extent), awkward_points(1001, dim)
     got, expected = (f(model.layout, model.table, points) for f in (hash_encode, twin.hash_encode))
     assert (got - expected).abs().max() < 2e-6
     cotangent = torch.randn(got.shape[::-1]).T

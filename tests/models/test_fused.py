@@ -1,8 +1,13 @@
+import math
+
 import pytest
 import torch
 from torch import nn
 
 from inrgrad import FourierMLP, Grid, HashGrid, Siren
+from inrgrad.kernels.native import NativeKernels
+from inrgrad.kernels.twins.hash_grid import hash_encode
+from inrgrad.models.waves import wave_basis
 from tests.measures import relative_error
 from tests.models.cases import chunk_of, hash_grid, instruction_set, masked_grid  # noqa: F401
 
@@ -14,6 +19,7 @@ MODELS = {
     "hash": hash_grid,
     "hash, linear": lambda dim: hash_grid(dim, depth=0, features=1),
     "hash, finer than the grid": lambda dim: hash_grid(dim, levels=9, max_resolution=500),
+    "hash, in a box": lambda dim: hash_grid(dim, extent=(0.6, 1, 0.3)[:dim]),
     "hash, deep": lambda dim: hash_grid(dim, depth=4, width=8, features=3),
 }
 GRIDS = [
@@ -50,6 +56,67 @@ def test_the_default_models_on_the_papers_grids(kind, shape):
     if kind is HashGrid:
         nn.init.normal_(model.table)
     assert error(model, chunk_of(grid, grid.runs.count - 700)) < 1e-5
+
+
+SLOW_WAVES = {
+    "fourier": lambda dim: FourierMLP(dim, frequencies=70, sigma=7, width=21, depth=2),
+    "fourier, one layer": lambda dim: FourierMLP(dim, frequencies=33, sigma=1, width=3, depth=1),
+    "siren": lambda dim: Siren(dim, width=61, depth=3),
+    "siren, two layers": lambda dim: Siren(dim, width=50, depth=2),
+}
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("name", SLOW_WAVES)
+@pytest.mark.parametrize("shape", [(4, 1001), (1001, 2, 3)])
+def test_slow_waves_go_through_a_basis(name, shape, monkeypatch):
+    ranks, kernel = [], NativeKernels.evaluate_waves
+    monkeypatch.setattr(
+        NativeKernels, "evaluate_waves", lambda *a: ranks.append(len(a[6])) or kernel(*a)
+    )
+    fov = torch.ones(shape, dtype=torch.bool)
+    fov.view(-1)[[0, 1500, 1502]] = False
+    spacing = [1001 / size for size in shape]
+    model, grid = SLOW_WAVES[name](len(shape)), Grid(shape, spacing, fov=fov)
+    nn.init.zeros_(model.mlp[-1].bias)
+    assert error(model, chunk_of(grid, 5)) < 1e-5
+    assert ranks[0] > 0
+
+
+@pytest.mark.parametrize("bandwidth", [0.01, 16, 200, 600])
+def test_the_basis_spans_every_wave_in_its_band(bandwidth):
+    line = torch.linspace(0.2, 1.2, 700).double()
+    basis = wave_basis(tuple(line.tolist()), bandwidth, 1)
+    angles = torch.outer(torch.linspace(-1, 1, 301).double() * bandwidth, line)
+    waves = (angles + 7 * torch.rand(301, 1)).sin()
+    assert (waves @ basis.T @ basis - waves).abs().max() < 1e-7
+    assert len(basis) < bandwidth / torch.pi + 5 * math.log(3 + bandwidth)  # as prolate functions
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("off", [slice(0, 0), slice(1, None, 2), slice(3, None), slice(None)])
+def test_units_that_are_off_on_whole_tiles(off):
+    model, chunk = hash_grid(2, depth=3), chunk_of(Grid((5, 200), 1, fov=None))
+    with torch.no_grad():
+        model.mlp[0].bias[off] = model.mlp[2].bias[off] = -100
+        expected = model.mlp(hash_encode(model.layout, model.table, chunk.coordinates()))
+        assert relative_error(model.evaluate_grid(chunk), expected) < 1e-5
+        model.mlp[2].weight[0, 5] = torch.nan
+        assert model.evaluate_grid(chunk).isnan().all()
+
+
+@pytest.mark.parametrize("name", ["fourier", "siren", "hash"])
+def test_chunks_and_repeats_give_the_same_bits(name):
+    model, grid = (MODELS | SLOW_WAVES)[name](2), Grid((60, 700), 1, fov=None)
+    whole, before = chunk_of(grid).evaluate(model), torch.get_num_threads()
+    assert torch.equal(chunk_of(grid, 1234, 5000).evaluate(model), whole[1234:6234])
+    try:
+        torch.set_num_threads(3)
+        first, second = (chunk_of(grid).evaluate(model) for _ in range(2))
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(first, second)
+    assert relative_error(first, whole) < 2e-6
 
 
 @pytest.mark.usefixtures("instruction_set")

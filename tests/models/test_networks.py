@@ -29,7 +29,7 @@ def test_the_defaults_have_the_documented_sizes():
     assert count(Siren(3)) == 4 * 256 + 4 * 257 * 256 + 257
     model = HashGrid(3)
     assert count(model.mlp) == 33 * 64 + 65 * 64 + 65
-    cells, _, sizes = model.layout.T.tolist()
+    cells, _, sizes = model.layout.T[:3].tolist()
     assert cells == [round(16 * 2 ** (level / 3)) for level in range(16)]
     assert sizes == [min((n + 1) ** 3, 2**19) for n in cells]
 
@@ -110,6 +110,8 @@ def test_points_of_another_dimension_are_refused(build):
         (lambda: HashGrid(2, table_size=19), "not their log2"),
         (lambda: HashGrid(2, max_resolution=8), r"from base_resolution \(16\)"),
         (lambda: HashGrid(3, max_resolution=4096, table_size=2**30), "limit of 2.31"),
+        (lambda: HashGrid(2, extent=(1, 1.5)), r"extent must be from 0 to 1"),
+        (lambda: HashGrid(3, extent=(1, 1)), "extent"),
         (lambda: Siren(2, depth=-1), "depth must be at least 0"),
         (lambda: Siren(2, omega=0), "omega must be positive"),
         (lambda: FourierMLP(2, sigma=math.nan), "sigma must be finite"),
