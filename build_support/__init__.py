@@ -1,1 +1,1 @@
-"""How the native modules are built. setup.py and the sanitizer tests use it; it is not installed."""
+"""How the native modules are built. It serves setup.py and tests, and is not installed."""

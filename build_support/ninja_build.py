@@ -43,7 +43,7 @@ def _link_flags() -> list[str]:
 
 
 def build(units: Sequence[Unit], flags: Sequence[str], target: Path, folder: Path) -> None:
-    """Build `target` from `units`, linked in that order with `flags`. `folder` keeps the objects."""
+    """Build `target` from `units`, linked in that order with `flags`. `folder` keeps objects."""
     folder.mkdir(parents=True, exist_ok=True)
     lines = [
         "rule compile",
