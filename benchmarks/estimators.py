@@ -1,4 +1,4 @@
-"""The variance of the three estimators, and what each buys per unit of time, on the CPU.
+"""The variance of the three estimators, and what each buys per unit of CPU time, on one thread.
 
 A HashGrid is fitted part of the way to a simulated scan, with FLS and total variation. Its
 gradient is then drawn many times, and compared with the exact one. The
@@ -74,9 +74,9 @@ class Fit:
     def gradient(self, fraction: float, sampling: Sampling) -> tuple[Tensor, float]:
         """A draw, and its seconds."""
         self.layer.fraction, self.layer.sampling = fraction, sampling
-        start = time.perf_counter()
+        start = time.process_time()
         parts = torch.autograd.grad(self.objective(), list(self.layer.parameters()))
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         return torch.cat([part.flatten() for part in parts]), seconds
 
 
@@ -111,6 +111,7 @@ def main() -> None:
     options.add_argument("--steps", type=int, default=100, help="of the fit")
     options.add_argument("--draws", type=int, choices=range(2, 10**4), default=60, metavar="N")
     arguments = options.parse_args()
+    torch.set_num_threads(1)
     report = Report("estimators", arguments)
     for name in arguments.cases:
         compare(name, arguments, report)

@@ -11,7 +11,7 @@ import torch
 from . import checks
 
 # Python, torch with its optimisers, and the allocator's slack; measured by benchmarks.memory.
-RUNTIME_BYTES = 400_000_000
+RUNTIME_BYTES = 370_000_000
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _SIZE = re.compile(

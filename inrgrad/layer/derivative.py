@@ -9,9 +9,9 @@ from ..kernels.pages import fresh_zeros
 from ..kernels.twins.voxels import flat_indices
 from .step import Step, stack
 
-# What the 3D CPU kernels spend in one view, where a voxel of a whole line costs 1: on a scattered
-# voxel, and on a pixel that is copied for the lines.
-_SCATTERED_COST, _PIXEL_COST = 12, 3
+# What the CPU kernels spend in one view, where a voxel of a whole line costs 1: on a scattered
+# voxel in 2D and in 3D, and on a pixel that is copied for the lines.
+_SCATTERED_COST, _PIXEL_COST = {2: 7, 3: 18}, 3
 
 
 class Derivative:
@@ -75,11 +75,11 @@ class Derivative:
         There are then at most `_SCATTERED_COST` for each member, so memory stays bounded.
         """
         runs, detector = self._step.placed.runs, self._step.detector
-        if detector is None or len(runs.shape) == 2 or not on_cpu_kernels(detector.table):
+        if detector is None or not on_cpu_kernels(detector.table):
             return None
         span = range(runs.count)
         if draw.stratified:
             small, larger = divmod(runs.count, draw.size)
             span = range(*(j * small + min(j, larger) for j in (begin, begin + size)))
         cost = len(span) + _PIXEL_COST * detector.rows * detector.cols
-        return span if cost < _SCATTERED_COST * size else None
+        return span if cost < _SCATTERED_COST[len(runs.shape)] * size else None

@@ -236,6 +236,7 @@ class INRProjection(nn.Module):
             may_hold=self._path != "streamed",
             chunk_size=self._chunk_size,
             appetite=placed.appetite,
+            fused=placed.fused,
             value_bytes=placed.axes.element_size(),
         )
 

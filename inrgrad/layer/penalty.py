@@ -31,7 +31,7 @@ class Penalty:
         axes, runs = self._inr.axes, self._placed.runs
         size = runs.count
         if sampler.count < size:
-            size = min(size, _MOST, max(_FEWEST, size // 128))
+            size = min(size, _MOST, max(_FEWEST, sampler.count // 16))
         draw, share = sampler.draw._replace(size=size, stratified=True), ranks.share(size)
         total = axes.new_zeros(())
         for begin in share[:: self._piece]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..evaluation import Appetite, call
+from ..fusion import grid_shortcut
 from ..geometry import Grid
 from ..geometry.run_index import RunIndex
 from ..kernels.dispatch import kernels_for
@@ -38,6 +39,7 @@ class Placement:
                     ) from error
                 error.args = (f"the INR failed on points of shape {tuple(points.shape)}: {error}",)
                 raise
+        self.fused = points.is_cpu and grid_shortcut(inr, device) is not None
         self.parameter_bytes = sum(p.numel() * p.element_size() for p in inr.parameters())
         self._state = _state(inr)  # the probe gives lazy modules their parameters
 

@@ -46,6 +46,7 @@ class Job:
     may_hold: bool = True
     chunk_size: int | None = None
     appetite: Appetite | None = None  # by default that of a HashGrid
+    fused: bool = True  # whether the INR evaluates a grid by itself
     value_bytes: int = 4
 
     @classmethod
@@ -81,21 +82,31 @@ class Job:
         value, view = self.value_bytes * appetite.channels, math.prod(self.projection_shape[1:])
         # The data, then z and the loss's derivative for the views of this step.
         projections = value * view * (self.projection_shape[0] + 2 * self.views)
-        batch = min(plan.batch, plan.block, self.count)
-        model = self.parameter_bytes * (4 if batch == self.count else 5)
         volume = value * self.voxels * plan.holds
-        if self.return_volume or not self.streams:  # the array, and a second for its gradient
-            volume += value * math.prod(self.shape) * (2 if self.return_volume else 1)
+        if self.return_volume or not self.streams:
+            array = value * math.prod(self.shape)
+            # The gradient of the array takes the place of the values, unless a prior keeps them.
+            gradient = array * self.return_volume
+            volume = array + (volume + gradient if self.prior else max(volume, gradient))
 
         drawn = Sampler(self.sampling, self.voxels, self.count, (0, 0, 0)).draw.size
-        forward = 4 * value * min(plan.chunk, self.voxels) + 8 * value * view
-        backward = (64 + 8 * value) * min(drawn, plan.block)
+        held, count = min(drawn, plan.block), min(self.count, plan.block)
         if drawn > self.count:
-            backward += 80 * min(drawn, CANDIDATE_BLOCK)
+            blocks = math.ceil(drawn / CANDIDATE_BLOCK)
+            held, count = math.ceil(drawn / blocks), min(math.ceil(self.count / blocks), count)
+        batch = math.ceil(count / math.ceil(count / plan.batch))
+        model = self.parameter_bytes * (4 if batch == self.count else 5)
+
+        # Evaluating, weighing the sample and the INR's backward pass follow one another.
+        point = 5 * appetite.point_bytes // 4
+        forward = 4 * value * min(plan.chunk, self.voxels) + 8 * value * view
+        if not (self.fused and self.device.type == "cpu"):
+            forward += point * min(plan.batch, plan.chunk, self.voxels) // 2
+        weighing = (40 + 8 * value) * held
         if self.prior:
             read = plan.holds and self.device.type == "cpu"
-            backward += (12 * value if read else 600 + 64 * value) * min(drawn, plan.piece)
-        activations = 3 * appetite.point_bytes // 2
-        forward += activations * min(plan.batch, plan.chunk, self.voxels) // 2
-        chunks = max(forward, backward + activations * batch) + 52 * self.runs
+            weighing += (12 * value if read else 600 + 64 * value) * min(drawn, plan.piece)
+        backward = (24 + value) * held + max(weighing, point * batch)
+        chunks = max(forward, backward) + 52 * self.runs
+        chunks += projections // 16  # padding, and what the allocator keeps of the loss's chunks
         return Estimate(runtime_bytes(self.device), projections, model, volume, chunks)

@@ -14,6 +14,7 @@ from benchmarks.problems import problem
 def test_a_smaller_sample_has_more_variance(tmp_path, monkeypatch):
     options = f"--cases cone --scale 0.2 --steps 2 --draws 4 --output {tmp_path}"
     monkeypatch.setattr(sys, "argv", ["estimators", *options.split(maxsplit=9)])
+    monkeypatch.setattr("torch.set_num_threads", lambda count: None)
     estimators.main()
     rows = json.loads((tmp_path / "estimators-cone.json").read_text(encoding="utf-8"))["rows"]
     assert [row["sample"] for row in rows] == ["n/16"] * 3 + ["n/128"] * 3

@@ -110,8 +110,9 @@ def test_a_seed_gives_one_sample_on_any_path_chunks_and_kernels(device, ndim, sa
 
 
 @pytest.mark.parametrize("sampling", ["uniform", "stratified"])
-def test_whole_lines_and_scattered_voxels_give_the_same_weights(monkeypatch, sampling):
-    A, inr, spans = projector(3), model("hash", 3), []
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_whole_lines_and_scattered_voxels_give_the_same_weights(monkeypatch, ndim, sampling):
+    A, inr, spans = projector(ndim), model("hash", ndim), []
     whole = NativeKernels.backproject_chunk
 
     def noted(self, runs, begin, detector, data, values):
@@ -119,7 +120,7 @@ def test_whole_lines_and_scattered_voxels_give_the_same_weights(monkeypatch, sam
         whole(self, runs, begin, detector, data, values)
 
     def estimate(cost):
-        monkeypatch.setattr(derivative, "_SCATTERED_COST", cost)
+        monkeypatch.setattr(derivative, "_SCATTERED_COST", {ndim: cost})
         z = INRProjection(inr, A, 0.3, sampling, seed=0, chunk_size=100)()
         return gradient(z.square().sum(), inr)
 

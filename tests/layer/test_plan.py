@@ -103,7 +103,7 @@ def test_a_job_that_cannot_fit_is_refused_before_it_allocates(device):
     geometry = inrgrad.ConeBeam(torch.arange(3000) * 0.12, (4000, 4000), 0.01, sod=200, sdd=400)
     A = inrgrad.Projector(geometry, tall(16).grid)
     layer = INRProjection(model("user", 3).to(device), A, memory_limit="2GB")
-    message = r"needs about 57\d GB .* memory_limit is 2.00 GB; use fewer views"
+    message = r"needs about 6\d\d GB .* memory_limit is 2.00 GB; use fewer views"
     with Allocations() as seen, pytest.raises(MemoryError, match=message):
         layer()
     assert seen.largest < 10**6
