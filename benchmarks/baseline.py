@@ -26,9 +26,9 @@ CHUNKS = [1 << bits for bits in range(10, 18)]
 class _DenseLevel(nn.Module):
     """A level with an entry for every node is an image, which torch interpolates in one call."""
 
-    def __init__(self, table: Tensor, cells: int, dim: int) -> None:
+    def __init__(self, table: Tensor, level: list[int], dim: int) -> None:
         super().__init__()
-        nodes = table.T.reshape(1, -1, *[cells + 1] * dim)  # [y, x], or [y, x, z]
+        nodes = table.T.reshape(1, -1, *[level[0] + 1] * dim)  # [y, x], or [y, x, z]
         self.image = nn.Parameter(
             (nodes if dim == 2 else nodes.movedim(-1, 2)).contiguous().clone()
         )
@@ -42,15 +42,16 @@ class _DenseLevel(nn.Module):
 class _HashedLevel(nn.Module):
     """Where each line of nodes starts is looked up, which is cheaper in torch than the hash."""
 
-    def __init__(self, table: Tensor, cells: int, dim: int) -> None:
+    def __init__(self, table: Tensor, level: list[int], dim: int) -> None:
         super().__init__()
+        cells = level[0]
         self.cells, self.table = cells, nn.Parameter(table.clone())
         self.across, self.along = ([1], 0) if dim == 2 else ([1, 0], 2)
         axis = torch.linspace(0, 1, cells + 1, dtype=torch.float64)
         lines = torch.zeros((cells + 1) ** (dim - 1), dim, dtype=torch.float64)
         lines[:, self.across] = torch.cartesian_prod(*[axis] * (dim - 1)).view(len(lines), -1)
         entries = torch.arange(len(table), dtype=torch.float64)[:, None]
-        starts = hash_encode(torch.tensor([[cells, 0, len(table)]]), entries, lines)
+        starts = hash_encode(torch.tensor([level]), entries, lines)
         self.register_buffer("starts", starts[:, 0].round().int())
 
     def forward(self, points: Tensor, centred: Tensor) -> Tensor:
@@ -73,17 +74,16 @@ class _HashedLevel(nn.Module):
 
 
 class PlainHashGrid(nn.Module):
-    """The same function as `model`, with copies of its parameters, from torch's own operators."""
+    """The function of a `model` over the whole unit cube, from torch's own operators."""
 
     def __init__(self, model: HashGrid) -> None:
         super().__init__()
         self.levels, self.mlp = nn.ModuleList(), copy.deepcopy(model.mlp)
         self.threads = torch.get_num_threads()
-        for cells, offset, size in model.layout.tolist():
-            level = _DenseLevel if (cells + 1) ** model.dim <= size else _HashedLevel
-            self.levels.append(
-                level(model.table.detach()[offset : offset + size], cells, model.dim)
-            )
+        for cells, offset, size, *spans in model.layout.tolist():
+            kind = _DenseLevel if (cells + 1) ** model.dim <= size else _HashedLevel
+            table = model.table.detach()[offset : offset + size]
+            self.levels.append(kind(table, [cells, 0, size, *spans], model.dim))
 
     def forward(self, points: Tensor) -> Tensor:
         # grid_sample gives each thread one image of a batch. Backward would sum whole images.

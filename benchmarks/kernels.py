@@ -1,8 +1,8 @@
 """Each hot CPU kernel as a share of the peak that a loop of multiply-adds reaches in the same run.
 
 Only useful operations count: two for each weight of a perceptron (six with its gradient), and two
-for each non-zero of the projection matrix. Encodings, sines, and finding those non-zeros, which is
-most of a projector's work, count for nothing.
+for each non-zero of the projection matrix. Encodings, sines, and working out that matrix, which
+is never stored, count for nothing.
 """
 
 import ctypes

@@ -1,6 +1,7 @@
 """The baseline computes what the layer does, without the package's kernels."""
 
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ import torch
 from benchmarks.baseline import Baseline, plain
 from benchmarks.problems import problem
 from benchmarks.training import BUILT_IN, data_loss, new_layer, new_model
-from inrgrad import INRProjection, to_leap
+from inrgrad import Grid, INRProjection, to_leap
 from inrgrad.kernels.dispatch import use_kernels
 from tests.measures import relative_error
 from tests.projectors.leap_models import new_model as require_leap
@@ -44,6 +45,8 @@ def test_a_plain_model_has_the_same_values_and_gradient(name, dim):
 def test_its_steps_follow_the_layers(name):
     require_leap()
     scan = problem(name, 0.05)
+    # Well inside the detector, where LeapProjector has nothing to mend in LEAP's own result.
+    scan = replace(scan, grid=Grid(scan.grid.shape, 0.85 * scan.grid.spacing[0]))
     model, loss = model_of("Siren", scan.grid.ndim), data_loss(scan, scan.data())
     exact, sampled = (
         Baseline(copy.deepcopy(model), scan.geometry, scan.grid, loss, fraction, chunk=100, lr=0)
