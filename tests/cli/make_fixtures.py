@@ -6,9 +6,9 @@ Run it once, when a version is introduced. A folder that exists is left alone.
 """
 
 import signal
-import tempfile
 from pathlib import Path
-from shutil import copy
+from shutil import copy, copytree
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
@@ -57,7 +57,8 @@ def write_models(folder, scratch):
         path = folder / f"{model}.model.safetensors"
         with path.open("wb") as file:
             model_file(field).write(file)
-        assert run("render", path, "-o", scratch / f"{model}.npy", "--device", "cpu").code == 0
+        ended = run("render", path, "-o", scratch / f"{model}.npy", "--device", "cpu")
+        assert ended.code == 0, ended.err
         copy(scratch / f"{model}.npy", folder)
 
 
@@ -80,7 +81,9 @@ if __name__ == "__main__":
     for kind, write in {"model": write_models, "checkpoint": write_checkpoint}.items():
         folder = FIXTURES / f"{kind}-v{VERSIONS[kind]}"
         if not folder.exists():
-            folder.mkdir(parents=True)
-            with tempfile.TemporaryDirectory() as scratch:
-                write(folder, Path(scratch))
+            with TemporaryDirectory() as scratch:
+                made = Path(scratch, "made")
+                made.mkdir()
+                write(made, Path(scratch))
+                copytree(made, folder)  # only a whole set
             print(f"wrote {folder}")
