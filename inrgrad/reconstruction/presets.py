@@ -17,15 +17,17 @@ from .settings import Settings
 class Preset:
     """Attenuation is in units of the object's typical value."""
 
-    steps: int = 600
+    steps: int = 400
     coarse_share: float = 0.2  # of the steps, taken on voxels twice as large
     most_subvoxels: int = 1 << 21
     fraction: float = 1 / 2
     balance: int | None = 1 << 17  # see `sample_size`
     sampling: Sampling = "stratified"
     subset: int | None = 30  # the most views in a step
-    knee: float | None = 0.6  # times the frequency at which the views part; None for a full ramp
-    weight: float = 4.0  # of the prior, over that which `Recipe` derives from the data
+    knee: float | None = 0.33  # a factor on the ramp's knee; None for the whole ramp
+    weight: float = 3.2  # a factor on the prior's weight
+    first_weight: float = 1.0  # the least to start from, as that for noise of so many voxels
+    relaxing: float = 0.7  # the share of the steps over which the weight falls from there
     model_error: float = 0.05  # of a line integral, in voxels: the least that counts as noise
     smoothing: float = 1e-3
     sharpness: float = 10.0  # of the softplus; 0 for none
@@ -96,9 +98,9 @@ def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
 _MOST_PARTS = 4  # of a voxel along an axis
 _RATES = {"siren": 1e-4, "fourier": 1e-3, "tcnn": 1e-2}
 _PRESETS = {
-    "fast": Preset(steps=200, coarse_share=0.3, most_subvoxels=1 << 19),
+    "fast": Preset(steps=120, coarse_share=0.3, most_subvoxels=1 << 19),
     "default": Preset(),
-    "best": Preset(steps=2000, most_subvoxels=1 << 25, balance=1 << 19),
+    "best": Preset(steps=1200, most_subvoxels=1 << 25, balance=1 << 19),
     "paper": Preset(
         steps=1000,
         coarse_share=0,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ..geometry import Grid
+from ..geometry import Geometry, Grid
 from ..geometry.coverage import support_grid
 from ..layer.sampling import Sampling
 from ..models.network import Network
@@ -31,6 +31,8 @@ class Recipe:
     knee: float  # of the ramp filter, in cycles per pixel
     gain: float  # on the mean over views of the data term
     weight: float  # on the mean total variation per mm, in mm
+    first_weight: float
+    relaxing: float
     depth: float | None  # with weighted least squares, the line integral whose weight is 1
     fraction: float
     balance: int | None
@@ -40,6 +42,11 @@ class Recipe:
     mlp_rate: float
     momentum: float
     memory: float
+
+    def weight_at(self, step: int) -> float:
+        """A strong prior clears the streaks quickly, and a weak one then keeps them away."""
+        remaining = max(0.0, 1 - step / (self.relaxing * self.steps))
+        return self.first_weight**remaining * self.weight ** (1 - remaining)
 
     def rate_factor(self, step: int) -> float:
         """A short warm-up, then half a cosine."""
@@ -54,10 +61,8 @@ def recipe_for(
     support = support_grid(scan, grid)
     estimate(geometry, support, settings).require_within(settings.limit(), settings.torch_device())
     support = preset.refined(support, geometry)
-    units, views = Calibration.of(scan, support), geometry.num_views
-    knee = 0.5
-    if preset.knee:
-        knee = min(knee, preset.knee * views / (math.pi * max(geometry.det_shape)))
+    units = Calibration.of(scan, support)
+    knee, first, last = _filter_and_weights(preset, units, support, geometry)
     factor = 1.0 if settings.prior_weight is None else settings.prior_weight
     shared = (
         "fraction",
@@ -75,19 +80,32 @@ def recipe_for(
         subsets=preset.subsets(geometry),
         knee=knee,
         gain=1 / (units.stiffness * units.attenuation**2),
-        weight=factor * preset.weight * _prior_weight(preset, units, support, knee, views),
+        weight=factor * last,
+        first_weight=max(first, factor * last),
+        relaxing=preset.relaxing,
         depth=units.depth if settings.weighted else None,
         **{name: getattr(preset, name) for name in shared},
     )
     return _new_field(preset, settings, grid, support, units), recipe
 
 
-def _prior_weight(preset: Preset, units: Calibration, grid: Grid, knee: float, views: int) -> float:
-    """The variance of the noise over the deviation of the signal, as in Bayesian shrinkage."""
-    noise = math.hypot(units.noise, preset.model_error * max(grid.spacing) * units.attenuation)
-    # What a backprojection through this filter makes of that noise, times the size of a pixel.
-    streaks = math.pi * noise / units.attenuation * knee * math.sqrt((1 - 4 * knee / 3) / views)
-    return streaks * noise / max(units.detail, noise)
+def _filter_and_weights(
+    preset: Preset, units: Calibration, grid: Grid, geometry: Geometry
+) -> tuple[float, float, float]:
+    """The ramp's knee, and the prior's first and last weight.
+
+    The more the noise stands out from the object's detail, the less the finest data is worth and
+    the more the prior. The two exponents are empirical.
+    """
+    voxel, views = max(grid.spacing) * units.attenuation, geometry.num_views  # a line integral
+    noise = math.hypot(units.noise, preset.model_error * voxel)
+    haze = noise / max(units.detail, noise)
+    parting = views / (math.pi * max(geometry.det_shape))  # where neighbouring views cease to meet
+    knee = min(0.5, preset.knee * parting / math.sqrt(haze)) if preset.knee else 0.5
+    # What a backprojection through this filter makes of unit noise, times the size of a pixel.
+    streaks = math.pi * knee * math.sqrt((1 - 4 * knee / 3) / views) / units.attenuation
+    last = preset.weight * streaks * noise * haze**0.75
+    return knee, preset.first_weight * streaks * voxel, last
 
 
 def _new_field(

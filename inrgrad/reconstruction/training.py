@@ -100,7 +100,7 @@ class Training:
         z, penalty = layer(views, prior=self._prior) if recipe.weight else (layer(views), 0.0)
         weights = None if recipe.depth is None else self._photons
         misfit = self._loss(z.mul_(self.field.scale), self._data[views], views, weights=weights)
-        weight = recipe.weight / (min(voxels.spacing) * voxels.runs.count)
+        weight = recipe.weight_at(step) / (min(voxels.spacing) * voxels.runs.count)
         return misfit * (recipe.gain / len(z)) + weight * penalty
 
     def _photons(self, y: Tensor) -> Tensor:
