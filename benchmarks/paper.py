@@ -15,20 +15,22 @@ _WINDOW = (0.020, 0.022)  # mm⁻¹
 
 def main(argv: list[str] | None = None) -> None:
     gradients = ("autodiff", "estimator")
-    options = paper_training.parser(__doc__, 5000, 1 / 16, gradients=gradients).parse_args(argv)
+    parser = paper_training.parser(__doc__, 5000, 1 / 16, gradients=gradients)
+    parser.add_argument("--cgls-steps", type=int, default=200, help="of which the best is shown")
+    options = parser.parse_args(argv)
     table = report.Report("paper", options)
     views, size = max(2, round(180 * options.scale)), max(8, round(512 * options.scale))
     case = cases.forbild(views, size=size)
     table.note(f"FORBILD on {size}² pixels from {views} views. MSE is in mm⁻².")
-    baselines = paper_training.classical(case, options.device)
+    baselines = paper_training.classical(case, options.device, options.cgls_steps)
     for method, run in baselines.items():
         table.add({"method": method} | run.figures())
 
     runs: paper_figures.Runs = {}
     for model, loss, gradient in product(options.models, options.losses, options.gradients):
         run = paper_training.train(case, model, loss, gradient == "autodiff", WATER, options)
-        runs.setdefault(model, {})[f"{loss} {gradient}"] = run
-        exact = runs[model].get(f"{loss} autodiff")
+        exact = runs.setdefault(model, {}).get(f"{loss} autodiff")
+        runs[model][f"{loss} {gradient}"] = run
         ratio = {"final / autodiff's": exact and run.final / exact.final}
         table.add({"model": model, "loss": loss, "gradient": gradient} | run.figures() | ratio)
     paper_figures.draw(table.path, baselines, runs, Run(case.reference), _WINDOW)

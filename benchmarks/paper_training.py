@@ -65,7 +65,7 @@ def parser(
     return result
 
 
-def classical(case: Case, device: str, cgls_steps: int = 50) -> dict[str, Run]:
+def classical(case: Case, device: str, cgls_steps: int) -> dict[str, Run]:
     """FBP, and CGLS stopped at its best step."""
     projector, y = Projector(case.scan.geometry, case.grid), case.scan.projections.to(device)
     start, direct = time.process_time(), fbp(y, projector).cpu()

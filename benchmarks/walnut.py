@@ -2,7 +2,7 @@
 
 The reference is CGLS from all the views. SCAN is an orbit of the CWI walnut collection, such as
 Walnut1/Projections/tubeV2, which gets the paper's grid of 501³; or any other scan, which gets its
-default grid. --scale coarsens the grid. Without SCAN, a folder is simulated at that scale.
+default grid. --scale bins the detector and coarsens the grid. Without SCAN, a folder is simulated.
 """
 
 import tempfile
@@ -57,13 +57,11 @@ def _load(path: str | None, scale: float, views: int) -> tuple[Scan, Grid, bool]
     if path is None:
         with tempfile.TemporaryDirectory() as folder:
             walnut_folder.simulate(Path(folder), scale, max(2, round(10 * scale)) * views)
-            return _load(folder, scale, views)
-    scan = load_scan(path)
+            return load_scan(folder), problem("walnut", scale).grid, True
+    scan = load_scan(path, binning=max(1, round(1 / scale)))
     if Path(path, walnut_folder.GEOMETRY_FILE).exists():
         return scan, problem("walnut", scale).grid, True
-    grid = default_grid(scan.geometry)
-    shape = [max(1, round(size * scale)) for size in grid.shape]
-    return scan, Grid(shape, np.divide(grid.extent, shape), grid.center, grid.fov), False
+    return scan, default_grid(scan.geometry), False
 
 
 if __name__ == "__main__":

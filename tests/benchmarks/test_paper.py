@@ -22,7 +22,7 @@ def rows_of(command, options, folder):
 
 
 def test_sampling_every_voxel_retraces_autodiff(tmp_path):
-    rows = rows_of(paper, "--scale 0.04 --width 8 --steps 4 --fraction 1", tmp_path)
+    rows = rows_of(paper, "--scale 0.04 --width 8 --steps 4 --fraction 1 --cgls-steps 3", tmp_path)
     sampled = [row for row in rows if row.get("gradient") == "estimator"]
     assert len(rows) == 2 + 12
     assert len({row["final MSE"] for row in sampled}) == 6
