@@ -53,7 +53,8 @@ class Kernels(Protocol):
     coordinate of every x index, then of every y index, then in 3D of every z index.
     """
 
-    name: str
+    @property
+    def name(self) -> str: ...
 
     def coordinates(self, runs: Runs, begin: int, size: int, axes: Tensor) -> Tensor:
         """The `[size, ndim]` coordinates of consecutive voxels."""
