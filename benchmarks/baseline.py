@@ -168,9 +168,8 @@ class Baseline:
         if compiled:  # so that no step includes compiling
             with torch.no_grad():
                 self.network(self.points[: self.chunk])
-            self.network(self.points[: self.count].clone()).view(-1).backward(
-                torch.ones(self.count)
-            )
+            sample = self.points[torch.randint(len(points), (self.count,))]  # has a step's strides
+            self.network(sample).view(-1).backward(torch.ones(self.count))
 
     def step(self) -> float:
         self.optimizer.zero_grad()
