@@ -69,8 +69,8 @@ class Field(nn.Module):
     def _non_negative(self, output: Tensor) -> Tensor:
         if not self.sharpness:
             return output
-        # Far below 0 a softplus gives denormal numbers, which are slow.
-        return nn.functional.softplus(output.clamp_min(-30 / self.sharpness), self.sharpness)
+        # Further below 0, the squares of the gradients would be denormal numbers, which are slow.
+        return nn.functional.softplus(output.clamp_min(-20 / self.sharpness), self.sharpness)
 
     def slabs(self, grid: Grid) -> Iterator[tuple[int, Tensor]]:
         """Attenuation in mm⁻¹ on any grid, on the CPU, as (first slice, slices); 0 if not trained.
@@ -113,7 +113,7 @@ class Field(nn.Module):
             index = torch.from_numpy(np.floor((wanted - known[0]) / step + 0.5)).long()
             index = index[slices] if axis == 0 else index
             inside = ((index >= 0) & (index < len(known))).view(-1, *[1] * (grid.ndim - 1 - axis))
-            mask = mask[(*[slice(None)] * axis, index.clamp(0, len(known) - 1))] & inside
+            mask = mask.index_select(axis, index.clamp(0, len(known) - 1)) & inside
         return mask
 
     def description(self) -> dict[str, Any]:
@@ -124,7 +124,7 @@ class Field(nn.Module):
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> "Field":
-        grids = {name: _grid(**description[name]) for name in ("grid", "support")}
+        grids: dict[str, Any] = {name: _grid(**description[name]) for name in ("grid", "support")}
         with torch.random.fork_rng([]):
             return cls(**(description | grids))
 

@@ -34,7 +34,7 @@ class Preset:
     rate: float = 3e-2  # of hash tables
     mlp_rate: float = 1e-2
     momentum: float = 0.5  # more would carry a voxel to and fro across the prior's kink
-    memory: float = 0.99  # Adam's second beta
+    beta2: float = 0.99  # Adam's; `momentum` is its first
     levels: int | None = 6  # None for `HashGrid`'s own sizes
     features: int = 2
     width: int = 16
@@ -68,7 +68,7 @@ class Preset:
         if isinstance(fov, torch.Tensor):
             for axis, count in enumerate(parts.tolist()):
                 fov = fov.repeat_interleave(count, axis)
-        return Grid((grid.shape * parts).tolist(), spacing / parts, grid.center, fov)
+        return Grid((parts * grid.shape).tolist(), spacing / parts, grid.center, fov)
 
     def arguments(self, model: str, grid: Grid, seed: int) -> dict[str, Any]:
         """Those of the network. A hash grid's finest level has a node on each voxel."""
@@ -115,7 +115,7 @@ _PRESETS = {
         rate=1e-3,
         mlp_rate=1e-3,
         momentum=0.9,
-        memory=0.999,
+        beta2=0.999,
         levels=None,
     ),
 }

@@ -31,9 +31,9 @@ class Recipe:
     knee: float  # of the ramp filter, in cycles per pixel
     gain: float  # on the mean over views of the data term
     weight: float  # on the mean total variation per mm, in mm
-    first_weight: float
-    relaxing: float
+    first_weight: float  # in the same units
     depth: float | None  # with weighted least squares, the line integral whose weight is 1
+    relaxing: float
     fraction: float
     balance: int | None
     sampling: Sampling
@@ -41,7 +41,7 @@ class Recipe:
     rate: float
     mlp_rate: float
     momentum: float
-    memory: float
+    beta2: float
 
     def weight_at(self, step: int) -> float:
         """A strong prior clears the streaks quickly, and a weak one then keeps them away."""
@@ -64,16 +64,6 @@ def recipe_for(
     units = Calibration.of(scan, support)
     knee, first, last = _filter_and_weights(preset, units, support, geometry)
     factor = 1.0 if settings.prior_weight is None else settings.prior_weight
-    shared = (
-        "fraction",
-        "balance",
-        "sampling",
-        "smoothing",
-        "rate",
-        "mlp_rate",
-        "momentum",
-        "memory",
-    )
     recipe = Recipe(
         steps=preset.steps,
         coarse_steps=round(preset.coarse_share * preset.steps),
@@ -82,9 +72,16 @@ def recipe_for(
         gain=1 / (units.stiffness * units.attenuation**2),
         weight=factor * last,
         first_weight=max(first, factor * last),
-        relaxing=preset.relaxing,
         depth=units.depth if settings.weighted else None,
-        **{name: getattr(preset, name) for name in shared},
+        relaxing=preset.relaxing,
+        fraction=preset.fraction,
+        balance=preset.balance,
+        sampling=preset.sampling,
+        smoothing=preset.smoothing,
+        rate=preset.rate,
+        mlp_rate=preset.mlp_rate,
+        momentum=preset.momentum,
+        beta2=preset.beta2,
     )
     return _new_field(preset, settings, grid, support, units), recipe
 

@@ -66,7 +66,7 @@ class Training:
             for table in (True, False)
         ]
         # The gradients are means over millions of voxels, far below Adam's usual epsilon.
-        betas = recipe.momentum, recipe.memory
+        betas = recipe.momentum, recipe.beta2
         self._optimizer = torch.optim.Adam(groups, betas=betas, eps=1e-18, fused=True)
 
     @property
@@ -136,9 +136,9 @@ class Training:
 
 def _coarser(grid: Grid) -> Grid:
     """The same region with the short sides of the voxels doubled."""
+    if isinstance(grid.fov, Tensor):  # a mask is not blurred
+        return grid
     shape, spacing = np.array(grid.shape), np.array(grid.spacing)
     halved = (spacing < 1.5 * spacing.min()) & (shape >= 32)
-    if isinstance(grid.fov, Tensor):
-        return grid
     shape = np.where(halved, (shape + 1) // 2, shape)
     return Grid(shape.tolist(), grid.extent / shape, grid.center, grid.fov)
