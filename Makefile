@@ -11,8 +11,9 @@ install: .venv/built
 demo: install
 	$(BIN)/inrgrad demo
 
+# One thread in each of several processes is faster than several threads on small problems.
 test: install
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n logical --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
 lint: install
 	$(BIN)/ruff check .
