@@ -53,7 +53,9 @@ class _QuadraticLoss(nn.Module):
             )
         if weights is not None and not callable(weights):
             weights = _checked_weights(weights, z.shape)
-        z, y = torch.atleast_1d(z, y.expand(z.shape))
+        if z.ndim == 0:
+            z = z[None]
+        y = y.expand(z.shape)
         learnt = isinstance(weights, nn.Module) or getattr(weights, "requires_grad", False)
         learnt = learnt or (y.requires_grad and callable(weights))
         if learnt or not (torch.is_grad_enabled() and (z.requires_grad or y.requires_grad)):

@@ -155,10 +155,10 @@ def _field_of(geometry: Geometry) -> _Field:
         width = min(width, 1.4 * np.linalg.norm((poses.source - pivot)[:, :2], axis=1).min())
     center = np.array([(middle[:, 2].min() + middle[:, 2].max()) / 2, pivot[1], pivot[0]])
     extent = np.array([height + np.ptp(middle[:, 2]), width, width])
-    tidy = (
+    extent, pixel = (
         np.array([float(f"{v:.12g}") for v in vs]) for vs in (extent, pixel[[up, 1 - up, 1 - up]])
     )
-    return _Field(np.where(np.abs(center) < 1e-9 * width, 0.0, center), *tidy, True)
+    return _Field(np.where(np.abs(center) < 1e-9 * width, 0.0, center), extent, pixel, True)
 
 
 def _crossing(sources: Array, targets: Array) -> Array:
