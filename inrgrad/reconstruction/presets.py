@@ -21,7 +21,7 @@ class Preset:
     coarse_share: float = 0.2  # of the steps, taken on voxels twice as large
     most_subvoxels: int = 1 << 21
     fraction: float = 1 / 2
-    balance: int | None = 1 << 17  # see `sample_size`
+    balance: int | None = 1 << 18  # see `sample_size`
     sampling: Sampling = "stratified"
     subset: int | None = 30  # the most views in a step
     knee: float | None = 0.33  # a factor on the ramp's knee; None for the whole ramp
@@ -39,7 +39,7 @@ class Preset:
     features: int = 2
     width: int = 16
     depth: int = 1
-    table_size: int = 1 << 22
+    table_size: int = 1 << 23
 
     @staticmethod
     def of(settings: Settings) -> "Preset":
@@ -98,9 +98,9 @@ def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
 _MOST_PARTS = 4  # of a voxel along an axis
 _RATES = {"siren": 1e-4, "fourier": 1e-3, "tcnn": 1e-2}
 _PRESETS = {
-    "fast": Preset(steps=120, coarse_share=0.3, most_subvoxels=1 << 19),
+    "fast": Preset(steps=120, coarse_share=0.3, most_subvoxels=1 << 19, balance=1 << 17),
     "default": Preset(),
-    "best": Preset(steps=1200, most_subvoxels=1 << 25, balance=1 << 19),
+    "best": Preset(steps=1200, most_subvoxels=1 << 25, balance=1 << 20),
     "paper": Preset(
         steps=1000,
         coarse_share=0,
