@@ -118,7 +118,7 @@ def test_parameters_and_buffers_from_functional_call(device):
         return {f"{prefix}mlp.0.bias": code.sin(), f"{prefix}wave_vectors": inr.wave_vectors / 2}
 
     expected = energy(inr, lambda x: functional_call(inr, tensors(""), x))
-    got = functional_call(exact(inr), tensors("inr.")).square().sum()
+    got = functional_call(exact(inr), tensors("inr."), ()).square().sum()
     assert worst_error(*(torch.autograd.grad(loss, code) for loss in (got, expected))) < 1e-4
 
 
