@@ -64,6 +64,8 @@ def recipe_for(
     units = Calibration.of(scan, support)
     knee, first, last = _filter_and_weights(preset, units, support, geometry)
     factor = 1.0 if settings.prior_weight is None else settings.prior_weight
+    if settings.weighted:  # the prior need no longer cover for the noisiest rays
+        factor *= 0.4
     recipe = Recipe(
         steps=preset.steps,
         coarse_steps=round(preset.coarse_share * preset.steps),

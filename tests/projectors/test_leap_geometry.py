@@ -1,5 +1,7 @@
 """Conversions to and from the real LEAP, checked by projecting in both libraries."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,8 @@ from inrgrad import ConeBeam, FanBeam, Grid, LeapProjector, ParallelBeam, Projec
 from inrgrad.projectors.leap_geometry import from_leap, to_leap
 from tests.measures import relative_error
 from tests.projectors.leap_models import KINDS, blob, call_directly, leap_model, new_model
+
+needs_leap = pytest.mark.skipif(not find_spec("leapctype"), reason="LEAP is not installed")
 
 ANGLES = np.arange(10) * 37.0 + 5
 SLICE = Grid((20, 22), 0.8, (-0.4, 0.6))
@@ -41,6 +45,7 @@ def test_from_leap_projects_as_leap_does(kind):
     assert relative_error(Projector(geometry, grid)(x), call_directly(leapct, x)) < 0.02
 
 
+@needs_leap
 @pytest.mark.parametrize("name", SCANS)
 def test_to_leap_projects_as_the_geometry_does(name):
     geometry, grid = SCANS[name]
@@ -69,6 +74,7 @@ def test_a_field_of_view_wider_than_the_detector_is_projected_whole(kind, center
 
 
 @pytest.mark.filterwarnings("ignore:the backprojection")
+@needs_leap
 def test_vectors_with_an_offset_detector_are_projected_where_they_say():
     x = blob(CUBIC) ** 2
     for leapct in to_leap(VECTORS, CUBIC), leap_model("modular"):
@@ -90,6 +96,7 @@ def test_a_tilted_detector_becomes_vectors():
     assert relative_error(LeapProjector(leapct)(x), tilted) > 0.04
 
 
+@needs_leap
 @pytest.mark.parametrize("fov", ["cylinder", None, np.arange(440).reshape(20, 22) % 3 == 0])
 @pytest.mark.parametrize("center", [0, (-0.4, 0.6)])
 def test_a_round_trip_keeps_the_geometry_and_the_field_of_view(fov, center):

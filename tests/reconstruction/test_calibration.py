@@ -11,8 +11,8 @@ def test_attenuation_and_noise_are_found(problem):
     scan, grid, truth = problem(30)
     noisy = scan.projections + 0.03 * torch.randn(scan.geometry.shape)
     units = Calibration.of(Scan(noisy, scan.geometry), grid)
-    assert units.attenuation == pytest.approx(truth.square().sum() / truth.sum(), rel=0.1)
-    assert units.mean == pytest.approx(truth[grid.mask()].mean(), rel=0.2)
+    assert units.attenuation == pytest.approx(float(truth.square().sum() / truth.sum()), rel=0.1)
+    assert units.mean == pytest.approx(float(truth[grid.mask()].mean()), rel=0.2)
     assert units.noise == pytest.approx(0.03, rel=0.15)
 
 
