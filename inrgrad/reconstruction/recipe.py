@@ -94,7 +94,7 @@ def _filter_and_weights(
     """The ramp's knee, and the prior's first and last weight.
 
     The more the noise stands out from the object's detail, the less the finest data is worth and
-    the more the prior. The two exponents and the factor for 3D are empirical.
+    the more the prior. The exponents, and the factor for noisy 3D scans, are empirical.
     """
     voxel, views = max(grid.spacing) * units.attenuation, geometry.num_views  # a line integral
     noise = math.hypot(units.noise, preset.model_error * voxel)
@@ -103,7 +103,9 @@ def _filter_and_weights(
     knee = min(0.5, preset.knee * parting / math.sqrt(haze)) if preset.knee else 0.5
     # What a backprojection through this filter makes of unit noise, times the size of a pixel.
     streaks = math.pi * knee * math.sqrt((1 - 4 * knee / 3) / views) / units.attenuation
-    last = preset.weight * streaks * noise * haze**0.75 * (2.5 if grid.ndim == 3 else 1)
+    last = preset.weight * streaks * noise * haze**0.75
+    if grid.ndim == 3:
+        last *= min(2.5, max(1, 15 * haze))
     return knee, preset.first_weight * streaks * voxel, last
 
 
