@@ -1,6 +1,6 @@
 """What each ingredient of the default preset is worth, on the small scans it was developed on.
 
-Each row changes one thing. The runs take 300 steps, and their sub-voxels are half a voxel.
+Each row changes one thing. The runs take 200 steps, and the disc has no sub-voxels.
 """
 
 import time
@@ -27,6 +27,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "no prior": {"weight": 0},
     "half the weight": {"weight": Preset.weight / 2},
     "twice the weight": {"weight": Preset.weight * 2},
+    "a constant weight": {"first_weight": 0},
     "no sub-voxels": {"most_subvoxels": 0},
     "no coarse steps": {"coarse_share": 0},
     "FLS, the whole ramp": {"knee": None},
@@ -73,7 +74,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = report.parser(__doc__, cases=SMALL, changes=CHANGES).parse_args(argv)
     table = report.Report("ablation", arguments)
     problems = {name: SMALL[name]() for name in arguments.cases}
-    settings = Settings(steps=max(1, round(300 * arguments.scale)), device="cpu")
+    settings = Settings(steps=max(1, round(200 * arguments.scale)), device="cpu")
     for change in arguments.changes:
         row, start = {"change": change}, time.process_time()
         for name, case in problems.items():
