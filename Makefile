@@ -26,10 +26,10 @@ clean:
 
 .venv/tools:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet '$(TORCH)' 'setuptools>=77' wheel pybind11 ninja
+	$(BIN)/pip install --quiet --no-compile '$(TORCH)' 'setuptools>=77' wheel pybind11 ninja
 	touch $@
 
 # Without isolation the headers stay in one place, so a second build is incremental.
 .venv/built: .venv/tools pyproject.toml $(SOURCES)
-	$(BIN)/pip install --quiet --no-build-isolation --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --no-build-isolation --editable '.[dev]'
 	touch $@
