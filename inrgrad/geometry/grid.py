@@ -94,7 +94,7 @@ class Grid:
         y, x = (np.arange(size) - (size - 1) / 2 for size in self.shape[-2:])
         return self._inside_circle(y[:, None], x)
 
-    def _inside_circle(self, y: Array | float, x: Array | float) -> np.ndarray:
+    def _inside_circle(self, y: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:
         """Whether the points `y`, `x` voxels from the grid's centre lie in the inscribed circle."""
         distance = np.hypot(y * self.spacing[-2], x * self.spacing[-1])
         return distance <= min(self.extent[-2:]) / 2 * (1 + 1e-12)
