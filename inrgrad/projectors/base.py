@@ -57,9 +57,9 @@ class BaseProjector(nn.Module, ABC):
 
     def _apply_each(self, data: Tensor, views: Tensor | None, adjoint: bool) -> Tensor:
         source, target = self.grid.shape, self._shape_of(views)
-        apply = self._project
+        apply = self._backproject if adjoint else self._project
         if adjoint:
-            source, target, apply = target, source, self._backproject
+            source, target = target, source
         batch = data.shape[: -len(source)]
         if not batch:
             return apply(data.contiguous(), views)
