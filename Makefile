@@ -19,6 +19,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	find csrc -type f | xargs $(BIN)/clang-format --dry-run --Werror
 
 clean:

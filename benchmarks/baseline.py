@@ -13,12 +13,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from benchmarks.timing import time_once
 from inrgrad import FourierMLP, Grid, HashGrid, Siren
 from inrgrad.geometry import Geometry
 from inrgrad.kernels.twins.hash_grid import hash_encode
 from inrgrad.projectors.leap_geometry import XYZ, to_leap
-
-from .timing import time_once
 
 CHUNKS = [1 << bits for bits in range(10, 18)]
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from inrgrad import ConeBeam, Grid, ParallelBeam, Projector, Scan, fbp, load_scan
-from inrgrad.geometry.coverage import default_grid
+from inrgrad.geometry.extent import default_grid
 from inrgrad.phantoms import add_poisson_noise, forbild_problem
 from inrgrad.phantoms.forbild import WATER
 

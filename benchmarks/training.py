@@ -8,10 +8,9 @@ import torch
 from torch import Tensor, nn
 
 import inrgrad
-from inrgrad.evaluation import Appetite
+from benchmarks.problems import Problem
+from inrgrad.models.evaluation import Appetite
 from inrgrad.models.tcnn import tcnn_hash_grid
-
-from .problems import Problem
 
 
 def user_mlp(dim: int, width: int = 64) -> nn.Module:

@@ -15,9 +15,9 @@ from ..checks import Array
 from ..geometry import CircularBeam, ConeBeam, Geometry, Grid, VectorBeam
 from ..geometry.orbits import Orbit, detector_normals, find_orbits
 from ..geometry.rays import Rays
+from ..losses.ramp import Ramp, views_per_chunk
 from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
-from ..ramp import Ramp, views_per_chunk
 from .problem import solve_each
 from .redundancy import Redundancy
 

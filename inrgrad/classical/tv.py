@@ -16,9 +16,10 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..losses.ramp import Ramp, views_per_chunk
+from ..preparation.noise import noise_level
 from ..projectors.base import BaseProjector
 from ..projectors.operator import as_projector
-from ..ramp import Ramp, views_per_chunk
 from .problem import dot, solve_each
 
 TOLERANCE = 1e-4  # leaves x about ten times this far from the minimum
@@ -66,20 +67,10 @@ def default_strength(y: Tensor, A: BaseProjector) -> float:
     """λ from the data alone: in proportion to the noise that Aᵀ brings to one voxel."""
     response = A(_signs(A, y))
     column_norm = math.sqrt(dot(response, response) / A.grid.runs.count)
-    return _STRENGTH * noise_level(y) * column_norm
-
-
-def noise_level(y: Tensor) -> float:
-    """The standard deviation of what is not smooth in the rays through the object."""
-    bends = size = y[:: 1 + y.numel() // 2**21].double()
-    gain = 0.6745  # the median size of a normal variable of deviation 1
-    for axis in range(1, y.ndim):
-        if y.shape[axis] > 2:  # a second difference has √6 times the noise
-            bends, size = bends.diff(2, axis), size.narrow(axis, 1, y.shape[axis] - 2)
-            gain *= math.sqrt(6)
-    bends = bends[size.abs() > size.abs().mean() / 2].abs()
-    noise = float(bends.median()) / gain if len(bends) else 0.0
-    return max(noise, 1e-4 * float(max(y.max(), -y.min())))
+    some = y[:: 1 + y.numel() // 2**21].double()
+    # Second differences count sharp detail as noise, which stands for the error of the voxels.
+    noise = noise_level(some, some.abs() > some.abs().mean() / 2, order=2)
+    return _STRENGTH * max(noise, 1e-4 * float(max(y.max(), -y.min()))) * column_norm
 
 
 class Solver:

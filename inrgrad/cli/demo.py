@@ -39,8 +39,8 @@ def demo(
     device: Device = None,
 ) -> None:
     """Simulate a sparse-view scan of the FORBILD head, and compare FBP, CGLS and an INR."""
-    from ..export.atomic import atomic_write, check_destination
-    from ..export.preview import draw_comparison
+    from ..io.output.atomic import atomic_write, check_destination
+    from ..io.output.preview import draw_comparison
     from ..phantoms import forbild_problem
     from ..reconstruction import reconstruct
 

@@ -59,8 +59,8 @@ def inspect(
 ) -> None:
     """Show what a scan holds, what was assumed and what it will need, and save a preview."""
     check_spelling(shape, voxel_size)
-    from ..export.atomic import check_destination
-    from ..geometry.coverage import default_grid
+    from ..geometry.extent import default_grid
+    from ..io.output.atomic import check_destination
 
     if output and (not preview or output.suffix.lower() != ".png"):
         raise ValueError(f"-o names the preview, a .png file, and needs --preview; got {output}")
@@ -130,7 +130,7 @@ def _geometry(geometry: "Geometry") -> list[str]:
 
 
 def _coverage(scan: "Scan", grid: "Grid") -> tuple[list[str], tuple[str, ...]]:
-    from ..geometry.coverage import coverage
+    from ..preparation.coverage import coverage
 
     found = coverage(scan, grid)
     sides = {"wider": found.overfills_width, "taller": found.overfills_height}
@@ -158,9 +158,9 @@ def _memory(geometry: "Geometry", grid: "Grid") -> list[str]:
 
 
 def _save_preview(scan: "Scan", grid: "Grid", path: Path, output: Path, overwrite: bool) -> str:
-    from ..export.preview import save_preview
     from ..geometry import Grid
     from ..geometry.orbits import find_orbits
+    from ..io.output.preview import save_preview
     from ..preparation.selection import spread
     from ..reconstruction import reconstruct
 

@@ -6,16 +6,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ..export.atomic import check_destination
-from ..export.checkpoint import Checkpoint, resumed
-from ..export.model import model_file
-from ..export.results import Outputs
-from ..export.tensor_file import TensorFile
 from ..geometry import Grid
-from ..geometry.coverage import coverage, default_grid
+from ..geometry.extent import default_grid
 from ..io import Report
+from ..io.output.atomic import check_destination
+from ..io.output.results import Outputs
+from ..io.output.tensor_file import TensorFile
 from ..memory import format_size
+from ..preparation.coverage import coverage
 from ..reconstruction import Reconstruction, Settings, Training, predict_memory, reconstruct
+from ..reconstruction.checkpoint import Checkpoint, resumed
+from ..reconstruction.model_file import model_file
 from ..scan import Scan
 from .console import by, progress, say
 from .grid_options import check_spelling, resampled, voxels

@@ -62,7 +62,7 @@ def reconstruct(
 ) -> None:
     """Reconstruct a scan into a volume in 1/mm."""
     check_spelling(shape, voxel_size)
-    from ..export.results import Outputs
+    from ..io.output.results import Outputs
     from ..reconstruction import Settings
     from .job import Job
     from .ranks import joined

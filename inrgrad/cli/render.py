@@ -23,9 +23,9 @@ def render(
 ) -> None:
     """Sample a trained model at any resolution, or in any region."""
     check_spelling(shape, voxel_size)
-    from ..export.model import load_field
-    from ..export.results import Outputs
+    from ..io.output.results import Outputs
     from ..reconstruction import Settings
+    from ..reconstruction.model_file import load_field
     from .saving import save_volume
 
     outputs = Outputs(output, overwrite)

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..export.results import Outputs
-from ..export.tensor_file import TensorFile
-from ..export.volumes import Slabs
 from ..geometry import Grid
+from ..io.output.results import Outputs
+from ..io.output.tensor_file import TensorFile
+from ..io.output.volumes import Slabs
 from .console import Update, progress, say
 
 

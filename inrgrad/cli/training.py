@@ -5,8 +5,8 @@ import warnings
 
 import typer
 
-from ..export.checkpoint import Checkpoint
 from ..reconstruction import Training
+from ..reconstruction.checkpoint import Checkpoint
 from . import signals
 from .console import progress
 from .ranks import Ranks

@@ -21,7 +21,7 @@ from ..scan import Scan
 from .acquisition import Exposure, Notes
 from .centering import Center, Centering
 from .correction import Correction
-from .formats import open_acquisition
+from .formats.choice import open_acquisition
 from .frames import require_same_shape
 from .limits import check_memory
 

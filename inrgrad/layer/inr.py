@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..evaluation import Appetite, GridChunk, call
-from ..fusion import private_leaf
 from ..geometry import Runs
+from ..models.evaluation import Appetite, GridChunk, call
+from ..models.fusion import private_leaf
 
 
 class BatchedINR:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .. import checks
 from ..checks import Views
-from ..coordinates import Coordinates, axis_coordinates
+from ..geometry.coordinates import Coordinates, axis_coordinates
 from ..memory import Estimate, parse_size
 from ..models import HashGrid
 from ..priors import TotalVariation

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..evaluation import Appetite, call
-from ..fusion import grid_shortcut
 from ..geometry import Grid
 from ..geometry.run_index import RunIndex
 from ..kernels.dispatch import kernels_for
+from ..models.evaluation import Appetite, call
+from ..models.fusion import grid_shortcut
 
 _PROBE_POINTS = 256
 

@@ -6,9 +6,9 @@ from typing import Any, Literal, TypeAlias
 
 import torch
 
-from ..evaluation import Appetite
 from ..geometry import Grid
 from ..memory import Estimate, available, runtime_bytes
+from ..models.evaluation import Appetite
 from .sampling import CANDIDATE_BLOCK, Sampler, Sampling
 
 Path: TypeAlias = Literal["auto", "streamed", "dense"]

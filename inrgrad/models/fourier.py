@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..evaluation import GridChunk
+from .evaluation import GridChunk
 from .fused import FusedMlp
 from .network import Network, relu, without_autocast
 from .waves import evaluate_waves

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..fusion import runs_as_written
 from ..kernels.dispatch import kernels_for
 from ..kernels.native import NativeKernels
+from .fusion import runs_as_written
 from .network import Sine
 
 

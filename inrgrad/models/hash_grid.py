@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import checks
-from ..evaluation import GridChunk
 from ..kernels.hash_ops import MOST_CELLS, hash_encode, require_levels_fit
+from .evaluation import GridChunk
 from .fused import FusedMlp
 from .hash_network import HashNetwork
 from .network import Network, relu

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..fusion import running_gradient
 from ..kernels.hash_ops import hash_encode, require_levels_fit
 from ..kernels.native import NativeKernels
 from ..kernels.pages import fresh_zeros
+from .fusion import running_gradient
 
 
 class HashNetwork(torch.autograd.Function):

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from .. import checks
-from ..evaluation import GridChunk
+from .evaluation import GridChunk
 from .fused import FusedMlp
 from .network import Network, Sine, without_autocast
 from .waves import evaluate_waves

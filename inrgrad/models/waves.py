@@ -12,7 +12,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..evaluation import GridChunk
+from .evaluation import GridChunk
 from .fused import FusedMlp
 
 _TILE = 48  # the kernel works on this many voxels, or basis functions, at once

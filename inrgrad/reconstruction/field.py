@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..coordinates import axis_coordinates
-from ..evaluation import GridChunk
 from ..geometry import Grid, Runs
+from ..geometry.coordinates import axis_coordinates
 from ..kernels.dispatch import kernels_for
 from ..models import FourierMLP, HashGrid, Siren
+from ..models.evaluation import GridChunk
 from ..models.tcnn import tcnn_hash_grid
 
 NETWORKS: dict[str, Callable[..., nn.Module]] = {

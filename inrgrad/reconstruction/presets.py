@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..geometry import Geometry, Grid
-from ..geometry.coverage import default_grid
+from ..geometry.extent import default_grid
 from ..layer.sampling import Sampling
 from .settings import Settings
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import torch
 
 from ..geometry import Geometry, Grid
-from ..geometry.coverage import support_grid
 from ..layer.sampling import Sampling
 from ..models.network import Network
+from ..preparation.coverage import support_grid
 from ..scan import Scan
 from .budget import estimate
-from .calibration import Calibration
 from .field import Field
 from .presets import Preset
 from .settings import Settings
+from .units import Units
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def recipe_for(
     support = support_grid(scan, grid)
     estimate(geometry, support, settings).require_within(settings.limit(), settings.torch_device())
     support = preset.refined(support, geometry)
-    units = Calibration.of(scan, support)
+    units = Units.of(scan, support)
     knee, first, last = _filter_and_weights(preset, units, support, geometry)
     factor = 1.0 if settings.prior_weight is None else settings.prior_weight
     if settings.weighted:  # the prior need no longer cover for the noisiest rays
@@ -89,7 +89,7 @@ def recipe_for(
 
 
 def _filter_and_weights(
-    preset: Preset, units: Calibration, grid: Grid, geometry: Geometry
+    preset: Preset, units: Units, grid: Grid, geometry: Geometry
 ) -> tuple[float, float, float]:
     """The ramp's knee, and the prior's first and last weight.
 
@@ -110,7 +110,7 @@ def _filter_and_weights(
 
 
 def _new_field(
-    preset: Preset, settings: Settings, grid: Grid, support: Grid, units: Calibration
+    preset: Preset, settings: Settings, grid: Grid, support: Grid, units: Units
 ) -> Field:
     arguments = preset.arguments(settings.model, support, settings.seed)
     shape = units.attenuation, preset.sharpness, arguments.get("max_resolution")

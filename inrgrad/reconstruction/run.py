@@ -11,7 +11,8 @@ from ..classical.cgls import cgls
 from ..classical.fbp import fbp
 from ..classical.tv import tv
 from ..geometry import Grid
-from ..geometry.coverage import default_grid, support_grid, window_of
+from ..geometry.extent import default_grid, window_of
+from ..preparation.coverage import support_grid
 from ..preparation.intensity import looks_raw
 from ..scan import Scan
 from .budget import estimate

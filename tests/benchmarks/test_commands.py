@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import memory, process, timing
+from benchmarks import process, timing
+from benchmarks.memory import steps as memory
 
 
 @pytest.fixture
@@ -37,7 +38,9 @@ def without_leap(monkeypatch):
 
 
 def test_the_peers_project_what_we_do(run):
-    result = run("projectors --cases fan cone128 --peers LEAP ASTRA --scale 0.1 --seconds 1e-3")
+    result = run(
+        "speed.projectors --cases fan cone128 --peers LEAP ASTRA --scale 0.1 --seconds 1e-3"
+    )
     assert result["name"] == "projectors-fan-cone128"
     assert all(row["difference"] < 0.03 for row in result["rows"])
     names = [row["projector"] for row in result["rows"]] + result["notes"]
@@ -45,27 +48,33 @@ def test_the_peers_project_what_we_do(run):
 
 
 def test_an_absent_peer_is_skipped_by_name(run, without_leap):
-    result = run("step --cases fan-user --scale 0.04 --seconds 1e-3")
+    result = run("speed.step --cases fan-user --scale 0.04 --seconds 1e-3")
     assert result["notes"] == ["Skipped LEAP: leapctype is not installed."]
     assert [row["model"] for row in result["rows"]] == ["user"]
 
 
 def test_a_step_is_compared_with_each_peer(run):
     pytest.importorskip("leapctype", reason="LEAP is not installed")
-    (row,) = run("step --cases fan-hash --peers eager autodiff --scale 0.04 --seconds 1e-3")["rows"]
+    (row,) = run("speed.step --cases fan-hash --peers eager autodiff --scale 0.04 --seconds 1e-3")[
+        "rows"
+    ]
     ours = next(value for key, value in row.items() if key.startswith("inrgrad"))
     assert row["speed-up over autodiff"] == pytest.approx(row["autodiff (s)"] / ours)
 
 
 def test_a_finer_grid_gives_the_step_of_a_coarser_one(run):
-    large, threads = run("scaling --cases large threads-fan --scale 0.05 --seconds 1e-3")["rows"]
+    large, threads = run("speed.scaling --cases large threads-fan --scale 0.05 --seconds 1e-3")[
+        "rows"
+    ]
     assert large["projections differ by"] < 0.02 and large["gradient differs by"] < 0.02
     assert threads["speed-up"] == pytest.approx(threads["1 thread (s)"] / threads["2 threads (s)"])
 
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="the loop for the peak needs a C++ compiler")
 def test_kernels_are_shares_of_the_peak(run):
-    peak, *rows = run("kernels --cases fan --builds baseline --scale 0.04 --seconds 1e-3")["rows"]
+    peak, *rows = run("speed.kernels --cases fan --builds baseline --scale 0.04 --seconds 1e-3")[
+        "rows"
+    ]
     assert {"forward", "sampled adjoint", "Siren, fused"} <= {row["kernel"] for row in rows}
     for row in rows:
         share = row["baseline: GFLOP/s"] / peak["baseline: GFLOP/s"]
@@ -73,7 +82,7 @@ def test_kernels_are_shares_of_the_peak(run):
 
 
 def test_bfloat16_differs_a_little(run):
-    (row,) = run("precision --models HashGrid --scale 0.1 --steps 2")["rows"]
+    (row,) = run("speed.precision --models HashGrid --scale 0.1 --steps 2")["rows"]
     assert 1e-5 < row["volume"] < 0.1
 
 
@@ -86,7 +95,7 @@ def test_memory_says_that_it_is_the_processs_and_names_what_did_not_fit(
         return work(case)
 
     monkeypatch.setattr(memory, "in_new_process", here)
-    result = run("memory --cases fan tenfold --models Siren --scale 0.04 --device cpu")
+    result = run("memory.steps --cases fan tenfold --models Siren --scale 0.04 --device cpu")
     assert [row["method"] for row in result["rows"]] == ["streamed", "autodiff", "streamed"]
     assert "CPU process" in result["notes"][0] and "22×22×22" in result["notes"][-1]
 

@@ -7,8 +7,8 @@ from argparse import Namespace
 
 import pytest
 
-from benchmarks import estimators, ranks
 from benchmarks.problems import problem
+from benchmarks.speed import estimators, ranks
 
 
 def test_a_smaller_sample_has_more_variance(tmp_path, monkeypatch):

@@ -6,8 +6,10 @@ import imageio.v3 as iio
 import pytest
 import torch
 
-from benchmarks import cases, paper, tuned_tv, walnut, walnut_folder
+from benchmarks import cases
+from benchmarks.paper import forbild, walnut, walnut_folder
 from benchmarks.problems import problem
+from benchmarks.quality import tuned_tv
 from inrgrad import Projector, fbp, load_scan
 from inrgrad.classical.tv import tv
 from tests.measures import relative_error
@@ -22,7 +24,9 @@ def rows_of(command, options, folder):
 
 
 def test_sampling_every_voxel_retraces_autodiff(tmp_path):
-    rows = rows_of(paper, "--scale 0.04 --width 8 --steps 4 --fraction 1 --cgls-steps 3", tmp_path)
+    rows = rows_of(
+        forbild, "--scale 0.04 --width 8 --steps 4 --fraction 1 --cgls-steps 3", tmp_path
+    )
     sampled = [row for row in rows if row.get("gradient") == "estimator"]
     assert len(rows) == 2 + 12
     assert len({row["final MSE"] for row in sampled}) == 6

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from benchmarks.cases import htc
 from inrgrad import ConeBeam, FanBeam, Grid, Projector, VectorBeam, cgls
 from inrgrad.classical import tv as solver_module
-from inrgrad.classical.tv import Solver, default_strength, noise_level, tv
+from inrgrad.classical.tv import Solver, default_strength, tv
 from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
 from tests.measures import relative_error
 from tests.scans import as_vectors, turn
@@ -106,13 +106,6 @@ def test_it_matches_tv_on_another_projector_on_a_real_scan(data):
     case = htc("ta")  # with ASTRA's strip projector, the best weight gives 29.5 dB
     x = tv(case.scan.projections, Projector(case.scan.geometry, case.grid), weight=2.25)
     assert case.score(x).psnr > 29.4
-
-
-@pytest.mark.parametrize("shape", [(400,), (2, 400), (40, 400)])
-def test_the_noise_level_is_found_beside_edges(shape):
-    y = DISCS.projections(FanBeam(turn(30), 400, 0.2, 80, 160))
-    y = y.expand(*shape[:-1], -1, -1).movedim(-2, 0)
-    assert noise_level(y + 0.01 * torch.randn(y.shape)) == pytest.approx(0.01, rel=0.1)
 
 
 def test_a_batch_with_an_empty_scan_and_a_negative_one():

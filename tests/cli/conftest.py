@@ -1,6 +1,6 @@
 import pytest
 
-from inrgrad.export.preview import CentralSlices
+from inrgrad.io.output.preview import CentralSlices
 from tests.cli.runs import run, training, write_scan
 
 

@@ -15,10 +15,10 @@ import pytest
 import torch
 
 from inrgrad import FanBeam, Grid
-from inrgrad.export.model import model_file
-from inrgrad.export.tensor_file import VERSIONS
+from inrgrad.io.output.tensor_file import VERSIONS
 from inrgrad.phantoms import Blob, Phantom
 from inrgrad.reconstruction import Field
+from inrgrad.reconstruction.model_file import model_file
 from tests.cli.processes import Mishap
 from tests.cli.runs import run
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 
 from inrgrad.cli import main
-from inrgrad.export.tensor_file import TensorFile
+from inrgrad.io.output.tensor_file import TensorFile
 from inrgrad.reconstruction import Training
 from tests.cli.runs import Ended
 

@@ -10,7 +10,7 @@ import pytest
 
 from inrgrad import ConeBeam
 from inrgrad.cli import main
-from inrgrad.export.tensor_file import TensorFile
+from inrgrad.io.output.tensor_file import TensorFile
 from inrgrad.phantoms import Blob, Phantom
 
 STEPS = 14

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import inrgrad
-from inrgrad.export.results import Outputs
+from inrgrad.io.output.results import Outputs
 from tests.cli.runs import run
 
 COMMANDS = ["reconstruct", "render", "inspect", "demo", "doctor"]

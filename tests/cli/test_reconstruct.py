@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 import inrgrad
-from inrgrad.export.model import load_field
+from inrgrad.reconstruction.model_file import load_field
 from tests.cli.runs import PHANTOM, STEPS, run, training
 from tests.measures import relative_error
 

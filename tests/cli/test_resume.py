@@ -9,8 +9,8 @@ import torch
 
 import inrgrad
 from inrgrad import INRProjection
-from inrgrad.export.results import Outputs
-from inrgrad.geometry.coverage import default_grid
+from inrgrad.geometry.extent import default_grid
+from inrgrad.io.output.results import Outputs
 from inrgrad.reconstruction import Settings, Training
 from tests.cli.processes import Mishap, launch
 from tests.cli.runs import STEPS, run, saved_step, training, write_scan

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from inrgrad.export.tensor_file import VERSIONS
+from inrgrad.io.output.tensor_file import VERSIONS
 from tests.cli.runs import run
 from tests.measures import relative_error
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from inrgrad import Grid, HashGrid
-from inrgrad.coordinates import axis_coordinates
-from inrgrad.evaluation import GridChunk
+from inrgrad.geometry.coordinates import axis_coordinates
 from inrgrad.kernels.dispatch import cpu_kernels, use_kernels
+from inrgrad.models.evaluation import GridChunk
 
 
 @pytest.fixture(params=list(cpu_kernels()))

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from inrgrad.fusion import private_leaf
 from inrgrad.kernels.twins import hash_grid as twin
+from inrgrad.models.fusion import private_leaf
 from tests.measures import relative_error
 from tests.models.cases import hash_grid, instruction_set  # noqa: F401
 

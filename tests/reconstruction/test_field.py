@@ -5,7 +5,7 @@ import torch
 from torch.nn.functional import avg_pool3d
 
 from inrgrad import Grid
-from inrgrad.coordinates import axis_coordinates
+from inrgrad.geometry.coordinates import axis_coordinates
 from inrgrad.reconstruction import Field
 from tests.measures import relative_error
 

@@ -1,0 +1,3 @@
+from benchmarks.memory.steps import main
+
+main()

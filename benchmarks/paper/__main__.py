@@ -1,0 +1,3 @@
+from benchmarks.paper.forbild import main
+
+main()

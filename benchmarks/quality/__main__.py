@@ -1,0 +1,3 @@
+from benchmarks.quality.scores import main
+
+main()

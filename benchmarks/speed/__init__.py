@@ -1,0 +1,1 @@
+"""How long the kernels and a step take."""

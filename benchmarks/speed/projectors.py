@@ -1,0 +1,107 @@
+"""Forward and adjoint projection on the CPU, against LEAP, ASTRA and mbirtorch.
+
+The case `tilted` is `cone128` with the detector turned by 2° about each of its axes, against the
+upright one.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from benchmarks.problems import Problem, problem
+from benchmarks.report import Report, parser, relative_error
+from benchmarks.speed import peers
+from benchmarks.timing import match_leap_threads, time_in_turn
+from inrgrad import Grid, VectorBeam
+
+CASES = ("fan", "cone128", "cone256", "tilted")
+FAR_BEHIND = 1.5  # times the fastest peer
+
+
+def ball(grid: Grid) -> Tensor:
+    """Non-zero in the field of view, and the same in every library's frame."""
+    axes = torch.meshgrid(*(torch.from_numpy(p).float() for p in grid.positions()), indexing="ij")
+    return (-sum(axis**2 for axis in axes) / (grid.extent[0] / 4) ** 2).exp() * grid.mask()
+
+
+def tilted(scan: Problem) -> Problem:
+    vectors = np.array(
+        VectorBeam.from_poses(scan.geometry.poses(), scan.geometry.det_shape).vectors
+    )
+    u, v = vectors[:, 6:9], vectors[:, 9:]
+    axes = sum(axis / np.linalg.norm(axis, axis=1)[:, None] for axis in (u, v, np.cross(u, v)))
+    turn = Rotation.from_rotvec(2 * axes, degrees=True)
+    u[:], v[:] = turn.apply(u), turn.apply(v)
+    return Problem(VectorBeam(vectors, scan.geometry.det_shape), scan.grid, scan.fraction)
+
+
+def measure(
+    label: str, pairs: dict[str, peers.Pair], seconds: float, report: Report, *, same: bool = True
+) -> dict[str, float]:
+    """Add a row for each pair, relative to the first, and return the seconds of both directions."""
+    results: dict[str, Tensor] = {}
+
+    def project(name: str) -> None:
+        results[name] = pairs[name].project()
+
+    works = {}
+    for name, pair in pairs.items():
+        works[name, "forward"], works[name, "adjoint"] = partial(project, name), pair.backproject
+    times = time_in_turn(works, seconds)
+    both = {name: times[name, "forward"].seconds + times[name, "adjoint"].seconds for name in pairs}
+    first = next(iter(pairs))
+    for name in pairs:
+        row = {"problem": label, "projector": name}
+        row |= {f"{way} (s)": times[name, way].seconds for way in ("forward", "adjoint")}
+        row |= {"both (s)": both[name], "time over the first": both[name] / both[first]}
+        row["runs"] = min(times[name, way].runs for way in ("forward", "adjoint"))
+        row["difference"] = relative_error(results[name], results[first]) if same else None
+        report.add(row)
+    return both
+
+
+def main() -> None:
+    options = parser(__doc__, cases=CASES, peers=peers.PEERS, builds=True, seconds=0.7)
+    options.add_argument(
+        "--thorough", action="store_true", help="run on cone256 the peers far behind on cone128"
+    )
+    arguments = options.parse_args()
+    if "LEAP" in arguments.peers:
+        match_leap_threads()
+    report, behind = Report("projectors", arguments), set()
+    for case in arguments.cases:
+        scan = problem("cone128" if case == "tilted" else case, arguments.scale)
+        x = ball(scan.grid)
+        ours = {f"inrgrad, {build}": peers.native(scan, x, build) for build in arguments.builds}
+        if case == "tilted":
+            for build, (name, upright) in zip(arguments.builds, ours.items(), strict=True):
+                pairs = {name: upright, f"{name}, tilted": peers.native(tilted(scan), x, build)}
+                measure(str(scan), pairs, arguments.seconds, report, same=False)
+            continue
+        theirs = {}
+        for name in arguments.peers:
+            peer = peers.PEERS[name]
+            if scan.grid.ndim not in peer.dimensions or not report.has(name, peer.module):
+                continue
+            for variant, make in peer.variants.items():
+                if case == "cone256" and variant in behind:
+                    report.note(
+                        f"Skipped {variant} on cone256: on cone128 it took over {FAR_BEHIND} times "
+                        "as long as the fastest peer. --thorough runs it."
+                    )
+                    continue
+                pair = theirs[variant] = make(scan, x)
+                if peer.compiles:
+                    pair.project(), pair.backproject()
+        both = measure(str(scan), ours | theirs, arguments.seconds, report)
+        if case == "cone128" and theirs and not arguments.thorough:
+            best = min(both[name] for name in theirs)
+            behind = {name for name in theirs if both[name] > FAR_BEHIND * best}
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()

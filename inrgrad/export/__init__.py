@@ -1,1 +1,0 @@
-"""What a run leaves on disk. docs/results.md describes the files."""

@@ -1,0 +1,81 @@
+"""The region that a geometry sees, and the grid that covers it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import Array
+from .beams import CircularBeam, Geometry
+from .grid import Grid
+from .orbits import detector_normals, find_orbits
+
+
+def default_grid(geometry: Geometry) -> Grid:
+    """A grid over what the detector sees, with voxels the size of its pixels at the axis."""
+    field, ndim = seen_region(geometry), geometry.ndim
+    extent, center, spacing = field.extent[-ndim:], field.center[-ndim:], field.pixel[-ndim:]
+    counts = np.maximum(1, np.round(extent / spacing)).astype(int)
+    return Grid(counts.tolist(), spacing, center, "cylinder" if field.upright else None)
+
+
+def window_of(grid: Grid, support: Grid) -> tuple[slice, ...]:
+    """The indices of `grid`'s voxels in `support`, a larger grid on the same lattice."""
+    axes = zip(grid.positions(), support.positions(), grid.spacing, strict=True)
+    starts = [round((inner[0] - outer[0]) / step) for inner, outer, step in axes]
+    return tuple(slice(at, at + size) for at, size in zip(starts, grid.shape, strict=True))
+
+
+@dataclass(frozen=True)
+class SeenRegion:
+    """The region that a geometry sees. Vectors are (z, y, x) in mm."""
+
+    center: Array
+    extent: Array
+    pixel: Array  # as large as it looks at the centre
+    upright: bool  # the scanner turns about z, and the region is a cylinder
+
+
+def seen_region(geometry: Geometry) -> SeenRegion:
+    poses, counts = geometry.poses(), np.array((1, *geometry.det_shape)[-2:])
+    normals, steps = detector_normals(poses), np.stack([poses.row_step, poses.col_step], 1)
+    middle = poses.corner + (counts - 1) / 2 @ steps
+    orbits = find_orbits(geometry)
+    upright = bool(abs(orbits[0].axis[2]) > 0.996 if orbits else np.abs(normals[:, 2]).max() < 0.2)
+    pivot = np.zeros(3)
+    if not isinstance(geometry, CircularBeam):
+        pivot = (
+            np.mean([o.center for o in orbits], 0) if orbits else _crossing(poses.source, middle)
+        )
+    if not poses.parallel:  # shrink the detector towards the source until it meets the axis
+        facing = normals * [1, 1, 0] if upright else normals
+        ray = middle - poses.source
+        shrink = np.abs(((pivot - poses.source) * facing).sum(1) / (ray * facing).sum(1))
+        middle, steps = poses.source + shrink[:, None] * ray, shrink[:, None, None] * steps
+    lengths = np.linalg.norm(steps, axis=2)
+    pixel = np.median(lengths, axis=0)
+    if not upright:
+        reach = np.abs(steps * counts[:, None] / 2).max(1)
+        low, high = (middle - reach).min(0)[::-1], (middle + reach).max(0)[::-1]
+        size = pixel.min()
+        return SeenRegion((low + high) / 2, np.maximum(high - low, size), np.full(3, size), False)
+
+    up = int(np.argmax(np.abs(steps[..., 2] / lengths).mean(0)))  # the detector axis nearest to z
+    height, width = (counts * pixel)[[up, 1 - up]]
+    aside = np.median(np.linalg.norm((middle - pivot)[:, :2], axis=1))
+    if aside > 0.1 * width:  # a displaced detector; less is only an axis that is off centre
+        width = np.ceil((width + 2 * aside) / pixel[1 - up]) * pixel[1 - up]
+    if not poses.parallel:  # the corners of the grid must stay clear of the source
+        width = min(width, 1.4 * np.linalg.norm((poses.source - pivot)[:, :2], axis=1).min())
+    center = np.array([(middle[:, 2].min() + middle[:, 2].max()) / 2, pivot[1], pivot[0]])
+    extent = np.array([height + np.ptp(middle[:, 2]), width, width])
+    extent, pixel = (
+        np.array([float(f"{v:.12g}") for v in vs]) for vs in (extent, pixel[[up, 1 - up, 1 - up]])
+    )
+    return SeenRegion(np.where(np.abs(center) < 1e-9 * width, 0.0, center), extent, pixel, True)
+
+
+def _crossing(sources: Array, targets: Array) -> Array:
+    """The point nearest to all the lines from `sources` through `targets`."""
+    unit = (targets - sources) / np.linalg.norm(targets - sources, axis=1, keepdims=True)
+    across = np.eye(3) - unit[:, :, None] * unit[:, None, :]
+    return np.linalg.lstsq(across.sum(0), np.einsum("vij,vj->i", across, sources), rcond=1e-6)[0]

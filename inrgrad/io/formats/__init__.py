@@ -1,0 +1,1 @@
+"""One reader for each format. choice.py picks among them."""

@@ -1,0 +1,171 @@
+"""Choosing the reader by looking at the path."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..acquisition import Acquisition, Notes
+from ..errors import ScanError, blaming, listed, suggestion
+from ..files import IMAGE_SUFFIXES, entries, images_in, in_order, named, series
+from ..text import opening_text
+from .bruker import bruker_scan_name, is_bruker_log, read_bruker
+from .described import read_described
+from .ge import read_ge
+from .hdf5 import HDF5_SUFFIXES, read_hdf5
+from .htc import read_htc
+from .leap import is_leap_file, read_leap
+from .naf import read_naf
+from .nikon import nikon_scan_name, read_nikon
+from .walnut import read_walnut, walnut_orbits
+
+
+@dataclass(frozen=True)
+class _Format:
+    suffixes: tuple[str, ...]
+    read: Callable[[Path, Notes], Acquisition]
+    # For a suffix that other files have too.
+    recognises: Callable[[Path], bool] = lambda path: True
+    # Equal for files that describe the same scan.
+    scan_name: Callable[[Path], str] = str
+
+    def among(self, files: list[Path]) -> list[Path]:
+        return [f for f in files if f.suffix.lower() in self.suffixes and self.recognises(f)]
+
+
+def _is_description(path: Path) -> bool:
+    return "[geometry]" in opening_text(path).lower()
+
+
+_BESIDE_IMAGES = (
+    _Format(
+        (".toml", ".txt"),
+        read_described,
+        lambda path: ".toml" in path.name.lower() and _is_description(path),
+    ),
+    _Format((".xtekct",), read_nikon, scan_name=nikon_scan_name),
+    _Format((".pca",), read_ge),
+    _Format((".log",), read_bruker, is_bruker_log, bruker_scan_name),
+    _Format((".txt", ".cfg"), read_leap, is_leap_file),
+)
+# In a folder, the first format that is present wins.
+_FORMATS = (
+    *_BESIDE_IMAGES,
+    _Format((".nxs", ".nx"), read_hdf5),  # their images may be in a .h5 beside them
+    _Format(HDF5_SUFFIXES, read_hdf5),
+    _Format((".mat",), read_htc),
+    _Format((".pickle", ".pkl"), read_naf),
+)
+# A file that is named outright goes to its reader, which says what is wrong with it.
+_BY_SUFFIX = {
+    suffix: kind.read for kind in _FORMATS for suffix in kind.suffixes if suffix != ".txt"
+}
+_BY_SUFFIX[".geom"] = read_walnut
+
+_TEMPLATE = """
+    [geometry]
+    beam = "cone"        # or "parallel", "fan", "vector"
+    sod = 200.0          # mm from the source to the rotation axis
+    sdd = 400.0          # mm from the source to the detector
+    det_spacing = 0.1    # mm
+    angles_deg = { start = 0, stop = 360 }   # or a file, as "angles.txt"
+    [data]"""
+_REFERENCES = {"flats": r"(?i)flat|white|bright", "darks": r"(?i)dark"}
+
+
+def open_acquisition(path: Path, notes: Notes) -> Acquisition:
+    if not path.exists():
+        close = suggestion(path.name, [entry.name for entry in entries(path.parent)])
+        raise FileNotFoundError(f"there is no file or folder {path}{close}")
+    if path.is_dir():
+        source, read = _in_folder(path, notes)
+        if source != path:
+            notes.read.append(f"the scan is described by {source.name}")
+    elif not path.is_file():
+        raise ScanError(f"{path} is neither a folder nor an ordinary file")
+    elif path.suffix.lower() in (*IMAGE_SUFFIXES, ".npz"):
+        return _from_images(path, notes)
+    else:
+        source, read = path, _reader_of(path)
+    with blaming(source):
+        return read(source, notes)
+
+
+def _reader_of(path: Path) -> Callable[[Path, Notes], Acquisition]:
+    if read := _BY_SUFFIX.get(path.suffix.lower()):
+        return read
+    if is_leap_file(path):
+        return read_leap
+    if path.suffix.lower() == ".txt" and _is_description(path):
+        return read_described
+    raise ScanError(
+        f"{path} is in no format that is read; pass the scan's folder, a LEAP parameter file, or "
+        f"a file that ends in {', '.join(sorted(_BY_SUFFIX))}"
+    )
+
+
+def _in_folder(folder: Path, notes: Notes) -> tuple[Path, Callable[[Path, Notes], Acquisition]]:
+    if description := named(folder, "scan.toml"):
+        return description, read_described
+    if walnut_orbits(folder):
+        return folder, read_walnut
+    files = [entry for entry in entries(folder) if entry.is_file()]
+    for kind in _FORMATS:
+        found = sorted(kind.among(files), key=lambda file: len(file.name))
+        if len({kind.scan_name(file) for file in found}) > 1:
+            names = listed([file.name for file in in_order(found)])
+            raise ScanError(f"{folder} holds several scans ({names}); pass the file of one")
+        if found:
+            return found[0], kind.read
+    inner = [entry for entry in entries(folder) if entry.is_dir()]
+    if scans := [entry.name for entry in inner if _holds_scan(entry)]:
+        raise ScanError(f"{folder} is no scan itself; pass one of its folders ({listed(scans)})")
+    if groups := series([image for place in (folder, *inner) for image in images_in(place)]):
+        raise _undescribed(folder, folder, groups)
+    raise ScanError(f"{folder} holds no images and no file that describes a scan")
+
+
+def _holds_scan(folder: Path) -> bool:
+    files = [entry for entry in entries(folder) if entry.is_file()]
+    return bool(walnut_orbits(folder)) or any(kind.among(files) for kind in _FORMATS)
+
+
+def _from_images(path: Path, notes: Notes) -> Acquisition:
+    """An array or an image, with the description that lies beside it."""
+    folder = path.parent
+    if description := named(folder, "scan.toml"):
+        acquisition = open_acquisition(description, notes)
+        if not any(path.samefile(file) for file in acquisition.files):
+            raise ScanError(
+                f"{path} is not among the projections that {description} names; "
+                "describe it in a .toml file of its own, and pass that"
+            )
+        return acquisition
+    if description := named(folder, f"{path.stem}.toml"):
+        return open_acquisition(description, notes)
+    files = [entry for entry in entries(folder) if entry.is_file()]
+    for kind in _BESIDE_IMAGES:
+        found = kind.among(files)
+        found = [file for file in found if file.stem == path.stem] or found
+        if len(found) == 1 and kind.read is read_leap:
+            with blaming(found[0]):
+                return read_leap(found[0], notes, path)
+        if found:
+            raise ScanError(f"{path} holds no geometry; pass the file that does, {found[0]}")
+    raise _undescribed(path, folder, [[path]])
+
+
+def _undescribed(path: Path, folder: Path, groups: list[list[Path]]) -> ScanError:
+    """`groups` are series of images, the largest first."""
+    kinds: dict[str, str] = {}
+    for first, *others in groups:
+        key = next((k for k, words in _REFERENCES.items() if re.search(words, first.stem)), None)
+        name = re.sub(r"[0-9]+", "*", first.stem) + first.suffix if others else first.name
+        kinds.setdefault(key or "projections", first.with_name(name).relative_to(folder).as_posix())
+    lines = [
+        f'\n    {key} = "{kinds[key]}"' for key in ("projections", *_REFERENCES) if key in kinds
+    ]
+    return ScanError(
+        f"nothing gives the geometry of {path}; write {folder / 'scan.toml'} like this, with "
+        f"your scanner's values:{_TEMPLATE}{''.join(lines)}"
+    )

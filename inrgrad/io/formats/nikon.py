@@ -1,0 +1,104 @@
+"""Nikon .xtekct files, in the frame that CIL's NikonDataReader gives them.
+
+An image is stored from the top right as the source sees it, so both of its axes are flipped.
+Lengths along X in the file count along the stored columns.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ...checks import Array
+from ...geometry import ConeBeam
+from ..acquisition import Acquisition, Exposure, Notes
+from ..errors import ScanError, listed
+from ..files import consecutive, entries, matching, named, numbered
+from ..frames import require_stated_shape
+from ..images import open_images
+from ..ini import Ini
+from ..limits import check_claim
+from ..tables import read_table
+from ..text import millimetres
+
+_CT = "XTekCT"
+
+
+def nikon_scan_name(path: Path) -> str:
+    """The scanner writes a file for each reconstruction of a scan; they share this."""
+    return _image_name(Ini(path))
+
+
+def read_nikon(path: Path, notes: Notes) -> Acquisition:
+    ini = Ini(path)
+    count = ini.count(_CT, "Projections")
+    rows, cols = shape = ini.count(_CT, "DetectorPixelsY"), ini.count(_CT, "DetectorPixelsX")
+    check_claim(path, count, shape)
+    unit = millimetres(ini.text(_CT, "Units", "mm"), path)
+    dv, du, sod, sdd = (
+        unit * ini.positive(_CT, key)
+        for key in ("DetectorPixelSizeY", "DetectorPixelSizeX", "SrcToObject", "SrcToDetector")
+    )
+    up, aside, top, bottom = (
+        unit * ini.number(_CT, key, 0.0)
+        for key in (
+            "DetectorOffsetY",
+            "DetectorOffsetX",
+            "CentreOfRotationTop",  # older files give the axis by its shadow on the detector
+            "CentreOfRotationBottom",
+        )
+    )
+    offset = unit * ini.number(_CT, "ObjectOffsetX", (top + bottom) / 2 * sod / sdd / unit)
+    roll = ini.number(_CT, "ObjectRoll", math.degrees(math.atan2(bottom - top, rows * dv)))
+    center = (rows - 1) / 2 - up / dv, (cols - 1) / 2 + aside / du
+
+    inner = matching(path.parent, ini.text(_CT, "InputFolderName", "."))
+    name = _image_name(ini)
+    prefixes = [name + ini.text(_CT, "InputSeparator", ""), name, path.stem]
+    images = numbered(inner[0].parent if inner else path.parent, prefixes, count, path)
+    frames = open_images(consecutive(images, min(1, *images), count, path))
+    require_stated_shape(frames, shape, path)
+    angles = ini.number(_CT, "InitialAngle", 0.0) - 180 + _turns(ini, count, notes)
+    return Acquisition(
+        "Nikon",
+        ConeBeam(angles, shape, (dv, du), sod, sdd, center, 0.0 - offset),
+        (Exposure(frames, "intensity", white=ini.positive(_CT, "WhiteLevel")),),
+        flip_rows=True,
+        flip_cols=True,
+        center_known=offset != 0,  # it stays 0 until Nikon's software has searched for it
+        detector_known=True,
+        direction_known=False,
+        lean_deg=(roll, ini.number(_CT, "ObjectTilt", 0.0)),
+    )
+
+
+def _image_name(ini: Ini) -> str:
+    return ini.text(_CT, "InputName", "") or ini.text(_CT, "Name", ini.path.stem)
+
+
+def _turns(ini: Ini, count: int, notes: Notes) -> Array:
+    """Each view's angle from the first: as logged, or else in even steps."""
+    folder, name = ini.path.parent, _image_name(ini)
+    file = named(folder, f"{name}.ang", f"{name}_ctdata.txt", "_ctdata.txt")
+    others = [e for e in entries(folder) if e.name.lower().endswith((".ang", "_ctdata.txt"))]
+    if file is None and len(others) == 1:
+        file = others[0]
+    if file is None:
+        found = f"none of {listed([e.name for e in others])} is this scan's" if others else ""
+        notes.assumed.append(f"even steps of AngularStep: {found or 'there is no angle file'}")
+        return np.arange(count, dtype=np.float64) * ini.number(_CT, "AngularStep")
+    angles = read_table(file, header=r"(?i)angle").angles()
+    if len(angles) not in (count, count + 1):  # the last may close the turn
+        raise ScanError(
+            f"{file} has {len(angles)} angles but {ini.path} describes {count} projections; "
+            "restore the file, or move it away to use AngularStep"
+        )
+    notes.read.append(f"the angles are from {file.name}")
+    turns = np.unwrap(angles[:count], period=360) - angles[0]
+    step = ini.number(_CT, "AngularStep", 0.0)
+    if step and abs(abs(turns[-1]) / abs(step) - (count - 1)) > 0.1 * count:
+        raise ScanError(
+            f"the angles in {file} span {abs(turns[-1]):.4g} but {ini.path} has {count} steps of "
+            f"{step:g} degrees; if the first are radians or another scan's, move the file away"
+        )
+    return -turns if turns[-1] * step < 0 else turns

@@ -1,0 +1,139 @@
+"""Pictures: a volume's central slices beside the loss curve, and images side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from ...geometry import Grid
+from .atomic import atomic_write
+from .volumes import Planes, Slabs, planes
+
+_MOST_PIXELS = 1024  # along a side of a drawn slice
+_PANEL = 4.2  # inches
+_SLIVER = 8  # a slice longer than this many times its width is stretched, or it would not show
+
+
+@dataclass(frozen=True)
+class Section:
+    """A slice through a grid. `axes` are the grid's axes along its rows and its columns."""
+
+    values: np.ndarray
+    axes: tuple[int, int]
+    title: str
+
+
+class CentralSlices:
+    """Keeps the central slice across each axis while a volume's planes go by."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        pairs = [(1, 2), (0, 2), (0, 1)] if grid.ndim == 3 else [(0, 1)]
+        self.sections = [self._blank(rows, cols) for rows, cols in pairs]
+
+    def watch(self, slices: Planes) -> Planes:
+        """`slices`, unchanged."""
+        for z, plane in enumerate(slices):
+            if self.grid.ndim == 2 or z == self.grid.shape[0] // 2:
+                self.sections[0].values[:] = plane
+            if self.grid.ndim == 3:
+                self.sections[1].values[z] = plane[plane.shape[0] // 2]
+                self.sections[2].values[z] = plane[:, plane.shape[1] // 2]
+            yield plane
+
+    def draw(self, file: BinaryIO, title: str, losses: Sequence[float] = ()) -> None:
+        """Write the picture as a PNG."""
+        figure, panels = row_of_panels(len(self.sections) + bool(len(losses)), title)
+        window = _window([section.values for section in self.sections])
+        for panel, section in zip(panels, self.sections, strict=False):
+            image = draw_section(panel, self.grid, section, window)
+        figure.colorbar(image, ax=panels[: len(self.sections)], label="1/mm", shrink=0.8)
+        if len(losses):
+            panels[-1].plot(np.arange(1, len(losses) + 1), losses, linewidth=1)
+            scale = "log" if min(losses) > 0 else "linear"
+            panels[-1].set(xlabel="step", title="loss", yscale=scale)
+        figure.savefig(file, format="png")
+
+    def _blank(self, rows: int, cols: int) -> Section:
+        grid, title = self.grid, ""
+        if grid.ndim == 3:
+            across = 3 - rows - cols
+            title = f"{'zyx'[across]} = {grid.positions()[across][grid.shape[across] // 2]:.4g} mm"
+        return Section(np.zeros((grid.shape[rows], grid.shape[cols]), "f4"), (rows, cols), title)
+
+
+def save_preview(path: Path, grid: Grid, slabs: Slabs, title: str, *, overwrite: bool) -> None:
+    """Draw the central slices of a volume that is not itself saved."""
+    central = CentralSlices(grid)
+    for _ in central.watch(planes(grid, slabs)):
+        pass
+    with atomic_write(path, overwrite=overwrite) as file:
+        central.draw(file, title)
+
+
+def draw_comparison(
+    file: BinaryIO, images: Mapping[str, np.ndarray], windows: Mapping[str, tuple[float, float]]
+) -> None:
+    """Write a PNG with a column for each `[y, x]` image and a row for each grey scale."""
+    figure = Figure(figsize=(3.2 * len(images), 3.3 * len(windows)), dpi=120, layout="constrained")
+    rows = figure.subplots(len(windows), len(images), squeeze=False)
+    for row, (label, (low, high)) in zip(rows, windows.items(), strict=True):
+        row[0].set_ylabel(f"{label}: {low:g} to {high:g} /mm")
+        for panel, image in zip(row, images.values(), strict=True):
+            panel.imshow(image, cmap="gray", vmin=low, vmax=high, origin="lower")
+            panel.set(xticks=[], yticks=[])
+    for panel, title in zip(rows[0], images, strict=True):
+        panel.set_title(title)
+    figure.savefig(file, format="png")
+
+
+def row_of_panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    # A bare Figure needs no display, and leaves pyplot's state alone.
+    figure = Figure(figsize=(_PANEL * count + 1, _PANEL + 0.3), dpi=120, layout="constrained")
+    # A file's name may hold dollar signs, or bytes that are not text.
+    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def draw_section(
+    panel: Axes, grid: Grid, section: Section, window: tuple[float, float]
+) -> AxesImage:
+    """Draw a slice in mm, with both coordinates growing away from the lower left corner."""
+    rows, cols = section.axes
+    names = "zyx"[-grid.ndim :]
+    left, right, bottom, top = (
+        grid.center[axis] + side * grid.extent[axis] / 2
+        for axis in (cols, rows)
+        for side in (-1, 1)
+    )
+    ratio = grid.extent[rows] / grid.extent[cols]
+    panel.set(title=section.title, xlabel=f"{names[cols]} (mm)", ylabel=f"{names[rows]} (mm)")
+    return panel.imshow(
+        _thinned(section.values),
+        cmap="gray",
+        vmin=window[0],
+        vmax=window[1],
+        origin="lower",
+        extent=(left, right, bottom, top),
+        aspect="equal" if 1 / _SLIVER <= ratio <= _SLIVER else "auto",
+    )
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    rows, cols = (math.ceil(size / _MOST_PIXELS) for size in values.shape)
+    return values[::rows, ::cols]
+
+
+def _window(images: Sequence[np.ndarray]) -> tuple[float, float]:
+    """A grey scale that a few extreme voxels do not flatten."""
+    values = np.concatenate([_thinned(image).ravel() for image in images])
+    low, high = np.percentile(values, [0.5, 99.9])
+    if low == high:
+        low, high = values.min(), values.max()
+    return float(low), float(high if high > low else low + (abs(low) or 1))

@@ -1,0 +1,106 @@
+"""A volume and the files beside it, which are written as one."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ... import __version__
+from ...geometry import Grid
+from .atomic import Staging, check_destination
+from .preview import CentralSlices
+from .tensor_file import TensorFile
+from .volumes import Slabs, check_format, planes, writer_for
+
+RECORD_VERSION = 1
+_SMALL_FILES = 2_000_000  # bytes: headers, the preview and the record
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Where a run writes. Each name extends the volume's, so `a.tif` and `a.nii` share nothing."""
+
+    volume: Path
+    overwrite: bool
+
+    @property
+    def preview(self) -> Path:
+        return self._beside("preview.png")
+
+    @property
+    def record(self) -> Path:
+        return self._beside("json")
+
+    @property
+    def model(self) -> Path:
+        return self._beside("model.safetensors")
+
+    @property
+    def checkpoint(self) -> Path:
+        return self._beside("checkpoint.safetensors")
+
+    def check_names(self, source: Path, *, model: bool) -> None:
+        """Raise unless every file can be made. `source` is the input, which is never replaced."""
+        writer_for(self.volume)
+        for path in [self.volume, self.preview, self.record] + [self.model] * model:
+            check_destination(path, overwrite=self.overwrite)
+            if path.exists() and source.exists() and path.samefile(source):
+                raise ValueError(f"{path} is this command's input; choose another output")
+
+    def check_room(self, grid: Grid, extra: int = 0) -> None:
+        """Raise unless the format and the disk can hold a volume on `grid` and `extra` bytes."""
+        check_format(self.volume, grid)
+        size = 4 * math.prod(grid.shape) + _SMALL_FILES + extra
+        check_destination(self.volume, overwrite=self.overwrite, size=size)
+
+    def write(
+        self,
+        grid: Grid,
+        slabs: Slabs,
+        facts: Mapping[str, Any],
+        *,
+        losses: Sequence[float] = (),
+        model: TensorFile | None = None,
+    ) -> list[Path]:
+        """Write the files, with `facts` in the record, and return their paths."""
+        files = {"volume": self.volume, "preview": self.preview}
+        central = CentralSlices(grid)
+        with Staging(overwrite=self.overwrite) as staging:
+            with staging.open(self.volume) as file:
+                writer_for(self.volume)(file, grid, central.watch(planes(grid, slabs)))
+            with staging.open(self.preview) as file:
+                central.draw(file, self.volume.name, losses)
+            if model is not None:
+                files["model"] = self.model
+                with staging.open(self.model) as file:
+                    model.write(file)
+            record = {**_heading(grid, files), **facts, "losses": list(losses)}
+            with staging.open(self.record) as file:
+                file.write(json.dumps(record, indent=2).encode() + b"\n")
+        return [*files.values(), self.record]
+
+    def _beside(self, ending: str) -> Path:
+        return self.volume.with_name(f"{self.volume.name}.{ending}")
+
+
+def _heading(grid: Grid, files: Mapping[str, Path]) -> dict[str, Any]:
+    return {
+        "format": "inrgrad record",
+        "version": RECORD_VERSION,
+        "inrgrad": __version__,
+        "torch": str(torch.__version__),
+        "written": datetime.now(timezone.utc).isoformat(timespec="seconds"),
+        "files": {role: path.name for role, path in files.items()},
+        "volume": {
+            "unit": "1/mm",
+            "axes": "zyx"[-grid.ndim :],
+            "shape": grid.shape,
+            "spacing_mm": grid.spacing,
+            "origin_mm": [float(positions[0]) for positions in grid.positions()],
+        },
+    }

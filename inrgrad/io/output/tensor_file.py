@@ -1,0 +1,94 @@
+"""Safetensors files that say what they are, and in which version of their format.
+
+The metadata holds `format`, `version`, `inrgrad` (the release that wrote it), `content` (JSON)
+and `checksum`.
+"""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+
+from ... import __version__
+
+VERSIONS = {"model": 1, "checkpoint": 1}
+
+
+@dataclass(frozen=True)
+class TensorFile:
+    """Named tensors with a description in plain values. `kind` is a key of `VERSIONS`."""
+
+    kind: str
+    content: dict[str, Any]
+    tensors: Mapping[str, torch.Tensor]
+
+    def write(self, file: BinaryIO) -> None:
+        tensors = {name: t.detach().cpu().contiguous() for name, t in self.tensors.items()}
+        content = json.dumps(self.content)
+        metadata = {
+            "format": f"inrgrad {self.kind}",
+            "version": str(VERSIONS[self.kind]),
+            "inrgrad": __version__,
+            "content": content,
+            "checksum": _checksum(content, tensors),
+        }
+        file.write(safetensors.torch.save(tensors, metadata))
+
+    @classmethod
+    def read(cls, path: Path, *kinds: str) -> "TensorFile":
+        """The file at `path`, which must be whole and of one of these `kinds`."""
+        wanted = f"an inrgrad {' or '.join(kinds)}"
+        if not path.is_file():
+            raise FileNotFoundError(f"there is no file {path}; expected {wanted}")
+        with path.open("rb") as file:
+            start = file.read(9)  # the header's length, then its JSON
+        if len(start) == 9 and not start.endswith(b"{"):
+            raise ValueError(f"{path} is not {wanted}: those end in .{kinds[0]}.safetensors")
+        try:
+            with safe_open(path, framework="pt") as stored:
+                metadata = stored.metadata() or {}
+                kind = _checked_kind(path, metadata, kinds, wanted)
+                # Copies, because the file is mapped and a later checkpoint will replace it.
+                tensors = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
+        except SafetensorError as error:
+            raise ValueError(f"{path} is truncated or damaged ({error}); copy it again") from None
+        content = metadata.get("content", "")
+        if metadata.get("checksum") != _checksum(content, tensors):
+            raise ValueError(f"{path} is damaged: its checksum does not match; copy it again")
+        return cls(kind, json.loads(content), tensors)
+
+    def under(self, prefix: str) -> dict[str, torch.Tensor]:
+        """The tensors whose names begin with `prefix`, without it."""
+        items = self.tensors.items()
+        return {name.removeprefix(prefix): t for name, t in items if name.startswith(prefix)}
+
+
+def _checked_kind(path: Path, metadata: dict[str, str], kinds: tuple[str, ...], wanted: str) -> str:
+    maker, _, kind = metadata.get("format", "").partition(" ")
+    version = metadata.get("version", "")
+    if maker != "inrgrad" or not version.isdecimal():
+        raise ValueError(f"{path} is not {wanted}: another program wrote this safetensors file")
+    if kind not in kinds:
+        raise ValueError(f"{path} is an inrgrad {kind}, not {wanted}")
+    if int(version) > VERSIONS[kind]:
+        raise ValueError(
+            f"{path} is a version {version} {kind} from inrgrad {metadata.get('inrgrad')}, and "
+            f"inrgrad {__version__} reads up to version {VERSIONS[kind]}; upgrade inrgrad"
+        )
+    return kind
+
+
+def _checksum(content: str, tensors: Mapping[str, torch.Tensor]) -> str:
+    """The CRC-32 of `content`, then of each tensor's name and bytes in the order of the names."""
+    value = zlib.crc32(content.encode())
+    for name in sorted(tensors):
+        value = zlib.crc32(name.encode(), value)
+        if tensors[name].numel():
+            value = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy().data, value)
+    return f"{value:08x}"

@@ -1,0 +1,97 @@
+"""Runs an INR: on consecutive voxels, fused if the model offers that, or on any points."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from ..geometry import Runs
+from ..kernels.dispatch import kernels_for
+from .fusion import grid_shortcut
+
+
+def call(inr: nn.Module, points: Tensor) -> Tensor:
+    """The `[points, channels]` values of `inr`."""
+    return as_channels(inr(points), len(points))
+
+
+def as_channels(values: Tensor, size: int) -> Tensor:
+    if not isinstance(values, Tensor) or not values.is_floating_point():
+        got = values.dtype if isinstance(values, Tensor) else type(values).__name__
+        raise TypeError(f"the INR must return one floating-point tensor, got {got}")
+    if values.ndim not in (1, 2) or len(values) != size or values.numel() == 0:
+        raise ValueError(
+            f"the INR returned shape {tuple(values.shape)} for {size} points; expected ({size},), "
+            f"({size}, 1) or ({size}, channels)"
+        )
+    return values.reshape(size, -1)
+
+
+@dataclass(frozen=True)
+class Appetite:
+    """What a probe showed of an INR, and the number of points per call that follows from it."""
+
+    channels: int
+    point_bytes: int  # of activations, per point of a backward pass
+    half: bool  # whether its backward pass may run in float16
+
+    @classmethod
+    def of(cls, inr: nn.Module, points: Tensor) -> "Appetite":
+        owned = {t.untyped_storage().data_ptr() for t in (*inr.parameters(), *inr.buffers())}
+        saved: dict[int, Tensor] = {}
+
+        def note(tensor: Tensor) -> Tensor:
+            saved[tensor.untyped_storage().data_ptr()] = tensor.detach()
+            return tensor.detach()
+
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
+            values = call(inr, points)
+        held = [tensor for address, tensor in saved.items() if address not in owned]
+        half = any(tensor.dtype == torch.float16 for tensor in (values, *held))
+        half = half or any(hasattr(module, "loss_scale") for module in inr.modules())
+        size = sum(tensor.nbytes for tensor in held) // len(points)
+        return cls(values.shape[1], max(size, 256), half)
+
+    def points(self, budget: int) -> int:
+        """How many points keep the activations within `budget` bytes."""
+        return max(256, budget // self.point_bytes // 256 * 256)
+
+
+@dataclass(frozen=True, eq=False)
+class GridChunk:
+    """`size` consecutive voxels of a field of view, from ordinal `begin` on.
+
+    A model's `evaluate_grid` gets one. `size` and the methods are public: see docs/networks.md.
+    """
+
+    runs: Runs
+    begin: int
+    size: int
+    axes: Tensor  # the coordinate of every x index, then of every y index, then of every z index
+    batch: int = 1 << 14  # the most points to give a module at once
+
+    def coordinates(self) -> Tensor:
+        """The `[size, ndim]` points that `forward` would get."""
+        return kernels_for(self.axes).coordinates(self.runs, self.begin, self.size, self.axes)
+
+    def positions(self) -> tuple[Tensor, ...]:
+        """The coordinates of the whole grid's voxels along x, along y and, in 3D, along z."""
+        return self.axes.split(self.runs.shape[::-1])
+
+    def indices(self) -> Tensor:
+        """The `[size, ndim]` places of these voxels in `positions()`."""
+        counts = [torch.arange(size, device=self.axes.device) for size in self.runs.shape[::-1]]
+        return replace(self, axes=torch.cat(counts).float()).coordinates().long()
+
+    def evaluate(self, module: nn.Module) -> Tensor:
+        """The `[size, channels]` values of `module` here, fused if it can be. Makes no graph."""
+        with torch.no_grad():
+            shortcut = grid_shortcut(module, self.axes.device)
+            fused = shortcut(self) if shortcut else None
+            if fused is not None:
+                return as_channels(fused, self.size)
+            parts = []
+            for at in range(0, self.size, self.batch):
+                part = replace(self, begin=self.begin + at, size=min(self.batch, self.size - at))
+                parts.append(call(module, part.coordinates()))
+            return parts[0] if len(parts) == 1 else torch.cat(parts)

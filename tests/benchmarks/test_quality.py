@@ -1,0 +1,33 @@
+"""The quality benchmarks run at a tiny scale."""
+
+import json
+from functools import partial
+
+import pytest
+
+from benchmarks import cases
+from benchmarks.memory import large
+from benchmarks.quality import ablation, scores
+
+
+def rows_of(module, line, folder):
+    module.main([*line.split(), "--output", str(folder)])
+    (saved,) = folder.glob("*.json")
+    return json.loads(saved.read_text(encoding="utf-8"))["rows"]
+
+
+def test_quality_scores_and_draws(tmp_path, monkeypatch):
+    monkeypatch.setitem(cases.CASES, "forbild", partial(cases.forbild, 12, size=24))
+    (row,) = rows_of(scores, "--cases forbild --preset fast", tmp_path)
+    assert float(row["inr"]) > float(row["cgls"]) > float(row["fbp"])
+    assert (tmp_path / "quality-fast-forbild.png").stat().st_size > 1000
+
+
+def test_an_ablation_changes_the_result(tmp_path):
+    rows = rows_of(ablation, "--cases forbild --changes none n/16 --scale 0.03", tmp_path)
+    assert rows[0]["forbild (dB)"] != rows[1]["forbild (dB)"]
+
+
+def test_the_large_case_reports_its_memory(tmp_path):
+    (row,) = rows_of(large, "--scale 0.04", tmp_path)
+    assert row["predicted (GB)"] == pytest.approx(0.5, abs=0.2)
