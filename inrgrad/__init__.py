@@ -21,11 +21,13 @@ if TYPE_CHECKING:
     from .models import FourierMLP as FourierMLP
     from .models import HashGrid as HashGrid
     from .models import Siren as Siren
+    from .priors import Prior as Prior
     from .priors import TotalVariation as TotalVariation
     from .projectors.leap import LeapProjector as LeapProjector
     from .projectors.leap_geometry import from_leap as from_leap
     from .projectors.leap_geometry import to_leap as to_leap
     from .projectors.projector import Projector as Projector
+    from .reconstruction import load_model as load_model
     from .reconstruction import reconstruct as reconstruct
     from .scan import Scan as Scan
 
@@ -43,6 +45,7 @@ _HOMES = {
     "LeapProjector": "projectors.leap",
     "LeastSquares": "losses",
     "ParallelBeam": "geometry",
+    "Prior": "priors",
     "Projector": "projectors.projector",
     "Scan": "scan",
     "Siren": "models",
@@ -51,6 +54,7 @@ _HOMES = {
     "cgls": "classical.cgls",
     "fbp": "classical.fbp",
     "from_leap": "projectors.leap_geometry",
+    "load_model": "reconstruction",
     "load_scan": "io",
     "reconstruct": "reconstruction",
     "to_leap": "projectors.leap_geometry",

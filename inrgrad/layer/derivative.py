@@ -1,5 +1,7 @@
 """v, the derivative of the loss by each voxel, worked out only where it is sampled."""
 
+from collections.abc import Iterator
+
 from torch import Tensor
 
 from ..kernels.dispatch import kernels_for
@@ -7,6 +9,8 @@ from ..kernels.interface import Detector, Draw, Sample
 from ..kernels.neighbours import locate, on_cpu_kernels
 from ..kernels.pages import fresh_zeros
 from ..kernels.twins.voxels import flat_indices
+from .blocks import BlockPenalty
+from .penalty import VoxelPenalty
 from .step import Step, stack
 
 # What the CPU kernels spend in one view, where a voxel of a whole line costs 1: on a scattered
@@ -38,8 +42,17 @@ class Derivative:
             self._volume = adjoint if self._volume is None else adjoint.add_(self._volume)
             self._residual = None
 
-    def weigh(self, draw: Draw, begin: int, size: int) -> Sample:
-        """These members of the draw, each weighted by v over its probability."""
+    def samples(self) -> Iterator[Sample]:
+        """This rank's share of the step's sample, each voxel weighted by v over its probability."""
+        step = self._step
+        if isinstance(step.penalty, BlockPenalty) and self._by_prior is not None:
+            for sample, slopes in step.penalty.samples(self._values, step.sampler, step.ranks):
+                yield self._weighted(sample, slopes, None)
+        else:
+            yield from step.sampler.samples(self._weigh, step.plan.block, step.ranks)
+
+    def _weigh(self, draw: Draw, begin: int, size: int) -> Sample:
+        """These members of the draw."""
         step, residual, detector = self._step, self._residual, self._step.detector
         members = step.placed.runs, draw, begin, size, step.inr.axes
         span = None if residual is None else self._worth_backprojecting(draw, begin, size)
@@ -48,15 +61,23 @@ class Derivative:
             sample = self._kernels.sample(*members, detector, residual[0])
             return sample._replace(weights=sample.weights[None])
 
-        voxels, coordinates, scales = self._kernels.sample(*members)
-        v = scales.new_zeros((step.inr.appetite.channels, size))
+        sample, slopes = self._kernels.sample(*members), None
+        if self._by_prior is not None and isinstance(step.penalty, VoxelPenalty):
+            slopes = step.penalty.gradient(self._values, sample.voxels)
+        return self._weighted(sample, slopes, span)
+
+    def _weighted(self, sample: Sample, slopes: Tensor | None, span: range | None) -> Sample:
+        """From weights of 1 / probability, and the prior's derivatives if it has any."""
+        step, residual, detector = self._step, self._residual, self._step.detector
+        voxels, coordinates, scales = sample
+        v = scales.new_zeros((step.inr.appetite.channels, len(voxels)))
         if residual is not None and detector is not None:
             for total, channel in zip(v, residual, strict=True):
                 total += self._adjoint(detector, channel, voxels, span)
         if self._volume is not None:
             v += self._volume.index_select(1, flat_indices(step.placed.runs.shape, voxels))
-        if self._by_prior is not None and step.penalty:
-            v.addcmul_(step.penalty.gradient(self._values, voxels), self._by_prior)
+        if self._by_prior is not None and slopes is not None:
+            v.addcmul_(slopes, self._by_prior)
         return Sample(voxels, coordinates, v.mul_(scales))
 
     def _adjoint(

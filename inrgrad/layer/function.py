@@ -43,7 +43,7 @@ def _gradients(ctx: Any, *cotangents: Tensor | None) -> list[Tensor | None]:
         )
     v = Derivative(step, values, *cotangents)  # P^T dL/dz, and any terms on the volume
     with step.inr.bound(parameters, ctx.needs_input_grad[1:]) as gradient:
-        for sample in step.sampler.samples(v.weigh, step.plan.block, step.ranks):
+        for sample in v.samples():
             gradient.add(sample.coordinates, sample.weights)  # of f(x_i) v_i / P(i in I)
     return step.ranks.sum_gradients(gradient.sums(), parameters)
 

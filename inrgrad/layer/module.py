@@ -13,13 +13,15 @@ from .. import checks
 from ..checks import Views
 from ..geometry.coordinates import Coordinates, axis_coordinates
 from ..memory import Estimate, parse_size
-from ..models import HashGrid
-from ..priors import TotalVariation
+from ..models.evaluation import bounded_part
+from ..priors.interface import DifferencePrior, Prior
+from ..priors.probe import described, require_prior
 from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
+from .blocks import BlockPenalty, TiledPrior
 from .function import SampledProjection
 from .inr import BatchedINR
-from .penalty import Penalty
+from .penalty import VoxelPenalty
 from .placement import Placement
 from .plan import Job, Path, Plan
 from .ranks import Ranks
@@ -91,9 +93,21 @@ class INRProjection(nn.Module):
             if checks.integer("seed", seed, minimum=0) >= 2**64:
                 raise ValueError(f"seed must be under 2^64, got {seed}")
             self.generator = torch.Generator().manual_seed(int(seed))
-        self._placement: Placement | None = None
-        self._plans: dict[Job, Plan] = {}
         self._ranks_match = False
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop what earlier steps found out."""
+        self._placement: Placement | None = None
+        self._tiled: TiledPrior | None = None
+        self._plans: dict[Job, Plan] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_placement": None, "_tiled": None, "_plans": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._forget()  # a pickle from 0.1 holds them, in their form of then
 
     def extra_repr(self) -> str:
         size = f"fraction={self.fraction:g}" if self.count is None else f"count={self.count}"
@@ -104,7 +118,7 @@ class INRProjection(nn.Module):
         views: Views | None = None,
         return_volume: bool = False,
         *,
-        prior: TotalVariation | None = None,
+        prior: Prior | None = None,
     ) -> Any:
         """The projections `z` of all views or of these, with a first axis if there are channels.
 
@@ -130,24 +144,24 @@ class INRProjection(nn.Module):
         views: Views | None = None,
         return_volume: bool = False,
         *,
-        prior: TotalVariation | None = None,
+        prior: Prior | None = None,
     ) -> Estimate:
         """The peak of training with Adam on such calls, predicted. Its `total` is in bytes."""
         job = self._job(self._placed(), self.projector._pick(views), return_volume, prior)
         return (self._plans.get(job) or job.plan(self._memory_limit)).estimate
 
-    def _run(self, views: Views | None, return_volume: bool, prior: TotalVariation | None) -> Any:
+    def _run(self, views: Views | None, return_volume: bool, prior: Prior | None) -> Any:
         picked, placed = self.projector._pick(views), self._placed()
         job = self._job(placed, picked, return_volume, prior)
         plan = self._checked_plan(job)
         _warn_unless_repeatable(self.inr, placed.repeatable)
         random = [0, 0, 0]
-        if torch.is_grad_enabled() or prior:
+        if torch.is_grad_enabled() or prior is not None:
             random = torch.randint(2**62, (3,), generator=self.generator, device="cpu").tolist()
         if self._ranks.group is not None:
             indices = None if picked is None else picked.tolist()
-            described = replace(job, device=torch.device("cpu")), plan.holds, indices, prior
-            random = self._ranks.agree(random, described, job.device)
+            asked = replace(job, device=torch.device("cpu")), plan.holds, indices, described(prior)
+            random = self._ranks.agree(random, asked, job.device)
         sampler = Sampler(job.sampling, job.voxels, job.count, tuple(random))
         step = self._step(placed, plan, picked, job.return_volume, prior, sampler)
         z, *others = SampledProjection.apply(step, *step.inr.parameters)
@@ -160,7 +174,7 @@ class INRProjection(nn.Module):
         plan: Plan,
         views: Tensor | None,
         return_volume: bool,
-        prior: TotalVariation | None,
+        prior: Prior | None,
         sampler: Sampler,
     ) -> Step:
         if not self._ranks_match:
@@ -174,6 +188,11 @@ class INRProjection(nn.Module):
         detector = None
         if isinstance(self.projector, Projector) and self._path != "dense":
             _, detector = self.projector.placed(placed.axes, views)
+        penalty: VoxelPenalty | BlockPenalty | None = None
+        if tiled := self._tiled_prior(prior, placed):
+            penalty = BlockPenalty(tiled, inr, placed, plan)
+        elif isinstance(prior, DifferencePrior):
+            penalty = VoxelPenalty(prior, inr, placed, plan.piece)
         return Step(
             inr=inr,
             placed=placed,
@@ -182,7 +201,7 @@ class INRProjection(nn.Module):
             detector=detector,
             plan=plan,
             sampler=sampler,
-            penalty=Penalty(prior, inr, placed, plan.piece) if prior else None,
+            penalty=penalty,
             return_volume=return_volume,
             ranks=self._ranks,
         )
@@ -207,20 +226,28 @@ class INRProjection(nn.Module):
         if self._placement is None or not self._placement.suits(self.inr, grid):
             axes = axis_coordinates(grid, self._coordinates)
             self._placement = Placement(self.inr, grid, axes, self._chunk_size)
+            self._tiled = None
         return self._placement
+
+    def _tiled_prior(self, prior: Prior | None, placed: Placement) -> TiledPrior | None:
+        """`None` if there is no prior, or if it is sampled on single voxels."""
+        if prior is None:
+            return None
+        require_prior(prior)
+        if type(prior).terms is DifferencePrior.terms:
+            return None
+        if not self._tiled or self._tiled.prior is not prior or self._tiled.reach != prior.reach:
+            self._tiled = TiledPrior.of(prior, placed, placed.appetite.channels)
+        return self._tiled
 
     def _job(
         self,
         placed: Placement,
         views: Tensor | None,
         return_volume: bool,
-        prior: TotalVariation | None,
+        prior: Prior | None,
     ) -> Job:
-        if prior is not None and not isinstance(prior, TotalVariation):
-            raise TypeError(
-                f"prior must be an inrgrad.TotalVariation, got {type(prior).__name__}; "
-                "for any other, pass return_volume=True and apply it to the volume"
-            )
+        tiled = self._tiled_prior(prior, placed)
         sampler = self._sampler()
         return Job.of(
             placed.grid,
@@ -231,6 +258,7 @@ class INRProjection(nn.Module):
             count=sampler.count,
             sampling=sampler.sampling,
             prior=prior is not None,
+            tile=tiled.cost if tiled else None,
             streams=isinstance(self.projector, Projector) and self._path != "dense",
             return_volume=bool(return_volume),
             may_hold=self._path != "streamed",
@@ -253,11 +281,10 @@ class INRProjection(nn.Module):
 
 
 def _warn_if_clamped(inr: nn.Module, coordinates: Coordinates) -> None:
-    first = type(inr[0] if type(inr) is nn.Sequential and len(inr) else inr)
-    if coordinates != "unit" and (first is HashGrid or first.__module__.startswith("tinycudann")):
+    if coordinates != "unit" and (first := bounded_part(inr)) is not None:
         warnings.warn(
-            f"a {first.__name__} covers only [0, 1], so with coordinates={coordinates!r} most "
-            'voxels would share their values with others; use coordinates="unit"',
+            f"a {type(first).__name__} covers only [0, 1], so with coordinates={coordinates!r} "
+            'most voxels would share their values with others; use coordinates="unit"',
             stacklevel=3,
         )
 

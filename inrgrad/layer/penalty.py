@@ -1,4 +1,4 @@
-"""A prior's value and gradient at sampled voxels, from the values of their neighbours."""
+"""A `DifferencePrior`'s value and gradient at single voxels, from their neighbours' values."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from ..kernels.dispatch import kernels_for
 from ..kernels.neighbours import differences, locate
 from ..kernels.twins.differences import Differences, differences_of, neighbours_of
-from ..priors import TotalVariation
+from ..priors.interface import DifferencePrior
 from .inr import BatchedINR
 from .placement import Placement
 from .ranks import Ranks
@@ -16,11 +16,11 @@ from .sampling import Sampler
 _FEWEST, _MOST = 512, 4096
 
 
-class Penalty:
+class VoxelPenalty:
     """Reads the neighbours from packed `values`, or with `None` evaluates the INR on the spot."""
 
     def __init__(
-        self, prior: TotalVariation, inr: BatchedINR, placed: Placement, piece: int
+        self, prior: DifferencePrior, inr: BatchedINR, placed: Placement, piece: int
     ) -> None:
         self._prior, self._inr, self._placed, self._piece = prior, inr, placed, piece
         spacing = placed.grid.spacing
@@ -37,7 +37,8 @@ class Penalty:
         for begin in share[:: self._piece]:
             size = min(self._piece, share.stop - begin)
             voxels, _, scales = kernels_for(axes).sample(runs, draw, begin, size, axes)
-            total += (self._prior._terms(self._differences(values, voxels)) * scales).sum()
+            own = self._differences(values, voxels).squares[0]
+            total += (self._prior._potential(own) * scales).sum()
         return ranks.sum(total)
 
     def gradient(self, values: Tensor | None, voxels: Tensor) -> Tensor:
@@ -51,12 +52,5 @@ class Penalty:
             return differences(index, values, voxels, self._rates)
         around = neighbours_of(voxels, len(index.shape))
         inside = locate(index, around, axes) >= 0
-        found = self._inr.at(_coordinates(index.shape, around, axes))
+        found = self._inr.at(self._placed.points(around.view(-1, 3)))
         return differences_of(found.unflatten(1, inside.shape), inside, self._rates)
-
-
-def _coordinates(shape: tuple[int, ...], voxels: Tensor, axes: Tensor) -> Tensor:
-    """The points of `[..., 3]` voxels. One that is a step outside the grid gets the edge's."""
-    tables = [torch.cat([axis[:1], axis, axis[-1:]]) for axis in axes.split(shape[::-1])]
-    indices = voxels.view(-1, 3).T
-    return torch.stack([t.index_select(0, i + 1) for t, i in zip(tables, indices, strict=False)], 1)

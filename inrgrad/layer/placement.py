@@ -12,6 +12,7 @@ from ..geometry.run_index import RunIndex
 from ..kernels.dispatch import kernels_for
 from ..models.evaluation import Appetite, call
 from ..models.fusion import grid_shortcut
+from .tiling import Tiling
 
 _PROBE_POINTS = 256
 
@@ -21,6 +22,7 @@ class Placement:
 
     def __init__(self, inr: nn.Module, grid: Grid, axes: Tensor, most_points: int | None) -> None:
         self._inr, self.grid = inr, grid
+        self._tilings: dict[int, Tiling] = {}
         device, dtype, _ = _state(inr)
         with torch.inference_mode(False):
             self.axes = axes.to(torch.float64 if dtype == torch.float64 else torch.float32)
@@ -50,6 +52,18 @@ class Placement:
     def index(self) -> RunIndex:
         with torch.inference_mode(False):
             return RunIndex.of(self.grid.runs, self.axes.device)
+
+    def tiling(self, side: int) -> Tiling:
+        if side not in self._tilings:
+            self._tilings[side] = Tiling.of(self.grid, side, self.axes.device)
+        return self._tilings[side]
+
+    def points(self, voxels: Tensor) -> Tensor:
+        """Those of `[size, 3]` voxels. One that is a step outside the grid gets the edge's."""
+        axes = self.axes.split(self.grid.shape[::-1])
+        tables = [torch.cat([axis[:1], axis, axis[-1:]]) for axis in axes]
+        pairs = zip(tables, voxels.T, strict=False)
+        return torch.stack([table.index_select(0, index + 1) for table, index in pairs], 1)
 
 
 def _state(inr: nn.Module) -> tuple[Any, ...]:

@@ -28,6 +28,14 @@ class Plan:
 
 
 @dataclass(frozen=True)
+class TileCost:
+    """Of a prior that is sampled on tiles."""
+
+    voxels: int  # in a tile
+    bytes: int  # of its gradient on one tile
+
+
+@dataclass(frozen=True)
 class Job:
     """What the memory of training with Adam depends on: sizes alone."""
 
@@ -41,6 +49,7 @@ class Job:
     count: int  # of sampled voxels
     sampling: Sampling = "uniform"
     prior: bool = False
+    tile: TileCost | None = None
     streams: bool = True  # whether the projector takes chunks
     return_volume: bool = False
     may_hold: bool = True
@@ -75,6 +84,9 @@ class Job:
         batch = appetite.points(budget >> shrink)
         if self.chunk_size:
             chunk = batch = self.chunk_size
+        if self.tile:
+            tiles = ((1 << 25 if cpu else 1 << 29) >> shrink) // self.tile.bytes
+            piece = max(1, min(tiles, block // self.tile.voxels)) * self.tile.voxels
         plan = Plan(holds, chunk, block, piece, batch, Estimate(0, 0, 0, 0, 0))
         return replace(plan, estimate=self._estimate(plan, appetite))
 
@@ -91,7 +103,10 @@ class Job:
 
         drawn = Sampler(self.sampling, self.voxels, self.count, (0, 0, 0)).draw.size
         held, count = min(drawn, plan.block), min(self.count, plan.block)
-        if drawn > self.count:
+        if self.tile:  # whole tiles, some of which overhang the field of view
+            drawn = 2 * self.count + self.tile.voxels
+            held = count = max(self.tile.voxels, min(drawn, plan.block))
+        elif drawn > self.count:
             blocks = math.ceil(drawn / CANDIDATE_BLOCK)
             held, count = math.ceil(drawn / blocks), min(math.ceil(self.count / blocks), count)
         batch = math.ceil(count / math.ceil(count / plan.batch))
@@ -103,7 +118,10 @@ class Job:
         if not (self.fused and self.device.type == "cpu"):
             forward += point * min(plan.batch, plan.chunk, self.voxels) // 2
         weighing = (40 + 8 * value) * held
-        if self.prior:
+        if self.tile:
+            tiles = math.ceil(min(drawn, plan.piece) / self.tile.voxels)
+            weighing += 40 * held + tiles * self.tile.bytes + point * plan.batch // 2
+        elif self.prior:
             read = plan.holds and self.device.type == "cpu"
             weighing += (12 * value if read else 600 + 64 * value) * min(drawn, plan.piece)
         backward = (24 + value) * held + max(weighing, point * batch)

@@ -13,8 +13,9 @@ from ..kernels.dispatch import kernels_for
 from ..kernels.interface import Detector
 from ..kernels.pages import fresh_zeros
 from ..projectors.base import BaseProjector
+from .blocks import BlockPenalty
 from .inr import BatchedINR
-from .penalty import Penalty
+from .penalty import VoxelPenalty
 from .placement import Placement
 from .plan import Plan
 from .ranks import Ranks
@@ -30,7 +31,7 @@ class Step:
     detector: Detector | None  # if the projector works on chunks; otherwise the path is dense
     plan: Plan
     sampler: Sampler
-    penalty: Penalty | None
+    penalty: VoxelPenalty | BlockPenalty | None
     return_volume: bool
     ranks: Ranks
 

@@ -1,5 +1,6 @@
 """Runs an INR: on consecutive voxels, fused if the model offers that, or on any points."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -27,6 +28,25 @@ def as_channels(values: Tensor, size: int) -> Tensor:
     return values.reshape(size, -1)
 
 
+def saved_tensors(function: Callable[[], Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """The function's result, and a tensor for each storage that its graph keeps."""
+    saved: dict[int, Tensor] = {}
+
+    def note(tensor: Tensor) -> Tensor:
+        saved[tensor.untyped_storage().data_ptr()] = tensor.detach()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        return function(), list(saved.values())
+
+
+def bounded_part(inr: nn.Module) -> nn.Module | None:
+    """The module that gets the INR's points, if it is known to cover only [0, 1]."""
+    first = inr[0] if type(inr) is nn.Sequential and len(inr) else inr
+    bounded = vars(type(first)).get("_BOUNDED") or type(first).__module__.startswith("tinycudann")
+    return first if bounded else None
+
+
 @dataclass(frozen=True)
 class Appetite:
     """What a probe showed of an INR, and the number of points per call that follows from it."""
@@ -38,15 +58,9 @@ class Appetite:
     @classmethod
     def of(cls, inr: nn.Module, points: Tensor) -> "Appetite":
         owned = {t.untyped_storage().data_ptr() for t in (*inr.parameters(), *inr.buffers())}
-        saved: dict[int, Tensor] = {}
-
-        def note(tensor: Tensor) -> Tensor:
-            saved[tensor.untyped_storage().data_ptr()] = tensor.detach()
-            return tensor.detach()
-
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
-            values = call(inr, points)
-        held = [tensor for address, tensor in saved.items() if address not in owned]
+        with torch.enable_grad():
+            values, saved = saved_tensors(lambda: call(inr, points))
+        held = [tensor for tensor in saved if tensor.untyped_storage().data_ptr() not in owned]
         half = any(tensor.dtype == torch.float16 for tensor in (values, *held))
         half = half or any(hasattr(module, "loss_scale") for module in inr.modules())
         size = sum(tensor.nbytes for tensor in held) // len(points)

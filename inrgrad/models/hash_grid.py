@@ -24,6 +24,7 @@ class HashGrid(Network):
     """
 
     _ARGUMENTS = ("levels", "features", "base_resolution", "max_resolution", "table_size", "extent")
+    _BOUNDED = True
     layout: Tensor  # [levels, 6] int32, as in kernels/twins/hash_grid.py
 
     def __init__(

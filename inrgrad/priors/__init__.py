@@ -1,5 +1,6 @@
-"""Priors on the volume."""
+"""Priors on the volume. interface.py says what one is."""
 
+from .interface import Prior
 from .total_variation import TotalVariation
 
-__all__ = ["TotalVariation"]
+__all__ = ["Prior", "TotalVariation"]

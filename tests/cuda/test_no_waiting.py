@@ -16,6 +16,7 @@ from inrgrad.kernels.dispatch import use_kernels
 from inrgrad.kernels.native import NativeKernels
 from inrgrad.priors import TotalVariation
 from tests.cuda.problems import projector
+from tests.priors.examples import Hessian
 
 aten = torch.ops.aten
 
@@ -64,6 +65,8 @@ def where(request, monkeypatch):
         ("fan, truncated", "uniform", "streamed", None),
         ("fan, truncated", "importance", "dense", TotalVariation()),
         ("cone, curved", "importance", "streamed", TotalVariation()),
+        ("cone, curved", "uniform", "streamed", Hessian()),
+        ("fan, truncated", "stratified", "dense", Hessian()),
         ("tilted", "stratified", "dense", None),
     ],
 )

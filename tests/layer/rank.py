@@ -11,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import inrgrad
 from tests.layer.problems import data_for, model, projector
+from tests.priors.examples import Hessian
 
 SUBSETS = [0, 3, 6], [1, 4], [2, 5]
 
@@ -21,6 +22,8 @@ CASES = {
     "exact": (3, "hash", {"fraction": 1}, {"views": [4, 1]}),
     "stratified, held prior": (3, "hash", {"sampling": "stratified"}, PRIOR),
     "streamed prior": (3, "fourier", {"path": "streamed", "chunk_size": 64}, PRIOR),
+    "held tiles": (3, "hash", {"fraction": 0.3}, {"prior": Hessian()}),
+    "streamed tiles": (2, "siren", {"path": "streamed", "fraction": 0.2}, {"prior": Hessian()}),
     "importance": (2, "hash", {"sampling": "importance"}, {}),
     "dense, volume": (2, "user", {"path": "dense"}, {"return_volume": True}),
     "fewer samples than ranks": (2, "user", {"count": 1}, {}),

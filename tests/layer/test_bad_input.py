@@ -51,7 +51,11 @@ def test_options_that_change_between_steps_are_checked_again():
         ({"views": [7]}, IndexError, "view 7 is out of range"),
         ({"views": torch.rand(7, 37)}, ValueError, "views must be a list of integers"),
         ({"prior": torch.sum}, TypeError, "pass return_volume=True"),
-        ({"prior": TotalVariation}, TypeError, "prior must be an inrgrad.TotalVariation"),
+        (
+            {"prior": TotalVariation},
+            TypeError,
+            r"an instance, got the class; pass TotalVariation\(\)",
+        ),
         ({"return_volume": True}, ValueError, 'path="streamed" forbids'),
     ],
 )

@@ -11,6 +11,7 @@ import inrgrad
 from inrgrad import INRProjection, TotalVariation
 from inrgrad.layer.plan import Job
 from tests.layer.problems import gradient, model, projector, worst_error
+from tests.priors.examples import Experts, Hessian
 
 
 class Allocations(TorchDispatchMode):
@@ -66,7 +67,19 @@ def test_the_exact_gradient_takes_bounded_memory(device):
     assert peak(160) < 1.1 * peak(16)
 
 
-@pytest.mark.parametrize("call", [{}, {"prior": TotalVariation()}, {"return_volume": True}])
+def test_a_prior_on_tiles_holds_no_more_for_ten_times_the_voxels(device):
+    def peak(depth):
+        inr = model("hash", 3).to(device)
+        layer = INRProjection(inr, tall(depth), 1 / 4, path="streamed", chunk_size=1 << 12)
+        return watch(layer, prior=Hessian()).peak
+
+    assert peak(480) < 1.1 * peak(48)
+
+
+PRIORS = [{"prior": prior} for prior in (TotalVariation(), Hessian(), Experts(3))]
+
+
+@pytest.mark.parametrize("call", [{}, *PRIORS, {"return_volume": True}])
 @pytest.mark.parametrize("name", ["hash", "user"])
 def test_the_estimate_covers_the_tensors_of_a_step(device, name, call):
     layer = INRProjection(model(name, 3).to(device), tall(200))
