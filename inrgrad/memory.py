@@ -1,6 +1,7 @@
 """Sizes in bytes: reading them, showing them, and refusing a job that cannot fit."""
 
 import re
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ import torch
 
 from . import checks
 
-# Python, torch with its optimisers, and the allocator's slack; measured by benchmarks.memory.
+# Python, torch with its optimisers, and the allocator's slack; measured by benchmarks/memory.
 RUNTIME_BYTES = 370_000_000
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -63,6 +64,20 @@ def capacity(device: torch.device) -> int:
         with suppress(OSError, ValueError):
             total = min(total, int(Path(path).read_text()))
     return total
+
+
+def peak_memory() -> int:
+    """The most bytes that were ever resident, Python and torch included."""
+    if sys.platform == "linux":  # getrusage would count the process that started this one
+        status = Path("/proc/self/status").read_bytes()
+        if found := re.search(rb"VmHWM:\s*(\d+) kB", status):
+            return 1024 * int(found[1])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 @dataclass(frozen=True)

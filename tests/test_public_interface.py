@@ -39,6 +39,8 @@ SIGNATURES = [
     "LeastSquares.forward(z, y, views=None, *, weights=None)",
     "FilteredLeastSquares(geometry)",
     "FilteredLeastSquares.forward(z, y, views=None, *, weights=None)",
+    "Prior()",
+    "Prior.terms(blocks)",
     "TotalVariation(smoothing=1e-06, edge=None)",
     "Scan(projections, geometry)",
     "Scan.select(views)",
@@ -46,7 +48,8 @@ SIGNATURES = [
     "remove_rings=False)",
     'reconstruct(scan, grid=None, method="inr", steps=None, seed=0, *, preset="default", '
     'model="hash", projector="native", device=None, memory_limit=None, prior_weight=None, '
-    "weighted=False, progress=None, group=None)",
+    "weighted=False, progress=None, group=None, prior=None, checkpoint=None)",
+    "load_model(path, *, device=None)",
     "fbp(y, projector)",
     "cgls(y, projector, steps=20, *, callback=None)",
 ]
@@ -54,7 +57,7 @@ SIGNATURES = [
 WRITING = "--output -o --overwrite"
 GRID = "--shape --voxel-size"
 READING = "--views --rows --cols --binning --center --reverse --no-reverse --remove-rings"
-METHOD = "--method --steps --preset --model --projector --prior-weight --weighted --seed"
+METHOD = "--method --steps --preset --model --projector --prior --prior-weight --weighted --seed"
 RUNNING = "--resume --checkpoint-every --device --memory-limit"
 FLAGS = {
     "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING}",
@@ -102,7 +105,7 @@ def test_the_documented_attributes_exist():
         (layer, "inr projector generator"),
         (layer.estimate_memory(), "total"),
         (inrgrad.Siren(2, width=4), "mlp"),
-        (inrgrad.reconstruct(scan, grid, "cgls", steps=1), "volume grid losses slabs"),
+        (inrgrad.reconstruct(scan, grid, "cgls", steps=1), "volume grid losses slabs render save"),
     ]
     assert not [name for it, names in promised for name in names.split() if not hasattr(it, name)]
 

@@ -15,6 +15,7 @@ from .console import plain_warnings, say
 from .demo import demo
 from .doctor import doctor
 from .grid_options import join_spaced_numbers
+from .groups import with_groups
 from .inspect import inspect
 from .reconstruct import reconstruct
 from .render import render
@@ -22,7 +23,9 @@ from .render import render
 # What bad input, a full disk or a missing optional package raise.
 _EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError, ImportError)
 # The library's messages name its arguments. The lookarounds leave the names of files alone.
-_ARGUMENT = re.compile(r"(?<!\S)(memory_limit|prior_weight|remove_rings)(?=[,;]?(\s|$))")
+_ARGUMENT = re.compile(
+    r"(?<!\S)(memory_limit|prior_weight|remove_rings|overwrite=True)(?=[,;]?(\s|$))"
+)
 
 app = typer.Typer(
     help="CT reconstruction with implicit neural representations.",
@@ -56,6 +59,8 @@ def _options(
 
 
 def _register(command: Callable[..., None]) -> None:
+    command = with_groups(command)
+
     @functools.wraps(command)
     def guarded(**options: Any) -> None:
         try:
@@ -85,7 +90,7 @@ def _explanation(error: Exception) -> str | None:
         return "out of memory; set --memory-limit, or use fewer voxels or views"
     if not isinstance(error, _EXPECTED):
         return None
-    return _ARGUMENT.sub(lambda name: f"--{name[0].replace('_', '-')}", text)
+    return _ARGUMENT.sub(lambda name: f"--{name[0].removesuffix('=True').replace('_', '-')}", text)
 
 
 _register(reconstruct)

@@ -10,7 +10,6 @@ import typer
 
 from .console import progress, say
 from .shared_options import Device, Overwrite
-from .usage import peak_memory
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -41,6 +40,7 @@ def demo(
     """Simulate a sparse-view scan of the FORBILD head, and compare FBP, CGLS and an INR."""
     from ..io.output.atomic import atomic_write, check_destination
     from ..io.output.preview import draw_comparison
+    from ..memory import peak_memory
     from ..phantoms import forbild_problem
     from ..reconstruction import reconstruct
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
@@ -53,12 +54,24 @@ def join_spaced_numbers(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
-def check_spelling(shape: str | None, voxel_size: str | None) -> dict[str, Sequence[float] | None]:
-    """The two options as numbers. Call it early, to refuse a slip before the scan is read."""
-    return {
-        "shape": _numbers("--shape", shape, int) or None,
-        "voxel_size": _numbers("--voxel-size", voxel_size, float) or None,
-    }
+@dataclass(frozen=True)
+class GridFlags:
+    shape: Shape = None
+    voxel_size: VoxelSize = None
+
+    def __post_init__(self) -> None:
+        self.numbers()  # a slip is refused before the scan is read
+
+    def numbers(self) -> dict[str, Sequence[float] | None]:
+        return {
+            "shape": _numbers("--shape", self.shape, int) or None,
+            "voxel_size": _numbers("--voxel-size", self.voxel_size, float) or None,
+        }
+
+    def apply(self, grid: "Grid", region: str | None = None) -> "Grid":
+        if region is None:
+            return resampled(grid, self.shape, self.voxel_size)
+        return cropped(grid, region, self.shape, self.voxel_size)
 
 
 def voxels(grid: "Grid") -> str:

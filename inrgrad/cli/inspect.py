@@ -9,18 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from .console import by
-from .grid_options import Shape, VoxelSize, check_spelling, resampled
-from .scan_options import (
-    Binning,
-    Center,
-    Cols,
-    RemoveRings,
-    Reverse,
-    Rows,
-    ScanPath,
-    Views,
-    start_reading,
-)
+from .grid_options import GridFlags
+from .scan_options import ScanFlags, ScanPath
 from .shared_options import Overwrite
 
 if TYPE_CHECKING:
@@ -47,18 +37,11 @@ def inspect(
     preview: Annotated[
         bool, typer.Option("--preview/--no-preview", help="Save a quick reconstruction.")
     ] = True,
-    shape: Shape = None,
-    voxel_size: VoxelSize = None,
-    views: Views = None,
-    rows: Rows = None,
-    cols: Cols = None,
-    binning: Binning = 1,
-    center: Center = None,
-    reverse: Reverse = None,
-    remove_rings: RemoveRings = False,
+    *,
+    voxels: GridFlags,
+    flags: ScanFlags,
 ) -> None:
     """Show what a scan holds, what was assumed and what it will need, and save a preview."""
-    check_spelling(shape, voxel_size)
     from ..geometry.extent import default_grid
     from ..io.output.atomic import check_destination
 
@@ -67,11 +50,11 @@ def inspect(
     output = output or _preview_path(path, overwrite)
     if preview:
         check_destination(output, overwrite=overwrite)
-    reading = start_reading(path, views, rows, cols, binning, center, reverse, remove_rings)
+    reading = flags.start(path)
     # Binned as it is read, so that a scan too large for this machine can still be inspected.
     scan, report = reading.load(most_pixels=_SIDE[reading.geometry.ndim])
     geometry = reading.geometry
-    grid = resampled(default_grid(geometry), shape, voxel_size)
+    grid = voxels.apply(default_grid(geometry))
 
     _show("scan", [f"{report.path} ({report.format})"])
     _show("read", report.read)

@@ -1,156 +1,154 @@
-"""One reconstruction, from the scan's files to the result's."""
+"""A reconstruction as the command runs it: with messages, a progress bar and signals."""
 
-import time
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-from ..geometry import Grid
+import typer
+
 from ..geometry.extent import default_grid
 from ..io import Report
 from ..io.output.atomic import check_destination
 from ..io.output.results import Outputs
-from ..io.output.tensor_file import TensorFile
+from ..layer.ranks import Ranks as Group
 from ..memory import format_size
 from ..preparation.coverage import coverage
-from ..reconstruction import Reconstruction, Settings, Training, predict_memory, reconstruct
-from ..reconstruction.checkpoint import Checkpoint, resumed
-from ..reconstruction.model_file import model_file
+from ..reconstruction import Reconstruction, Settings
+from ..reconstruction.budget import estimate
+from ..reconstruction.checkpoint import Checkpoint, read_checkpoint
+from ..reconstruction.identity import AnotherRun
+from ..reconstruction.run import Run
+from ..reconstruction.settings import GridChoice
 from ..scan import Scan
+from . import signals
 from .console import by, progress, say
-from .grid_options import check_spelling, resampled, voxels
+from .grid_options import GridFlags, voxels
 from .ranks import Ranks
-from .saving import save_volume
-from .scan_options import open_scan
-from .training import train
-from .usage import peak_memory
+from .render import save
+from .scan_options import ScanFlags
 
 
-@dataclass(frozen=True)
 class Job:
-    """What the command line asks for. `reading` holds the arguments of `open_scan`."""
+    def __init__(
+        self, path: Path, output: Path, overwrite: bool, settings: Settings, ranks: Ranks
+    ) -> None:
+        self._path, self._outputs = path, Outputs(output, overwrite)
+        self._settings, self._ranks = settings, ranks
 
-    path: Path
-    reading: dict[str, Any]
-    shape: str | None
-    voxel_size: str | None
-    settings: Settings
-    outputs: Outputs
-    resume: bool
-    checkpoint_every: float
-
-    @property
-    def _trains(self) -> bool:
-        return self.settings.method == "inr"
-
-    def run(self, ranks: Ranks) -> None:
-        started = time.monotonic()
+    def checkpoint(self, resume: bool, seconds: float) -> Checkpoint | None:
+        """Refuse what can be refused before the scan is read. A method on voxels has none."""
+        ranks, method, stored = self._ranks, self._settings.method, None
+        path = self._outputs.checkpoint
         with ranks.together():
-            stored = self._check_files(ranks) if ranks.leads else None
-        stored = ranks.from_leader(stored)
-        with ranks.together():
-            scan, report = open_scan(self.path, **self.reading)
+            if method != "inr" and (resume or ranks.size > 1):
+                what = "has no checkpoints; drop --resume" if resume else "runs on one process"
+                raise ValueError(f"--method {method} {what}")
             if ranks.leads:
-                _introduce(scan, report)
-        recipe = None
-        if self._trains:
-            training = self._train(scan, report, stored, ranks)
-            result, recipe = training.result(), asdict(training.recipe)
-        else:
-            result = self._solve(scan, self._choose_grid(scan, ranks))
-        if not ranks.leads:
-            return
-        facts = {
-            "command": "reconstruct",
-            "scan": {**asdict(report), "shape": scan.geometry.shape, "options": self.reading},
-            "settings": asdict(self.settings),
-            "recipe": recipe,
-            "run": {
-                "device": str(self.settings.torch_device()),
-                "ranks": ranks.size,
-                "resumed_from_step": stored.content["steps_done"] if stored else None,
-                "seconds": round(time.monotonic() - started, 1),
-                "peak_memory_bytes": peak_memory(),
-            },
-        }
-        self._export(result, facts)
-
-    def _check_files(self, ranks: Ranks) -> TensorFile | None:
-        """Refuse what can be refused before the scan is read. Returns the checkpoint to resume."""
-        if not self._trains and (self.resume or ranks.size > 1):
-            what = "has no checkpoints; drop --resume" if self.resume else "runs on one process"
-            raise ValueError(f"--method {self.settings.method} {what}")
-        self.outputs.check_names(self.path, model=self._trains)
-        if not self._trains:
-            return None
-        path = self.outputs.checkpoint
-        check_destination(path, overwrite=True)
-        if not path.exists():
-            if self.resume:
+                self._outputs.check_names(self._path, model=method == "inr")
+            if ranks.leads and resume and not (stored := read_checkpoint(path)):
                 warnings.warn(f"there is no checkpoint {path}; starting at step 0", stacklevel=2)
+            if ranks.leads and method == "inr" and not resume:
+                check_destination(path, overwrite=True)
+                if path.exists() and not self._outputs.overwrite:
+                    raise FileExistsError(
+                        f"{path} holds an unfinished run; pass --resume to continue it, "
+                        "or --overwrite to start again"
+                    )
+        if method != "inr":
             return None
-        if self.resume:
-            return TensorFile.read(path, "checkpoint")
-        if not self.outputs.overwrite:
-            raise FileExistsError(
-                f"{path} holds an unfinished run; pass --resume to continue it, "
-                "or --overwrite to start again"
-            )
-        return None
+        return Checkpoint(path, Group(ranks.group).from_first(lambda: stored), seconds)
 
-    def _choose_grid(self, scan: Scan, ranks: Ranks) -> Grid:
-        grid = resampled(default_grid(scan.geometry), self.shape, self.voxel_size)
-        if ranks.leads:
-            say(f"grid: {voxels(grid)}")
-            self.outputs.check_room(grid)
-            needed = format_size(predict_memory(scan.geometry, grid, self.settings))
-            say(f"memory: about {needed} on {self.settings.torch_device()}")
-            for note in coverage(scan, grid).warnings():
-                warnings.warn(note, stacklevel=2)
-        return grid
-
-    def _train(
-        self, scan: Scan, report: Report, stored: TensorFile | None, ranks: Ranks
-    ) -> Training:
-        with ranks.together():
-            options = asdict(self.settings) | check_spelling(self.shape, self.voxel_size)
-            checkpoint = Checkpoint(self.outputs.checkpoint, scan, options, report.assumed)
-            if stored:
-                checkpoint.require_same_run(stored)
-            else:
-                grid = self._choose_grid(scan, ranks)
-        if stored:
-            training = resumed(stored, scan, self.settings, ranks.group)
+    def run(self, reading: ScanFlags, flags: GridFlags, checkpoint: Checkpoint | None) -> None:
+        with self._ranks.together():
+            scan, report = reading.start(self._path).load()
+            if self._ranks.leads:
+                _introduce(scan, report)
+            grid = GridChoice(flags.numbers(), lambda: flags.apply(default_grid(scan.geometry)))
+            try:
+                run = Run(scan, grid, self._settings, checkpoint, report.assumed)
+            except AnotherRun as error:
+                advice = "start again with --overwrite instead of --resume"
+                raise ValueError(error.worded(_flag, advice)) from None
+            if self._ranks.leads:
+                self._announce(scan, run, checkpoint)
+        if checkpoint:
+            result = self._train(run, checkpoint)
         else:
-            training = Training(scan, grid, self.settings, ranks.group)
-        with ranks.together():
-            if ranks.leads:
-                # A checkpoint holds the model and Adam's two moments, and two exist while the
-                # newer one is written.
-                size = sum(tensor.nbytes for tensor in training.field.state_dict().values())
-                self.outputs.check_room(training.field.grid, extra=6 * size)
-                if stored:
-                    say(f"grid: {voxels(training.field.grid)}")
-                    say(f"resuming from step {training.steps_done} of {training.steps}")
-        train(training, checkpoint, ranks, self.checkpoint_every)
-        return training
+            with progress("step") as update:
+                result = run.finish(update)
+        if self._ranks.leads:
+            read = {**asdict(report), **result.facts["scan"], "options": vars(reading)}
+            result.facts = {**result.facts, "scan": read}
+            self._export(result, checkpoint)
 
-    def _solve(self, scan: Scan, grid: Grid) -> Reconstruction:
-        with progress("step") as update:
-            return reconstruct(scan, grid, **asdict(self.settings), progress=update)
+    def _announce(self, scan: Scan, run: Run, checkpoint: Checkpoint | None) -> None:
+        say(f"grid: {voxels(run.grid)}")
+        self._outputs.check_room(run.grid)
+        needed = estimate(scan.geometry, run.grid, self._settings)
+        # A checkpoint is nearly the model in memory, and two exist while the newer is written.
+        self._outputs.check_room(run.grid, extra=3 * needed.model // 2)
+        say(f"memory: about {format_size(needed.total)} on {self._settings.torch_device()}")
+        for note in coverage(scan, run.grid).warnings():
+            warnings.warn(note, stacklevel=2)
+        if checkpoint and checkpoint.stored:
+            steps = checkpoint.stored.content["recipe"]["steps"]
+            say(f"resuming from step {checkpoint.step} of {steps}")
 
-    def _export(self, result: Reconstruction, facts: dict[str, Any]) -> None:
-        model = model_file(result.field) if result.field else None
-        checkpoint = self.outputs.checkpoint
+    def _train(self, run: Run, checkpoint: Checkpoint) -> Reconstruction:
+        """A signal waits for the step's end, where all ranks stop together."""
+        ranks, failure = self._ranks, None
+        run.prepare(ranks.group)
+        with (
+            signals.holding(announce=ranks.leads) as held,
+            progress("step", checkpoint.step, shown=ranks.leads) as update,
+        ):
+
+            def after_step(done: int, total: int, loss: float) -> None:
+                update(done, total, loss)
+                if ranks.largest(held.number):
+                    raise _Halt
+
+            try:
+                result = run.finish(after_step)
+            except _Halt:
+                pass
+            except FloatingPointError as error:  # the ranks share the loss, so all come here
+                failure = error
+            # torchrun ends the others when one rank exits, so none leaves before the file is whole.
+            stop = ranks.largest(held.number)
+        if (stop or failure) and not ranks.leads:
+            raise typer.Exit(1 if failure else 128 + stop)
+        if failure:
+            kept = _kept(checkpoint, "inrgrad render can sample it")
+            raise FloatingPointError(f"{failure}. {kept}")
+        if stop:
+            kept = _kept(checkpoint, "repeat the command with --resume to continue")
+            raise signals.Stopped(stop, f". {kept}")
+        return result
+
+    def _export(self, result: Reconstruction, checkpoint: Checkpoint | None) -> None:
         try:
-            save_volume(self.outputs, result.grid, result.slabs(), facts, result.losses, model)
+            save(result, self._outputs)
         except BaseException:
-            if self._trains and checkpoint.exists():
-                say(f"the training is kept in {checkpoint}; --resume writes the volume from it")
+            if checkpoint and checkpoint.path.exists():
+                say(f"the training is kept in {checkpoint.path}; --resume writes the volume")
             raise
-        if self._trains:
-            checkpoint.unlink(missing_ok=True)
+        if checkpoint:
+            checkpoint.path.unlink(missing_ok=True)
+
+
+class _Halt(Exception):
+    """Leaves the training at the end of a step."""
+
+
+def _flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
+def _kept(checkpoint: Checkpoint, advice: str) -> str:
+    if not checkpoint.step:
+        return "There is no checkpoint of this run"
+    return f"Step {checkpoint.step} is kept in {checkpoint.path}; {advice}"
 
 
 def _introduce(scan: Scan, report: Report) -> None:

@@ -5,13 +5,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 import typer
-
-_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -38,13 +35,6 @@ class Ranks:
         shared = torch.tensor([value])
         dist.all_reduce(shared, dist.ReduceOp.MAX)
         return int(shared)
-
-    def from_leader(self, value: _Value) -> _Value:
-        """Rank 0's value, so that the others need not see its disk."""
-        box = [value]
-        if self.size > 1:
-            dist.broadcast_object_list(box, src=0)
-        return box[0]
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -1,13 +1,18 @@
 """`inrgrad render`: a trained model, sampled again."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .console import say
-from .grid_options import Region, Shape, VoxelSize, check_spelling, cropped, resampled, voxels
+from .console import progress, say
+from .grid_options import GridFlags, Region, voxels
 from .shared_options import Device, Output, Overwrite
+
+if TYPE_CHECKING:
+    from ..geometry import Grid
+    from ..io.output.results import Outputs
+    from ..reconstruction import Reconstruction
 
 
 def render(
@@ -17,24 +22,29 @@ def render(
     output: Output,
     overwrite: Overwrite = False,
     device: Device = None,
-    shape: Shape = None,
-    voxel_size: VoxelSize = None,
+    *,
+    flags: GridFlags,
     region: Region = None,
 ) -> None:
     """Sample a trained model at any resolution, or in any region."""
-    check_spelling(shape, voxel_size)
     from ..io.output.results import Outputs
-    from ..reconstruction import Settings
-    from ..reconstruction.model_file import load_field
-    from .saving import save_volume
+    from ..reconstruction import load_model
 
     outputs = Outputs(output, overwrite)
     outputs.check_names(model, model=False)
-    field = load_field(model).to(Settings(device=device).torch_device())
-    if region is None:
-        grid = resampled(field.grid, shape, voxel_size)
-    else:
-        grid = cropped(field.grid, region, shape, voxel_size)
-    outputs.check_room(grid)
+    result = load_model(model, device=device)
+    grid = flags.apply(result.grid, region)
     say(f"grid: {voxels(grid)}")
-    save_volume(outputs, grid, field.slabs(grid), {"command": "render", "model": str(model)})
+    save(result, outputs, grid)
+
+
+def save(result: "Reconstruction", outputs: "Outputs", grid: "Grid | None" = None) -> None:
+    with progress("slice", shown=result.grid.ndim == 3) as update:
+        written = result.save(
+            outputs.volume,
+            grid=grid,
+            overwrite=outputs.overwrite,
+            progress=lambda done, total: update(done, total, None),
+        )
+    for path in written:
+        say(f"wrote {path}")

@@ -1,13 +1,13 @@
 """The argument and options that say which scan to read and how. Commands share them."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 if TYPE_CHECKING:
-    from ..io import Reading, Report
-    from ..scan import Scan
+    from ..io import Reading
 
 _PANEL = "Scan"
 
@@ -68,25 +68,22 @@ RemoveRings = Annotated[
 ]
 
 
-def open_scan(path: Path, **options: Any) -> "tuple[Scan, Report]":
-    """The scan that these options of `start_reading` ask for, and how it was read."""
-    return start_reading(path, **options).load()
+@dataclass(frozen=True)
+class ScanFlags:
+    views: Views = None
+    rows: Rows = None
+    cols: Cols = None
+    binning: Binning = 1
+    center: Center = None
+    reverse: Reverse = None
+    remove_rings: RemoveRings = False
 
+    def start(self, path: Path) -> "Reading":
+        spans = {"rows": _span("--rows", self.rows), "cols": _span("--cols", self.cols)}
+        options: dict[str, Any] = vars(self) | spans | {"center": _column(self.center)}
+        from ..io import Reading
 
-def start_reading(
-    path: Path,
-    views: int | None = None,
-    rows: str | None = None,
-    cols: str | None = None,
-    binning: int = 1,
-    center: str | None = None,
-    reverse: bool | None = None,
-    remove_rings: bool = False,
-) -> "Reading":
-    row_span, col_span, column = _span("--rows", rows), _span("--cols", cols), _column(center)
-    from ..io import Reading
-
-    return Reading(path, views, row_span, col_span, binning, column, reverse, remove_rings)
+        return Reading(path, **options)
 
 
 def _span(option: str, text: str | None) -> slice | None:

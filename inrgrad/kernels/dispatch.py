@@ -1,5 +1,6 @@
 """Picks the kernels for a tensor."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from .native import NativeKernels
 from .twins import TWIN
 
 _forced: list[Kernels] = []
+# The builds that torch's own switch, ATEN_CPU_CAPABILITY, rules out.
+_TOO_WIDE = {"avx2": ("avx512",), "default": ("avx512", "avx2")}
 
 
 @cache
@@ -31,7 +34,9 @@ def cpu_kernels() -> dict[str, NativeKernels]:
             stacklevel=2,
         )
         return {}
-    return {name: NativeKernels(name, table) for name, table in module.instruction_sets.items()}
+    barred = _TOO_WIDE.get(os.environ.get("ATEN_CPU_CAPABILITY", ""), ())
+    tables = module.instruction_sets.items()
+    return {name: NativeKernels(name, table) for name, table in tables if name not in barred}
 
 
 def kernels_for(tensor: Tensor) -> Kernels:

@@ -1,13 +1,15 @@
 """How the processes of a group divide a step and sum its parts."""
 
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,29 @@ class Ranks:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self  # a process group cannot be copied
+
+    @property
+    def size(self) -> int:
+        return 1 if self.group is None else dist.get_world_size(self.group)
+
+    @property
+    def leads(self) -> bool:
+        return self.group is None or dist.get_rank(self.group) == 0
+
+    def from_first(self, make: Callable[[], _Value]) -> _Value:
+        """What `make` returns or raises on the first rank, whose disk the others need not see."""
+        if self.group is None:
+            return make()
+        box: list[Any] = [None, None]
+        if self.leads:
+            try:
+                box[0] = make()
+            except Exception as error:
+                box[1] = error
+        dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), self.group)
+        if box[1] is not None:
+            raise box[1]
+        return box[0]
 
     def share(self, size: int) -> range:
         """This rank's part of `range(size)`."""
@@ -52,7 +77,7 @@ class Ranks:
     def agree(self, numbers: list[int], step: object, device: torch.device) -> list[int]:
         """The first rank's `numbers`. Raises on every rank unless all describe the same `step`."""
         mark = zlib.crc32(repr(step).encode())
-        own = numbers if dist.get_rank(self.group) == 0 else [0] * len(numbers)
+        own = numbers if self.leads else [0] * len(numbers)
         *numbers, high, low = self._largest([*own, mark, -mark], device)
         if high != -low:
             raise RuntimeError(

@@ -36,7 +36,7 @@ def estimate(geometry: Geometry, grid: Grid, settings: Settings) -> Estimate:
         views=math.ceil(geometry.num_views / subsets),
         count=sample_size(voxels.runs.count, preset.fraction, preset.balance),
         sampling=preset.sampling,
-        prior=bool(preset.weight) and settings.prior_weight != 0,
+        prior=preset.prior != "none",
         streams=settings.projector == "native",
     )
     return job.plan(settings.limit()).estimate

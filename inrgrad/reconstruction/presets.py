@@ -1,4 +1,4 @@
-"""The constants of each preset. docs/quality.md shows what each ingredient is worth."""
+"""The constants of each preset. docs/figures.md shows what each ingredient is worth."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,28 +13,35 @@ from ..layer.sampling import Sampling
 from .settings import Settings
 
 
-@dataclass(frozen=True)
-class Preset:
-    """Attenuation is in units of the object's typical value."""
+@dataclass(frozen=True, kw_only=True)
+class Course:
+    """What a preset hands to the recipe as it is. Checkpoints store every field."""
 
     steps: int = 400
-    coarse_share: float = 0.2  # of the steps, taken on voxels twice as large
-    most_subvoxels: int = 1 << 21
+    prior: str = "tv"  # "none", or "own" for the user's
+    relaxing: float = 0.7  # the share of the steps over which the prior's weight falls
     fraction: float = 1 / 2
     balance: int | None = 1 << 18  # see `sample_size`
     sampling: Sampling = "stratified"
-    subset: int | None = 30  # the most views in a step
-    knee: float | None = 0.33  # a factor on the ramp's knee; None for the whole ramp
-    weight: float = 3.2  # a factor on the prior's weight
-    first_weight: float = 1.0  # the least to start from, as that for noise of so many voxels
-    relaxing: float = 0.7  # the share of the steps over which the weight falls from there
-    model_error: float = 0.05  # of a line integral, in voxels: the least that counts as noise
     smoothing: float = 1e-3
-    sharpness: float = 10.0  # of the softplus; 0 for none
     rate: float = 3e-2  # of hash tables
     mlp_rate: float = 1e-2
     momentum: float = 0.5  # more would carry a voxel to and fro across the prior's kink
     beta2: float = 0.99  # Adam's; `momentum` is its first
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preset(Course):
+    """Attenuation is in units of the object's typical value."""
+
+    coarse_share: float = 0.2  # of the steps, taken on voxels twice as large
+    most_subvoxels: int = 1 << 21
+    subset: int | None = 30  # the most views in a step
+    knee: float | None = 0.33  # a factor on the ramp's knee; None for the whole ramp
+    weight: float = 3.2  # a factor on the prior's weight
+    first_weight: float = 1.0  # the least to start from, as that for noise of so many voxels
+    model_error: float = 0.05  # of a line integral, in voxels: the least that counts as noise
+    sharpness: float = 10.0  # of the softplus; 0 for none
     levels: int | None = 6  # None for `HashGrid`'s own sizes
     features: int = 2
     width: int = 16
@@ -48,6 +55,12 @@ class Preset:
             preset = replace(preset, mlp_rate=_RATES[settings.model], momentum=0.9)
         if settings.projector == "leap":  # on the CPU it takes voxels of only 0.5 to 2 pixels
             preset = replace(preset, coarse_share=0, most_subvoxels=0)
+        if settings.prior is not None:
+            preset = replace(
+                preset, prior=settings.prior if isinstance(settings.prior, str) else "own"
+            )
+        if settings.prior_weight == 0 or preset.prior == "none":
+            preset = replace(preset, prior="none", weight=0)
         return replace(preset, steps=settings.steps or preset.steps)
 
     def subsets(self, geometry: Geometry) -> int:
@@ -110,7 +123,7 @@ _PRESETS = {
         sampling="uniform",
         subset=None,
         knee=None,
-        weight=0,
+        prior="none",
         sharpness=0,
         rate=1e-3,
         mlp_rate=1e-3,

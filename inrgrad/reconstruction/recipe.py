@@ -2,46 +2,32 @@
 
 import math
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import torch
 
 from ..geometry import Geometry, Grid
-from ..layer.sampling import Sampling
 from ..models.network import Network
 from ..preparation.coverage import support_grid
 from ..scan import Scan
 from .budget import estimate
 from .field import Field
-from .presets import Preset
+from .presets import Course, Preset
 from .settings import Settings
 from .units import Units
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Checkpoints store it, so a new field needs a default that keeps a stored run's course.
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Course):
+    """Checkpoints store it, so a new field needs a default that keeps a stored run's course."""
 
-    Fields without a comment are the `Preset`'s.
-    """
-
-    steps: int
     coarse_steps: int  # the first, on voxels twice as large
     subsets: int  # of the views, taken in turn
     knee: float  # of the ramp filter, in cycles per pixel
     gain: float  # on the mean over views of the data term
-    weight: float  # on the mean total variation per mm, in mm
+    weight: float  # on the prior's mean term per mm, in mm
     first_weight: float  # in the same units
     depth: float | None  # with weighted least squares, the line integral whose weight is 1
-    relaxing: float
-    fraction: float
-    balance: int | None
-    sampling: Sampling
-    smoothing: float
-    rate: float
-    mlp_rate: float
-    momentum: float
-    beta2: float
 
     def weight_at(self, step: int) -> float:
         """A strong prior clears the streaks quickly, and a weak one then keeps them away."""
@@ -67,7 +53,7 @@ def recipe_for(
     if settings.weighted:  # the prior need no longer cover for the noisiest rays
         factor *= 0.4
     recipe = Recipe(
-        steps=preset.steps,
+        **{field.name: getattr(preset, field.name) for field in fields(Course)},
         coarse_steps=round(preset.coarse_share * preset.steps),
         subsets=preset.subsets(geometry),
         knee=knee,
@@ -75,15 +61,6 @@ def recipe_for(
         weight=factor * last,
         first_weight=max(first, factor * last),
         depth=units.depth if settings.weighted else None,
-        relaxing=preset.relaxing,
-        fraction=preset.fraction,
-        balance=preset.balance,
-        sampling=preset.sampling,
-        smoothing=preset.smoothing,
-        rate=preset.rate,
-        mlp_rate=preset.mlp_rate,
-        momentum=preset.momentum,
-        beta2=preset.beta2,
     )
     return _new_field(preset, settings, grid, support, units), recipe
 

@@ -1,7 +1,11 @@
 """`reconstruct`, for every method."""
 
+import os
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
@@ -11,13 +15,19 @@ from ..classical.cgls import cgls
 from ..classical.fbp import fbp
 from ..classical.tv import tv
 from ..geometry import Grid
-from ..geometry.extent import default_grid, window_of
+from ..geometry.extent import window_of
+from ..layer.ranks import Ranks
+from ..memory import peak_memory
 from ..preparation.coverage import support_grid
 from ..preparation.intensity import looks_raw
+from ..priors import Prior
 from ..scan import Scan
 from .budget import estimate
+from .checkpoint import Checkpoint, read_checkpoint
+from .field import Field
+from .identity import Identity
 from .result import Reconstruction
-from .settings import Settings
+from .settings import GridChoice, Settings
 from .training import Training
 
 Progress: TypeAlias = Callable[[int, int, float], object]
@@ -41,6 +51,8 @@ def reconstruct(
     weighted: bool = False,
     progress: Progress | None = None,
     group: Any = None,
+    prior: str | Prior | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Reconstruction:
     """Reconstruct a scan. The result's `volume` is in mm⁻¹.
 
@@ -57,6 +69,10 @@ def reconstruct(
         weighted: trust each ray by the photons it received, for low-dose scans.
         progress: called after each step with (steps done, steps in all, loss).
         group: a `torch.distributed` process group, whose ranks divide the training of an INR.
+        prior: "tv", "none", or a `Prior`, which gets values in units of the object's typical
+            attenuation. By default the preset's.
+        checkpoint: a file to which the training is saved as it goes and however it ends. If it
+            exists, the run continues from it.
     """
     if not isinstance(scan, Scan):
         raise TypeError(
@@ -67,19 +83,105 @@ def reconstruct(
         raise TypeError(f"grid must be an inrgrad.Grid or None, got {grid!r}")
     place = None if device is None else str(device)
     settings = Settings(
-        method, steps, seed, preset, model, projector, place, memory_limit, prior_weight, weighted
+        method=method,
+        steps=steps,
+        seed=seed,
+        preset=preset,
+        model=model,
+        projector=projector,
+        device=place,
+        memory_limit=memory_limit,
+        prior_weight=prior_weight,
+        weighted=weighted,
+        prior=prior,
     )
-    grid = grid or default_grid(scan.geometry)
     _warn_if_raw(scan)
-    if method != "inr":
-        return _on_voxels(scan, grid, settings, progress)
-    with torch.inference_mode(False), torch.enable_grad():
-        training = Training(scan, grid, settings, group)
-        while training.steps_done < training.steps:
-            loss = training.step()
-            if progress:
-                progress(training.steps_done, training.steps, loss)
-    return training.result()
+    file = None
+    if checkpoint is not None:
+        if method != "inr":
+            raise ValueError(f"the method {method!r} has no use for checkpoint; leave it out")
+        path = Path(checkpoint)
+        file = Checkpoint(path, Ranks(group).from_first(lambda: read_checkpoint(path)))
+    run = Run(scan, GridChoice.of(grid, scan.geometry), settings, file)
+    run.prepare(group)
+    return run.finish(progress)
+
+
+class Run:
+    """A reconstruction in three stages, between which the command reports and its ranks agree.
+
+    `assumed` is what the reader supplied where the scan's files are silent.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        grid: GridChoice,
+        settings: Settings,
+        checkpoint: Checkpoint | None = None,
+        assumed: Sequence[str] = (),
+    ) -> None:
+        """Settle the `grid`, and refuse another run's checkpoint. This does not communicate."""
+        self._scan, self._settings, self._checkpoint = scan, settings, checkpoint
+        self._started, self._ranks = time.monotonic(), Ranks()
+        self._resumed_from = checkpoint.step if checkpoint and checkpoint.stored else None
+        self._training: Training | None = None
+        if checkpoint:
+            self._identity = Identity(scan, grid, settings, assumed)
+        if checkpoint and checkpoint.stored:
+            with torch.inference_mode(False):
+                self._field = Field.from_description(checkpoint.stored.content["field"])
+            self.grid = self._field.grid
+            self._identity.require_same_run(checkpoint.path, checkpoint.stored, self.grid)
+        else:
+            self.grid = grid.make()
+
+    def prepare(self, group: Any) -> None:
+        """Build the training of an INR, on the ranks of `group`."""
+        if self._settings.method != "inr":
+            return
+        scan, checkpoint, self._ranks = self._scan, self._checkpoint, Ranks(group)
+        with torch.inference_mode(False), torch.enable_grad():
+            if checkpoint and checkpoint.stored:
+                self._training = checkpoint.resume(scan, self._field, self._settings, group)
+            else:
+                self._training = Training(scan, self.grid, self._settings, group)
+
+    def finish(self, progress: Progress | None) -> Reconstruction:
+        training, settings = self._training, self._settings
+        if training is None:
+            result = _on_voxels(self._scan, self.grid, settings, progress)
+        else:
+            with torch.inference_mode(False), torch.enable_grad():
+                self._train(training, progress)
+            result = training.result()
+        result.facts = {
+            "command": "reconstruct",
+            "scan": {"shape": self._scan.geometry.shape},
+            "settings": settings.plain(),
+            "recipe": asdict(training.recipe) if training else None,
+            "run": {
+                "device": str(settings.torch_device()),
+                "ranks": self._ranks.size,
+                "resumed_from_step": self._resumed_from,
+                "seconds": round(time.monotonic() - self._started, 1),
+                "peak_memory_bytes": peak_memory(),
+            },
+        }
+        return result
+
+    def _train(self, training: Training, progress: Progress | None) -> None:
+        checkpoint = self._checkpoint if self._ranks.leads else None
+        try:
+            while training.steps_done < training.steps:
+                loss = training.step()
+                if checkpoint and checkpoint.is_due():
+                    checkpoint.save(training, self._identity)
+                if progress:
+                    progress(training.steps_done, training.steps, loss)
+        finally:
+            if checkpoint and training.whole:
+                checkpoint.save(training, self._identity)
 
 
 def _warn_if_raw(scan: Scan) -> None:

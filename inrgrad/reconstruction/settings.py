@@ -1,12 +1,18 @@
 """What a user may choose about a reconstruction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 
 from .. import checks
 from ..geometry import Geometry, Grid
+from ..geometry.extent import default_grid
 from ..memory import parse_size
+from ..priors import Prior
+from ..priors.probe import require_prior
 from ..projectors.base import BaseProjector
 from ..projectors.leap import LeapProjector
 from ..projectors.leap_geometry import to_leap
@@ -14,8 +20,25 @@ from ..projectors.projector import Projector
 
 
 @dataclass(frozen=True)
+class GridChoice:
+    """A grid as it was asked for. A resumed run that asks in the same words keeps its own."""
+
+    options: dict[str, Any]  # `shape` and `voxel_size`, as lists or None
+    make: Callable[[], Grid]
+    explicit: bool = False  # the grid itself was given
+
+    @classmethod
+    def of(cls, grid: Grid | None, geometry: Geometry) -> "GridChoice":
+        if grid is None:
+            return cls({"shape": None, "voxel_size": None}, lambda: default_grid(geometry))
+        return cls(
+            {"shape": list(grid.shape), "voxel_size": list(grid.spacing)}, lambda: grid, True
+        )
+
+
+@dataclass(frozen=True)
 class Settings:
-    """The options of `reconstruct`, as plain values."""
+    """The options of `reconstruct` and of the command."""
 
     method: str = "inr"
     steps: int | None = None
@@ -27,12 +50,20 @@ class Settings:
     memory_limit: float | str | None = None
     prior_weight: float | None = None
     weighted: bool = False
+    prior: str | Prior | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic | np.ndarray | torch.Tensor) and value.ndim == 0:
+                object.__setattr__(self, name, value.item())  # so that files can store it
         checks.choice("method", self.method, ("inr", "fbp", "cgls", "tv"))
         checks.choice("preset", self.preset, ("fast", "default", "best", "paper"))
         checks.choice("model", self.model, ("hash", "siren", "fourier", "tcnn"))
         checks.choice("projector", self.projector, ("native", "leap"))
+        if isinstance(self.prior, str):
+            checks.choice("prior", self.prior, ("tv", "none"))
+        elif self.prior is not None:
+            require_prior(self.prior)
         checks.integer("seed", self.seed, minimum=0)
         if self.steps is not None:
             checks.integer("steps", self.steps)
@@ -43,6 +74,7 @@ class Settings:
         ignored = {
             "steps": self.steps is not None and self.method == "fbp",
             "prior_weight": self.prior_weight is not None and self.method in ("fbp", "cgls"),
+            "prior": self.prior is not None and self.method != "inr",
             "weighted": self.weighted and self.method != "inr",
             "preset": self.preset != "default" and self.method != "inr",
             "model": self.model != "hash" and self.method != "inr",
@@ -54,7 +86,18 @@ class Settings:
             raise ValueError('the method "tv" needs a prior_weight above 0; "cgls" has no prior')
         if self.prior_weight is not None and self.preset == "paper":
             raise ValueError('the preset "paper" has no prior; leave prior_weight out')
+        if self.prior not in (None, "none") and self.preset == "paper":
+            raise ValueError('the preset "paper" has no prior; leave prior out')
+        if self.prior_weight is not None and self.prior == "none":
+            raise ValueError('the prior "none" has no weight; leave prior_weight out')
         self.torch_device()
+
+    def plain(self) -> dict[str, Any]:
+        """As JSON values, with a user's prior by the name of its class."""
+        values = dict(vars(self))
+        if isinstance(self.prior, Prior):
+            values["prior"] = f"{type(self.prior).__name__}(reach={self.prior.reach})"
+        return values
 
     def torch_device(self) -> torch.device:
         """The chosen device, or by default a GPU if there is one."""

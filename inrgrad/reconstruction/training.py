@@ -1,6 +1,10 @@
 """Fits a field to a scan, one step at a time."""
 
 import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,7 +14,7 @@ from torch import Tensor
 from ..geometry import Grid
 from ..layer import INRProjection
 from ..losses import LevelledLeastSquares
-from ..priors import TotalVariation
+from ..priors import Prior, TotalVariation
 from ..scan import Scan
 from .field import Field
 from .presets import sample_size
@@ -41,10 +45,12 @@ class Training:
         self.field, self.recipe = field.to(settings.torch_device()), recipe
         self.steps = recipe.steps
         self.losses: list[float] = []
+        self.whole = True  # false once an error has left an update half done
         self._settings = settings
         self._data = scan.projections.to(settings.torch_device(), torch.float32)
         self._loss = LevelledLeastSquares(scan.geometry, recipe.knee)
-        self._prior = TotalVariation(recipe.smoothing)
+        own = settings.prior if isinstance(settings.prior, Prior) else None
+        self._prior = TotalVariation(recipe.smoothing) if own is None else own
 
         def layer_on(voxels: Grid) -> INRProjection:
             return INRProjection(
@@ -86,8 +92,11 @@ class Training:
             raise FloatingPointError(f"the {what} is not finite at step {step + 1}")
         for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
             group["lr"] = rate * self.recipe.rate_factor(step)
-        self._optimizer.step()
-        self.losses.append(value)
+        with _uninterrupted():
+            self.whole = False
+            self._optimizer.step()
+            self.losses.append(value)
+            self.whole = True
         return value
 
     def _objective(self, step: int) -> Tensor:
@@ -132,6 +141,23 @@ class Training:
 
     def result(self) -> Reconstruction:
         return Reconstruction(self.field.grid, self.field, self.losses)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block has ended."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    arrived: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: arrived.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        for arguments in arrived:
+            handler(*arguments)
 
 
 def _coarser(grid: Grid) -> Grid:

@@ -18,7 +18,7 @@ from inrgrad import FanBeam, Grid
 from inrgrad.io.output.tensor_file import VERSIONS
 from inrgrad.phantoms import Blob, Phantom
 from inrgrad.reconstruction import Field
-from inrgrad.reconstruction.model_file import model_file
+from inrgrad.reconstruction.result import model_file
 from tests.cli.processes import Mishap
 from tests.cli.runs import run
 

@@ -1,3 +1,4 @@
+import inspect
 import json
 import re
 
@@ -7,7 +8,8 @@ import pytest
 import tifffile
 
 import inrgrad
-from inrgrad.reconstruction.model_file import load_field
+from inrgrad.cli.reconstruct import SettingsFlags
+from inrgrad.reconstruction import Settings
 from tests.cli.runs import PHANTOM, STEPS, run, training
 from tests.measures import relative_error
 
@@ -51,13 +53,18 @@ def test_the_methods_flags_mean_what_the_librarys_arguments_do(tiny_scan, tmp_pa
     assert arguments.items() <= record["settings"].items()
 
 
+def test_the_flags_are_the_settings_with_the_defaults_of_the_library():
+    arguments = inspect.signature(inrgrad.reconstruct).parameters
+    defaults = {name: arguments[name].default for name in vars(Settings())}
+    assert vars(SettingsFlags()) == vars(Settings()) == defaults
+
+
 def test_another_network_is_saved_whole(tiny_scan, tmp_path):
     flags = ["--model", "siren", "--binning", 2, "--steps", 1]
     assert run(*training(tiny_scan, tmp_path / "v.npy", *flags)).code == 0
-    field = load_field(tmp_path / "v.npy.model.safetensors")
-    assert isinstance(field.network, inrgrad.Siren)
-    ((_, volume),) = field.slabs(field.grid)
-    np.testing.assert_array_equal(volume, np.load(tmp_path / "v.npy"))
+    stored = inrgrad.load_model(tmp_path / "v.npy.model.safetensors", device="cpu")
+    assert isinstance(stored.field.network, inrgrad.Siren)
+    np.testing.assert_array_equal(stored.volume, np.load(tmp_path / "v.npy"))
 
 
 def test_leap_can_do_the_projecting(tiny_scan, tmp_path):
@@ -117,6 +124,8 @@ def test_the_output_is_checked_before_the_scan_is_read(tmp_path, output, message
         (["--memory-limit", "lots"], "'lots'"),
         (["--memory-limit", "1kB"], "--memory-limit is 1.00 kB"),
         (["--prior-weight", -1], "--prior-weight must"),
+        (["--prior", "wavelet"], "'tv', 'none'; got 'wavelet'"),
+        (["--prior", "none", "--prior-weight", 2], "leave --prior-weight out"),
         (["--shape", "8,8"], "the volume is 3D"),
         (["--shape", "30000,30000,30000"], "MB free"),
         (["--shape", 20, "--voxel-size", 10], "source"),

@@ -115,7 +115,7 @@ def _check_replaceable(path: Path, overwrite: bool) -> None:
         kind = "a folder" if path.is_dir() else "not an ordinary file"
         raise FileExistsError(f"cannot write {path}: it is {kind}; choose another name")
     if exists and not overwrite:
-        raise FileExistsError(f"{path} exists; choose another name, or pass --overwrite")
+        raise FileExistsError(f"{path} exists; choose another name, or pass overwrite=True")
 
 
 @contextmanager

@@ -13,7 +13,6 @@ import torch
 from ... import __version__
 from ...geometry import Grid
 from .atomic import Staging, check_destination
-from .preview import CentralSlices
 from .tensor_file import TensorFile
 from .volumes import Slabs, check_format, planes, writer_for
 
@@ -44,13 +43,13 @@ class Outputs:
     def checkpoint(self) -> Path:
         return self._beside("checkpoint.safetensors")
 
-    def check_names(self, source: Path, *, model: bool) -> None:
+    def check_names(self, source: Path | None, *, model: bool) -> None:
         """Raise unless every file can be made. `source` is the input, which is never replaced."""
         writer_for(self.volume)
         for path in [self.volume, self.preview, self.record] + [self.model] * model:
             check_destination(path, overwrite=self.overwrite)
-            if path.exists() and source.exists() and path.samefile(source):
-                raise ValueError(f"{path} is this command's input; choose another output")
+            if source and path.exists() and source.exists() and path.samefile(source):
+                raise ValueError(f"{path} is the input; choose another output")
 
     def check_room(self, grid: Grid, extra: int = 0) -> None:
         """Raise unless the format and the disk can hold a volume on `grid` and `extra` bytes."""
@@ -68,6 +67,8 @@ class Outputs:
         model: TensorFile | None = None,
     ) -> list[Path]:
         """Write the files, with `facts` in the record, and return their paths."""
+        from .preview import CentralSlices  # matplotlib takes a second and 30 MB to load
+
         files = {"volume": self.volume, "preview": self.preview}
         central = CentralSlices(grid)
         with Staging(overwrite=self.overwrite) as staging:

@@ -44,7 +44,10 @@ def test_a_full_disk_leaves_all_earlier_files_whole(tmp_path):
 
 def test_a_file_that_appears_meanwhile_is_not_replaced(tmp_path):
     path = tmp_path / "a"
-    with pytest.raises(FileExistsError, match="--overwrite"), atomic_write(path, overwrite=False):
+    with (
+        pytest.raises(FileExistsError, match="overwrite=True"),
+        atomic_write(path, overwrite=False),
+    ):
         path.write_bytes(b"another run's")
     assert path.read_bytes() == b"another run's"
     assert names(tmp_path) == ["a"]
@@ -65,7 +68,7 @@ def test_bad_destinations_are_named(tmp_path):
     for path, overwrite, message in [
         (tmp_path / "missing" / "a", True, "there is no folder .*missing"),
         (tmp_path / "taken" / "a", True, "there is no folder .*taken"),
-        (tmp_path / "taken", False, "taken exists.*--overwrite"),
+        (tmp_path / "taken", False, "taken exists.*overwrite=True"),
         (tmp_path, True, "it is a folder"),
         (tmp_path / "pipe", True, "not an ordinary file"),
         (tmp_path / ("a" * 250), True, "cannot write .*too long"),
@@ -80,7 +83,7 @@ def test_bad_destinations_are_named(tmp_path):
 def test_only_a_dead_writers_leftover_is_removed(tmp_path):
     path = tmp_path / "a[0]"
     program = (
-        "import pathlib, sys; from inrgrad.export.atomic import atomic_write\n"
+        "import pathlib, sys; from inrgrad.io.output.atomic import atomic_write\n"
         "with atomic_write(pathlib.Path(sys.argv[1]), overwrite=False):\n"
         "    print(flush=True); input()"
     )

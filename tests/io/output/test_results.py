@@ -75,5 +75,5 @@ def test_the_record_names_the_files_and_a_full_disk_keeps_the_set(tmp_path):
 
 def test_the_input_is_never_the_output(tmp_path):
     (tmp_path / "scan.npy").touch()
-    with pytest.raises(ValueError, match="this command's input"):
+    with pytest.raises(ValueError, match="is the input"):
         Outputs(tmp_path / "scan.npy", True).check_names(tmp_path / "scan.npy", model=False)
