@@ -12,6 +12,25 @@
 namespace inrgrad::INRGRAD_ISA {
 namespace {
 
+// a * b + c, rounded alike in a register and alone. The end of a piece is done one by one, so a sum
+// whose fusing is left to the compiler makes a voxel's last bit depend on where its chunk starts.
+INRGRAD_INLINE float multiply_add(float a, float b, float c) {
+#if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
+  return __builtin_fmaf(a, b, c);
+#else
+  return a * b + c;
+#endif
+}
+
+INRGRAD_INLINE Floats multiply_add(float a, Floats b, Floats c) {
+#ifdef __FMA__
+  return INRGRAD_X86(fmadd_ps)(splat(a), b, c);
+#else
+  for (int lane = 0; lane < kLanes; ++lane) c[lane] = multiply_add(a, b[lane], c[lane]);
+  return c;
+#endif
+}
+
 // make_encoder() gives each thread an encode(piece, features), which writes
 // features[unit * kStride + i] for voxel i of the piece. It may write past the piece's end, up to
 // kStride, and fill up the last group of kUnits.
@@ -149,7 +168,7 @@ class HashEncoder {
     if constexpr (kFixed != 0) {
       const auto mixed = [&](int64_t at) {
         Floats sum = weights[0] * load(lines[0] + at);
-        for (int k = 1; k < kLines; ++k) sum += weights[k] * load(lines[k] + at);
+        for (int k = 1; k < kLines; ++k) sum = multiply_add(weights[k], load(lines[k] + at), sum);
         return sum;
       };
       for (const int64_t end = std::min<int64_t>(count, room - kLanes + 1); node < end;
@@ -166,8 +185,9 @@ class HashEncoder {
     }
     for (; node < count; ++node) {
       for (int64_t f = 0; f < width; ++f) {
-        float sum = 0.f;
-        for (int k = 0; k < kLines; ++k) sum += weights[k] * lines[k][node * width + f];
+        const int64_t at = node * width + f;
+        float sum = weights[0] * lines[0][at];
+        for (int k = 1; k < kLines; ++k) sum = multiply_add(weights[k], lines[k][at], sum);
         nodes[f * pitch + node] = sum;
       }
     }
@@ -225,10 +245,10 @@ class WaveEncoder {
       cos = along.data + wave * along.stride;
       sin = cos + count * along.stride;
       float* __restrict sines = to + wave * stride;
-      for (int32_t i = 0; i < size; ++i) sines[i] = s * cos[i] + c * sin[i];
+      for (int32_t i = 0; i < size; ++i) sines[i] = multiply_add(s, cos[i], c * sin[i]);
       if (!waves_.cosines) continue;
       float* __restrict cosines = to + (count + wave) * stride;
-      for (int32_t i = 0; i < size; ++i) cosines[i] = c * cos[i] - s * sin[i];
+      for (int32_t i = 0; i < size; ++i) cosines[i] = multiply_add(c, cos[i], -s * sin[i]);
     }
   }
 

@@ -105,11 +105,16 @@ def test_units_that_are_off_on_whole_tiles(off):
         assert model.evaluate_grid(chunk).isnan().all()
 
 
-@pytest.mark.parametrize("name", ["fourier", "siren", "hash"])
-def test_chunks_and_repeats_give_the_same_bits(name):
-    model, grid = (MODELS | SLOW_WAVES)[name](2), Grid((60, 700), 1, fov=None)
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("shape", [(60, 700), (211, 9, 8)])
+@pytest.mark.parametrize(
+    "make", [*MODELS.values(), *SLOW_WAVES.values()], ids=[*MODELS, *SLOW_WAVES]
+)
+def test_chunks_and_repeats_give_the_same_bits(make, shape):
+    model, grid = make(len(shape)), Grid(shape, [1 / size for size in shape], fov=None)
     whole, before = chunk_of(grid).evaluate(model), torch.get_num_threads()
-    assert torch.equal(chunk_of(grid, 1234, 5000).evaluate(model), whole[1234:6234])
+    for begin, size in [(1234, 5000), (1, 14), (grid.runs.count - 1003, 1003)]:
+        assert torch.equal(chunk_of(grid, begin, size).evaluate(model), whole[begin : begin + size])
     try:
         torch.set_num_threads(3)
         first, second = (chunk_of(grid).evaluate(model) for _ in range(2))
