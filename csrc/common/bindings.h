@@ -105,9 +105,9 @@ class Call {
   }
 
   HashTable hash_table(py::handle levels, py::handle table, int64_t ndim) const {
-    require(ndim == 2 || ndim == 3, "a hash grid has 2 or 3 axes");
+    require(ndim >= 2 && ndim <= 4, "a hash grid has 2, 3 or 4 axes");
     const int64_t count = extent(levels, 0);
-    return {buffer<Level>("levels", levels, "torch.int32", 6 * count), int32_t(count),
+    return {buffer<Level>("levels", levels, "torch.int32", 7 * count), int32_t(count),
             int32_t(extent(table, 1)), int32_t(ndim)};
   }
 
@@ -241,18 +241,21 @@ inline void bind_models(py::class_<Kernels>& kernels) {
              call.floats("grad_features", grad_features, size * hash.count * hash.features),
              call.floats("grad_table", grad_table, numel(grad_table)));
   });
-  kernels.def("evaluate_hash_grid", [](const Kernels& k, ContextArgs context, RunsArgs fov,
-                                       int64_t begin, Tensor axes, Tensor levels, Tensor table,
-                                       std::vector<py::object> parameters, Tensor values) {
-    const Call call(context);
-    const Runs runs = call.runs(fov);
-    const Range range = Call::range(begin, numel(values), runs.count);
-    const HashTable hash = call.hash_table(levels, table, runs.lattice.ndim);
-    call.run(k.evaluate_hash_grid, runs, range, call.floats("axes", axes, runs.lattice.axes_size()),
-             hash, call.floats("table", table, numel(table)),
-             call.mlp(parameters, hash.count * hash.features, 0.f),
-             call.floats("values", values, range.size));
-  });
+  kernels.def("evaluate_hash_grid",
+              [](const Kernels& k, ContextArgs context, RunsArgs fov, int64_t begin, Tensor axes,
+                 Tensor levels, Tensor table, std::vector<py::object> parameters, Tensor values) {
+                const Call call(context);
+                const Runs runs = call.runs(fov);
+                const Range range = Call::range(begin, numel(values), runs.count);
+                // A 3D grid's axes may be followed by a time.
+                const bool timed = runs.lattice.ndim == 3 && numel(axes) > runs.lattice.axes_size();
+                const HashTable hash = call.hash_table(levels, table, runs.lattice.ndim + timed);
+                call.run(k.evaluate_hash_grid, runs, range,
+                         call.floats("axes", axes, runs.lattice.axes_size() + timed), hash,
+                         call.floats("table", table, numel(table)),
+                         call.mlp(parameters, hash.count * hash.features, 0.f),
+                         call.floats("values", values, range.size));
+              });
   kernels.def(
       "evaluate_waves", [](const Kernels& k, ContextArgs context, RunsArgs fov, int64_t begin,
                            Tensor factors, bool cosines, Tensor coefficients, Tensor basis,

@@ -1,9 +1,10 @@
 // A whole model on the grid, encoding and MLP in one pass over batches that stay in cache.
 //
 // Along a run only one coordinate changes. A hash level's other weights are then constant, so its
-// 2 or 4 lines of nodes collapse into one, which is interpolated with permutes. A plane wave is a
-// constant times a tabulated factor, so it needs no sine. Where the waves are slow, a few functions
-// of the line span them all, and the first layer is applied to those in place of the voxels.
+// 2, 4 or 8 lines of nodes collapse into one, which is interpolated with permutes. A plane wave is
+// a constant times a tabulated factor, so it needs no sine. Where the waves are slow, a few
+// functions of the line span them all, and the first layer is applied to those in place of the
+// voxels.
 #include <utility>
 
 #include "kernels.h"
@@ -118,8 +119,9 @@ class HashEncoder {
         nodes_(2 * pitch_ * hash.features) {}
 
   void operator()(const Piece& piece, float* features) {
-    float point[3];
+    float point[4];
     lattice_.coordinates(axes_, piece.first, point);
+    if (kDim == 4) point[3] = axes_[lattice_.axes_size()];
     const int32_t start = kDim == 2 ? piece.first.x : piece.first.z;
     if (hash_.features == 2) return encode<2>(point, start, piece.length, features);
     if (hash_.features == 1) return encode<1>(point, start, piece.length, features);
@@ -127,7 +129,7 @@ class HashEncoder {
   }
 
  private:
-  static constexpr int kLines = 2 * (kDim - 1);
+  static constexpr int kLines = 1 << (kDim - 1);
 
   // kFixed is the number of features, or 0 for any. A level is interpolated only after the next has
   // been collapsed: a load that straddles two fresh stores would wait for them.
@@ -347,9 +349,12 @@ void evaluate_hash_grid(const Context& context, const Runs& runs, Range range, c
   if (lattice.ndim == 2) {
     evaluate(context, runs, range, mlp, values,
              [&] { return HashEncoder<2>(lattice, axes, hash, table, cells, most_nodes); });
-  } else {
+  } else if (hash.ndim == 3) {
     evaluate(context, runs, range, mlp, values,
              [&] { return HashEncoder<3>(lattice, axes, hash, table, cells, most_nodes); });
+  } else {
+    evaluate(context, runs, range, mlp, values,
+             [&] { return HashEncoder<4>(lattice, axes, hash, table, cells, most_nodes); });
   }
 }
 

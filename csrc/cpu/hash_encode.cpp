@@ -22,7 +22,7 @@ struct Coordinates {
 // The nodes around a batch of points: cell_of and for_each_line, a register at a time.
 template <int kDim>
 struct Nodes {
-  static constexpr int kLines = 2 * (kDim - 1), kAlong = along_axis(kDim),
+  static constexpr int kLines = 1 << (kDim - 1), kAlong = along_axis(kDim),
                        kAcross = across_axis(kDim);
   alignas(64) int32_t places[kLines][kPointBatch];  // in floats, of the first of two neighbours
   alignas(64) float fractions[kDim][kPointBatch];
@@ -40,8 +40,9 @@ struct Nodes {
     }
     const auto place = [&](int line, int i) {
       const int32_t first = cells[kAcross][i] + line % 2;
-      const int32_t second = kDim == 2 ? 0 : cells[1][i] + line / 2;
-      return (line_start(level, kDim, first, second) + cells[kAlong][i]) * features;
+      const int32_t second = kDim == 2 ? 0 : cells[1][i] + line / 2 % 2;
+      const int32_t third = kDim < 4 ? 0 : cells[kDim - 1][i] + line / 4;
+      return (line_start(level, kDim, first, second, third) + cells[kAlong][i]) * features;
     };
     if (!is_dense(level, kDim)) {
       for (int line = 0; line < kLines; ++line) {
@@ -53,7 +54,8 @@ struct Nodes {
     for (int i = 0; i < kPointBatch; ++i) {
       const int32_t lowest = place(0, i);
       for (int line = 0; line < kLines; ++line) {
-        places[line][i] = lowest + (line / 2 * nodes + line % 2) * pitch;
+        const int32_t plane = line / 4 * (level.span[1] + 1) + line / 2 % 2;
+        places[line][i] = lowest + (plane * nodes + line % 2) * pitch;
       }
     }
   }
@@ -64,7 +66,8 @@ struct Nodes {
       return above ? load(fractions[axis] + i) : 1.f - load(fractions[axis] + i);
     };
     Floats weight = share(kAcross, line % 2);
-    if (kDim == 3) weight *= share(1, line / 2);
+    if (kDim > 2) weight *= share(1, line / 2 % 2);
+    if (kDim > 3) weight *= share(kDim - 1, line / 4);
     return {weight * share(kAlong, false), weight * share(kAlong, true)};
   }
 };
@@ -194,12 +197,14 @@ void spread(const HashTable& hash, LevelGroup group, const float* points, int si
 
 void encode_batch(const HashTable& hash, const float* table, const float* points, int size,
                   float* features) {
-  (hash.ndim == 2 ? encode<2> : encode<3>)(hash, table, points, size, features);
+  const auto kernel = hash.ndim == 2 ? encode<2> : hash.ndim == 3 ? encode<3> : encode<4>;
+  kernel(hash, table, points, size, features);
 }
 
 void spread_batch(const HashTable& hash, LevelGroup group, const float* points, int size,
                   const float* grad, float* grad_table) {
-  (hash.ndim == 2 ? spread<2> : spread<3>)(hash, group, points, size, grad, grad_table);
+  const auto kernel = hash.ndim == 2 ? spread<2> : hash.ndim == 3 ? spread<3> : spread<4>;
+  kernel(hash, group, points, size, grad, grad_table);
 }
 
 void hash_encode(const Context& context, const HashTable& hash, const float* table,

@@ -112,7 +112,10 @@ __global__ void __launch_bounds__(kThreads) add_fixed_sums(FixedSums fixed, floa
 template <class Sums>
 void launch_spread(const Context& context, const HashTable& hash, const float* points, int64_t size,
                    const float* grad_features, const Sums& sums) {
-  launch(context, "hash_encode_backward", hash.ndim == 2 ? spread<2, Sums> : spread<3, Sums>,
+  const auto kernel = hash.ndim == 2   ? spread<2, Sums>
+                      : hash.ndim == 3 ? spread<3, Sums>
+                                       : spread<4, Sums>;
+  launch(context, "hash_encode_backward", kernel,
          {ceil_div(size * 2 * hash.features, kThreads), hash.count}, kThreads, hash, points, size,
          grad_features, sums);
 }
@@ -121,7 +124,8 @@ void launch_spread(const Context& context, const HashTable& hash, const float* p
 
 void hash_encode(const Context& context, const HashTable& hash, const float* table,
                  const float* points, int64_t size, float* features) {
-  launch(context, "hash_encode", hash.ndim == 2 ? encode<2> : encode<3>,
+  const auto kernel = hash.ndim == 2 ? encode<2> : hash.ndim == 3 ? encode<3> : encode<4>;
+  launch(context, "hash_encode", kernel,
          {ceil_div(size, kWarp), ceil_div(int64_t(hash.count) * hash.features, kWarp)},
          dim3(kWarp, kWarps), hash, table, points, size, features);
 }

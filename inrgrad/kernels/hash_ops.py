@@ -18,7 +18,7 @@ MOST_CELLS = 2**20  # a float32 coordinate then still has 16 places in a cell
 
 
 def hash_encode(levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
-    """`[N, levels * features]` from `table` `[entries, features]` at `points` `[N, 2 or 3]`."""
+    """`[N, levels * features]` from `table` `[entries, features]` at `points` `[N, 2 to 4]`."""
     points = points.to(torch.promote_types(table.dtype, torch.float32))
     if (
         table.dtype != torch.float32

@@ -61,7 +61,8 @@ def _results(kernels: Kernels, device: torch.device, ndim: int) -> _Results:
         yield from _projection_results(kernels, runs, detector, random)
 
     dense, hashed = 4**ndim, 50
-    levels = torch.tensor([[3, 0, dense, 3, 3, 3], [12, dense, hashed, 9, 12, 7]]).int().to(device)
+    levels = torch.tensor([[3, 0, dense, 3, 3, 3, 1], [12, dense, hashed, 9, 12, 7, 1]])
+    levels = levels.int().to(device)
     entries, points = random(dense + hashed, 2), random(45, ndim)
     yield "hash_encode", kernels.hash_encode(levels, entries, points)
     kernels.hash_encode_backward(levels, points, random(45, 4), entries)

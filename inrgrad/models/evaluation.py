@@ -16,6 +16,10 @@ def call(inr: nn.Module, points: Tensor) -> Tensor:
     return as_channels(inr(points), len(points))
 
 
+def at_time(points: Tensor, time: Tensor | None) -> Tensor:
+    return points if time is None else torch.cat([points, time.expand(len(points), 1)], 1)
+
+
 def as_channels(values: Tensor, size: int) -> Tensor:
     if not isinstance(values, Tensor) or not values.is_floating_point():
         got = values.dtype if isinstance(values, Tensor) else type(values).__name__
@@ -75,7 +79,7 @@ class Appetite:
 class GridChunk:
     """`size` consecutive voxels of a field of view, from ordinal `begin` on.
 
-    A model's `evaluate_grid` gets one. `size` and the methods are public: see docs/networks.md.
+    A model's `evaluate_grid` gets one. `size`, `time` and the methods are public.
     """
 
     runs: Runs
@@ -83,10 +87,16 @@ class GridChunk:
     size: int
     axes: Tensor  # the coordinate of every x index, then of every y index, then of every z index
     batch: int = 1 << 14  # the most points to give a module at once
+    time: Tensor | None = None  # one number, which is every point's last coordinate
+
+    @property
+    def dim(self) -> int:
+        return len(self.runs.shape) + (self.time is not None)
 
     def coordinates(self) -> Tensor:
-        """The `[size, ndim]` points that `forward` would get."""
-        return kernels_for(self.axes).coordinates(self.runs, self.begin, self.size, self.axes)
+        """The `[size, dim]` points that `forward` would get."""
+        points = kernels_for(self.axes).coordinates(self.runs, self.begin, self.size, self.axes)
+        return at_time(points, self.time)
 
     def positions(self) -> tuple[Tensor, ...]:
         """The coordinates of the whole grid's voxels along x, along y and, in 3D, along z."""
@@ -95,7 +105,7 @@ class GridChunk:
     def indices(self) -> Tensor:
         """The `[size, ndim]` places of these voxels in `positions()`."""
         counts = [torch.arange(size, device=self.axes.device) for size in self.runs.shape[::-1]]
-        return replace(self, axes=torch.cat(counts).float()).coordinates().long()
+        return replace(self, axes=torch.cat(counts).float(), time=None).coordinates().long()
 
     def evaluate(self, module: nn.Module) -> Tensor:
         """The `[size, channels]` values of `module` here, fused if it can be. Makes no graph."""

@@ -48,6 +48,6 @@ class FourierMLP(Network):
     def evaluate_grid(self, chunk: GridChunk) -> Tensor | None:
         """`forward` on consecutive voxels in one kernel, or None if there is none for this case."""
         mlp = FusedMlp.of(self.mlp, chunk.axes, self.wave_vectors)
-        if mlp is None or mlp.omega or len(chunk.runs.shape) != self.dim:
+        if mlp is None or mlp.omega or chunk.dim != self.dim:
             return None
         return evaluate_waves(chunk, mlp, self.wave_vectors)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,14 +19,14 @@ class HashGrid(Network):
     """`levels` grids of `features` learned numbers a node, interpolated, then a ReLU perceptron.
 
     The grids have `base_resolution` to `max_resolution` cells to a unit of the coordinates, in
-    geometric steps. They cover [0, 1], or [0, `extent`] along each of x, y and z, rounded up to
-    whole cells; coordinates outside are clamped. A grid of more than `table_size` nodes is hashed
-    into that many entries.
+    geometric steps. They cover [0, 1], or [0, `extent`] along each of x, y, z and time, rounded up
+    to whole cells; coordinates outside are clamped. A grid of more than `table_size` nodes is
+    hashed into that many entries.
     """
 
     _ARGUMENTS = ("levels", "features", "base_resolution", "max_resolution", "table_size", "extent")
     _BOUNDED = True
-    layout: Tensor  # [levels, 6] int32, as in kernels/twins/hash_grid.py
+    layout: Tensor  # [levels, 7] int32, as in kernels/twins/hash_grid.py
 
     def __init__(
         self,
@@ -42,8 +43,8 @@ class HashGrid(Network):
         channels: int = 1,
     ) -> None:
         super().__init__(dim, width, depth, channels)
-        if self.dim not in (2, 3):
-            raise ValueError(f"a HashGrid's dim must be 2 or 3, got {dim}")
+        if self.dim not in (2, 3, 4):
+            raise ValueError(f"a HashGrid's dim must be 2, 3 or 4, got {dim}")
         self.levels = checks.integer("levels", levels)
         self.features = checks.integer("features", features)
         self.base_resolution = checks.integer("base_resolution", base_resolution)
@@ -52,8 +53,8 @@ class HashGrid(Network):
         sides = checks.finite_array("extent", extent)
         if sides.shape not in ((), (self.dim,)) or sides.min() < 0 or sides.max() > 1:
             raise ValueError(
-                f"extent must be from 0 to 1, as one number or {self.dim} in the order x, y, z; "
-                f"got {sides.tolist()}"
+                f"extent must be from 0 to 1, as one number or {self.dim} in the order x, y, z, "
+                f"time; got {sides.tolist()}"
             )
         self.extent = tuple(sides.tolist()) if sides.ndim else (float(sides),) * self.dim
         layout = self._layout()
@@ -78,14 +79,26 @@ class HashGrid(Network):
         """`forward` on consecutive voxels in one kernel, or None if there is none for this case."""
         table = self._checked_table()
         mlp = FusedMlp.of(self.mlp, chunk.axes, table)
-        if mlp is None or mlp.omega or len(chunk.runs.shape) != self.dim:
+        # The kernel goes along the grid's lines, which a time after two axes would replace.
+        if (
+            mlp is None
+            or mlp.omega
+            or chunk.dim != self.dim
+            or len(chunk.runs.shape) < min(self.dim, 3)
+        ):
             return None
         require_levels_fit(self.layout, table.shape)
-        place = chunk.runs, chunk.begin, chunk.size, chunk.axes
+        axes = chunk.axes if chunk.time is None else torch.cat([chunk.axes, chunk.time[None]])
+        place = chunk.runs, chunk.begin, chunk.size, axes
         values = mlp.kernels.evaluate_hash_grid(
             *place, self.layout, table.contiguous(), mlp.parameters
         )
         return values[:, None]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.layout.shape[1] < 7:  # pickled by 0.1, which had no span in time
+            self.layout = nn.functional.pad(self.layout, (0, 1), value=1)
 
     def _layout(self) -> list[tuple[int, ...]]:
         low, high = self.base_resolution, self.max_resolution
@@ -104,7 +117,7 @@ class HashGrid(Network):
             # The margin keeps an extent of k / cells at k cells, however that was rounded.
             spans = [max(1, math.ceil(side * cells - 1e-6)) for side in self.extent]
             size = min(math.prod(span + 1 for span in spans), self.table_size)
-            layout.append((cells, offset, size, *spans, *[1] * (3 - self.dim)))
+            layout.append((cells, offset, size, *spans, *[1] * (4 - self.dim)))
             offset += size
         return layout
 

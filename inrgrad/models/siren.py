@@ -40,7 +40,7 @@ class Siren(Network):
     def evaluate_grid(self, chunk: GridChunk) -> Tensor | None:
         """`forward` on consecutive voxels in one kernel, or None if there is none for this case."""
         mlp = FusedMlp.of(self.mlp, chunk.axes)
-        if mlp is None or not mlp.omega or len(chunk.runs.shape) != self.dim:
+        if mlp is None or not mlp.omega or chunk.dim != self.dim:
             return None
         weight, bias, *rest = mlp.parameters  # the first layer's units are plane waves
         vectors, phases = mlp.omega * weight.double(), mlp.omega * bias.double()

@@ -26,7 +26,9 @@ def evaluate_waves(
     sizes, cosines = chunk.runs.shape[::-1], phases is None
     along = 0 if len(sizes) == 2 else 2
     axes = [axis.double() for axis in chunk.positions()]
-    angles = [torch.outer(v, axis) for v, axis in zip(vectors.double().T, axes, strict=True)]
+    angles = [torch.outer(v, axis) for v, axis in zip(vectors.double().T, axes, strict=False)]
+    if chunk.time is not None:
+        angles[0] += vectors.double()[:, -1:] * chunk.time
     if phases is not None:
         angles[0] += phases[:, None]
     factors = [torch.stack([angle.cos(), angle.sin()]) for angle in angles]

@@ -138,7 +138,7 @@ def hash_problem(dim, levels, features, size):
         base_resolution=2,
         max_resolution=29,
         table_size=150,
-        extent=(0.6, 1, 0.4)[:dim],
+        extent=(0.6, 1, 0.4, 0.5)[:dim],
     )
     points = torch.rand(size, dim) * 1.2 - 0.1
     points[0], points[-1] = 0, 1
@@ -146,7 +146,7 @@ def hash_problem(dim, levels, features, size):
 
 
 @either_order
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, 3, 4])
 @pytest.mark.parametrize(("levels", "features"), [(1, 1), (16, 2), (13, 3), (2, 37)])
 def test_hash_encoding(kernels, gpu, ordered, dim, levels, features):
     kernels = replace(kernels, ordered=ordered)

@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
 import torch
+from scipy.interpolate import RegularGridInterpolator
 from torch.nn import functional
 
 from inrgrad.kernels.hash_ops import hash_encode
@@ -26,6 +28,15 @@ def test_a_dense_level_is_linear_interpolation(dim):
     assert relative_error(got, expected.reshape(2, -1).T) < 1e-6
 
 
+def test_a_dense_level_in_time_is_linear_interpolation():
+    model = hash_grid(4, levels=1, max_resolution=6, extent=(1, 0.5, 0.6, 0.3))
+    nodes = model.table.detach().view(3, 4, 7, 5, 2).permute(2, 1, 3, 0, 4)  # from [t][y][x][z]
+    axes = [np.arange(size) / 6 for size in nodes.shape[:4]]
+    points = torch.rand(200, 4) * torch.tensor(model.extent)
+    expected = RegularGridInterpolator(axes, nodes.numpy())(points.numpy())
+    assert relative_error(twin.hash_encode(model.layout, model.table, points), expected) < 1e-6
+
+
 @pytest.mark.usefixtures("instruction_set")
 @pytest.mark.parametrize("extent", [(0.3, 0.7), (0.7, 0), (0.5, 0.9, 0.2), (1, 0.1, 0.6)])
 def test_a_box_is_a_corner_of_the_whole_grid(extent):
@@ -48,9 +59,15 @@ def test_the_hash_never_changes():
     h = (h ^ h >> 16) * 0x85EBCA6B % 2**32
     h = (h ^ h >> 13) * 0xC2B2AE35 % 2**32
     entry = 11 + ((h ^ h >> 16) * (size - cells) >> 32) + z
-    levels = torch.tensor([[cells, 11, size, cells, cells, cells]], dtype=torch.int32)
+    levels = torch.tensor([[cells, 11, size, cells, cells, cells, 1]], dtype=torch.int32)
     table = torch.arange(11.0 + size)[:, None]
     assert hash_encode(levels, table, torch.tensor([[x, y, z]]) / cells).item() == entry
+
+    h = (x * 0x9E3779B1 + y * 0x30025795 + 21 * 0x27D4EB2F + cells) % 2**32
+    h = (h ^ h >> 16) * 0x85EBCA6B % 2**32
+    h = (h ^ h >> 13) * 0xC2B2AE35 % 2**32
+    entry, levels[0, -1] = 11 + ((h ^ h >> 16) * (size - cells) >> 32) + z, cells
+    assert hash_encode(levels, table, torch.tensor([[x, y, z, 21]]) / cells).item() == entry
 
 
 def test_hashed_lines_spread_over_the_whole_level():
@@ -63,7 +80,9 @@ def test_hashed_lines_spread_over_the_whole_level():
 
 @pytest.mark.usefixtures("instruction_set")
 @pytest.mark.parametrize("features", [1, 2, 3, 4])
-@pytest.mark.parametrize("extent", [(1, 1), (0.8, 0.4), (1, 1, 1), (0.9, 0.5, 0.2)])
+@pytest.mark.parametrize(
+    "extent", [(1, 1), (0.8, 0.4), (1, 1, 1), (0.9, 0.5, 0.2), (1, 1, 1, 1), (0.4, 0.9, 0.6, 0.1)]
+)
 def test_kernels_match_autodiff_of_the_twin(extent, features):
     dim = len(extent)
     model, points = hash_grid(dim, features=features, extent=extent), awkward_points(1001, dim)

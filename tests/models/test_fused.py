@@ -19,7 +19,7 @@ MODELS = {
     "hash": hash_grid,
     "hash, linear": lambda dim: hash_grid(dim, depth=0, features=1),
     "hash, finer than the grid": lambda dim: hash_grid(dim, levels=9, max_resolution=500),
-    "hash, in a box": lambda dim: hash_grid(dim, extent=(0.6, 1, 0.3)[:dim]),
+    "hash, in a box": lambda dim: hash_grid(dim, extent=(0.6, 1, 0.3, 0.5)[:dim]),
     "hash, deep": lambda dim: hash_grid(dim, depth=4, width=8, features=3),
 }
 GRIDS = [
@@ -45,6 +45,19 @@ def test_fused_evaluation_matches_forward(name):
         model = MODELS[name](grid.ndim)
         nn.init.zeros_(model.mlp[-1].bias)  # it would hide an error in the rest
         for chunk in (chunk_of(grid), chunk_of(grid, 101, 50), chunk_of(grid, 7, None, "centered")):
+            assert error(model, chunk) < 1e-5
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("name", MODELS)
+def test_fused_evaluation_at_a_time_matches_forward(name):
+    for grid in (make() for make in GRIDS):
+        model = MODELS[name](grid.ndim + 1)
+        nn.init.zeros_(model.mlp[-1].bias)
+        chunk = chunk_of(grid, 7, time=torch.tensor(0.37))
+        if grid.ndim == 2 and isinstance(model, HashGrid):
+            assert model.evaluate_grid(chunk) is None
+        else:
             assert error(model, chunk) < 1e-5
 
 

@@ -20,6 +20,7 @@ def in_torch(model, points):
         (3, 577, {"depth": 3, "features": 1}),
         (3, 192, {"depth": 0, "features": 3}),
         (2, 13_001, {"depth": 1, "width": 3, "levels": 1}),
+        (4, 700, {"levels": 6, "table_size": 30_000}),
         (3, 300, {"levels": 7, "table_size": 300_000}),
         (3, 200, {"depth": 2, "width": 70, "features": 4}),
     ],

@@ -106,7 +106,7 @@ def test_points_of_another_dimension_are_refused(build):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: HashGrid(4), "dim must be 2 or 3"),
+        (lambda: HashGrid(5), "dim must be 2, 3 or 4"),
         (lambda: HashGrid(2, table_size=19), "not their log2"),
         (lambda: HashGrid(2, max_resolution=8), r"from base_resolution \(16\)"),
         (lambda: HashGrid(3, max_resolution=4096, table_size=2**30), "limit of 2.31"),

@@ -1,22 +1,25 @@
 """The multi-resolution hash encoding in plain torch: the twin of csrc/common/hash_grid.h.
 
-`levels` is `[levels, 6]` int32: each level's cells to a unit of the coordinates, its first entry,
-its number of entries, and the cells that it spans along x, y and z.
-The nodes along the run axis (x in 2D, z in 3D) are consecutive entries, and only the start of each
-such line is hashed.
+`levels` is `[levels, 7]` int32: each level's cells to a unit of the coordinates, its first entry,
+its number of entries, and the cells that it spans along x, y, z and time.
+The nodes along the run axis (x in 2D, otherwise z) are consecutive entries, and only the start of
+each such line is hashed.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 _LOW_32 = 0xFFFFFFFF
+_ORDERS = {2: (0, 1), 3: (2, 0, 1), 4: (2, 0, 1, 3)}  # of the axes, with the lines' first
+_FACTORS = 0x9E3779B1, 0x30025795, 0x27D4EB2F
 
 
 def hash_encode(levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
-    """`[N, levels * features]` from `table` `[entries, features]` at `points` `[N, 2 or 3]`.
+    """`[N, levels * features]` from `table` `[entries, features]` at `points` `[N, 2 to 4]`.
 
     Differentiable in `table` and `points`. Coordinates outside a level are clamped.
     """
@@ -37,12 +40,13 @@ def hash_encode_backward(
 def _corners(levels: Tensor, points: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """The entries and weights, both `[N, levels]`, of each corner of the cells around `points`."""
     cells, offsets, sizes, *all_spans = levels.long().unbind(1)
-    order = (0, 1) if points.shape[1] == 2 else (2, 0, 1)  # the axis of the lines comes first
+    order = _ORDERS[points.shape[1]]
     spans = [all_spans[axis] for axis in order]
     axes = [_cell_nodes(points[:, axis], cells, all_spans[axis]) for axis in order]
-    for (i, weight), *rest in itertools.product(*axes[1:]):
-        j, weight = (rest[0][0], weight * rest[0][1]) if rest else (0, weight)
-        start = offsets + _line_start(cells, sizes, spans, i, j)
+    for line in itertools.product(*axes[1:]):
+        nodes, (first, *others) = zip(*line, strict=True)
+        start = offsets + _line_start(cells, sizes, spans, nodes)
+        weight = math.prod(others, start=first)
         for node, share in axes[0]:
             yield start + node, weight * share
 
@@ -57,11 +61,13 @@ def _cell_nodes(coordinates: Tensor, cells: Tensor, span: Tensor) -> list[tuple[
 
 
 def _line_start(
-    cells: Tensor, sizes: Tensor, spans: list[Tensor], i: Tensor, j: Tensor | int
+    cells: Tensor, sizes: Tensor, spans: list[Tensor], nodes: tuple[Tensor, ...]
 ) -> Tensor:
-    nodes = torch.stack(spans) + 1
-    hashed = _mix((i * 0x9E3779B1 + j * 0x30025795 + cells) & _LOW_32) * (sizes - spans[0]) >> 32
-    return torch.where(nodes.prod(0) <= sizes, (j * nodes[1] + i) * nodes[0], hashed)
+    key, dense, stride = cells, torch.zeros_like(cells), spans[0] + 1
+    for node, span, factor in zip(nodes, spans[1:], _FACTORS, strict=False):
+        key, dense = key + node * factor, dense + node * stride
+        stride = (stride * (span + 1)).clamp(max=2**31)  # more than any level has
+    return torch.where(stride <= sizes, dense, _mix(key & _LOW_32) * (sizes - spans[0]) >> 32)
 
 
 def _mix(x: Tensor) -> Tensor:
