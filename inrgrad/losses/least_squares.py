@@ -1,7 +1,7 @@
 """The two data terms: least squares and filtered least squares."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,7 +35,8 @@ class _QuadraticLoss(nn.Module):
 
         For a subset, `z` and `y` hold the same views and `views` says which. `weights` are the
         inverse variances of `y`: an array that broadcasts to it, or an elementwise function such
-        as `lambda y: torch.exp(-y)`, which takes no memory.
+        as `lambda y: torch.exp(-y)`, which takes no memory. A weight of 0 hides its pixel, even
+        if that is not finite.
         """
         # Tracing would unroll the chunks and hold them all, so a compiled caller steps out here.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
@@ -56,30 +57,43 @@ class _QuadraticLoss(nn.Module):
         if z.ndim == 0:
             z = z[None]
         y = y.expand(z.shape)
-        learnt = isinstance(weights, nn.Module) or getattr(weights, "requires_grad", False)
-        learnt = learnt or (y.requires_grad and callable(weights))
-        if learnt or not (torch.is_grad_enabled() and (z.requires_grad or y.requires_grad)):
+        plain = not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
+        if plain or self._learns(z, y, weights) or not (z.requires_grad or y.requires_grad):
             return self._evaluate(z, y, picked, weights, None)
         return _Loss.apply(z, y, self, picked, weights)
+
+    def _learns(self, z: Tensor, y: Tensor, weights: Any) -> bool:
+        """Whether the weights want a gradient. A function shows that only by its result."""
+        if callable(weights):
+            weights = weights(y[next(self._parts(z), ())].to(z))
+        return weights is not None and weights.requires_grad
+
+    def _parts(self, z: Tensor) -> Iterator[tuple[slice, ...]]:
+        axis = self._chunk_axis(z)
+        step = views_per_chunk(z.numel() // max(1, z.shape[axis]), z.device)
+        for begin in range(0, z.shape[axis], step):
+            yield (*[slice(None)] * axis, slice(begin, begin + step))
 
     def _evaluate(
         self, z: Tensor, y: Tensor, views: Tensor | None, weights: Any, gradient: Tensor | None
     ) -> Tensor:
         """The loss. Its derivative by `z` is written to `gradient`."""
-        axis = self._chunk_axis(z)
-        count, terms = z.shape[axis], [z.new_zeros(())]
-        step = views_per_chunk(z.numel() // max(1, count), z.device)
-        for begin in range(0, count, step):
-            part = (*[slice(None)] * axis, slice(begin, begin + step))
+        terms = [z.new_zeros(())]
+        for part in self._parts(z):
             data = y[part].to(z)
-            residual, root = z[part] - data, None
+            residual, weight = z[part] - data, None
             if weights is not None:
-                root = (weights(data) if callable(weights) else weights[part].to(z)).sqrt()
-                residual = residual * root
-            filtered = self._filter(residual, None if views is None else views[part[-1]])
-            terms.append((residual * filtered).sum())
+                weight = weights(data) if callable(weights) else weights[part].to(z)
+                hidden = weight == 0
+                if weight.requires_grad:  # its derivative needs every residual that is finite
+                    hidden = hidden & ~residual.isfinite()
+                    if callable(weights):
+                        weight = weights(data.masked_fill(hidden, 0)).where(~hidden, 0)
+                residual = residual.masked_fill(hidden, 0)
+            slope = self._weigh(residual, weight, None if views is None else views[part[-1]])
+            terms.append((residual * slope).sum())
             if gradient is not None:
-                gradient[part] = filtered if root is None else filtered * root
+                gradient[part] = slope
         return torch.stack(terms).sum() / 2
 
     def _checked_views(self, z: Tensor, views: Views | None) -> Tensor | None:
@@ -88,8 +102,9 @@ class _QuadraticLoss(nn.Module):
     def _chunk_axis(self, z: Tensor) -> int:
         return int(np.argmax(z.shape))
 
-    def _filter(self, residual: Tensor, views: Tensor | None) -> Tensor:
-        return residual
+    def _weigh(self, residual: Tensor, weight: Tensor | None, views: Tensor | None) -> Tensor:
+        """√w F √w, applied to the residual."""
+        return residual if weight is None else residual * weight.where(weight >= 0, torch.nan)
 
 
 class LeastSquares(_QuadraticLoss):
@@ -135,8 +150,14 @@ class FilteredLeastSquares(_QuadraticLoss):
     def _chunk_axis(self, z: Tensor) -> int:
         return z.ndim - len(self._shape)
 
-    def _filter(self, residual: Tensor, views: Tensor | None) -> Tensor:
-        return self._ramp(residual, views)
+    def _weigh(self, residual: Tensor, weight: Tensor | None, views: Tensor | None) -> Tensor:
+        if weight is None:
+            return self._ramp(residual, views)
+        if weight.requires_grad:  # the root has no slope at 0, where a mask would make it NaN
+            root = weight.where(weight != 0, 1).sqrt().where(weight != 0, 0)
+        else:
+            root = weight.sqrt()
+        return self._ramp(residual * root, views) * root
 
 
 class LevelledLeastSquares(FilteredLeastSquares):

@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch.profiler import ProfilerActivity, profile
 
+import inrgrad
 from inrgrad import ConeBeam, FanBeam, FilteredLeastSquares, Grid, LeastSquares, VectorBeam
 from tests.measures import relative_error
 from tests.scans import as_vectors, turn
@@ -125,3 +126,53 @@ def test_the_gradient_is_the_only_array_the_size_of_the_projections(filtered):
 def test_bad_input_is_named(z, y, options, message):
     with pytest.raises(ValueError, match=message):
         FilteredLeastSquares(FAN)(torch.zeros(z), torch.zeros(y), **options)
+
+
+def both_losses(geometry):
+    """Each loss, with its filter as a function."""
+    filtered = inrgrad.FilteredLeastSquares(geometry)
+    return [(inrgrad.LeastSquares(), lambda r: r), (filtered, filtered._ramp)]
+
+
+SMALL = inrgrad.ParallelBeam([0, 50, 100], 9, 1.0)
+
+
+@pytest.mark.parametrize("form", ["closure", "tensor", "method"])
+@pytest.mark.parametrize(("loss", "ramp"), both_losses(SMALL))
+def test_learned_weights_get_their_gradient_beside_a_masked_dead_pixel(loss, ramp, form):
+    z, y = torch.rand(SMALL.shape, requires_grad=True), torch.rand(SMALL.shape)
+    level, mask = torch.tensor(0.3, requires_grad=True), torch.arange(9) != 4
+    residual = (-level * y / 2).exp() * mask * (z - y)
+    expected = torch.autograd.grad((residual * ramp(residual)).sum() / 2, [z, level])
+
+    class Noise:
+        def weights(self, y):
+            return (-level * y).exp() * mask
+
+    method = Noise().weights
+    weights = {"closure": lambda y: method(y), "tensor": method(y), "method": method}[form]
+    y = y.masked_fill(~mask, torch.inf)
+    torch.testing.assert_close(
+        torch.autograd.grad(loss(z, y, weights=weights), [z, level]), expected
+    )
+
+
+def test_a_learned_weight_of_zero_still_gets_its_gradient():
+    z, weights = torch.rand(SMALL.shape), torch.zeros(SMALL.shape, requires_grad=True)
+    inrgrad.LeastSquares()(z, torch.zeros_like(z), weights=weights).backward()
+    torch.testing.assert_close(weights.grad, z.square() / 2)
+
+
+@pytest.mark.parametrize("bad", [torch.inf, -torch.inf, torch.nan])
+@pytest.mark.parametrize(("loss", "ramp"), both_losses(SMALL))
+def test_a_zero_weight_hides_its_pixel_and_no_other(loss, ramp, bad):
+    z, y = torch.rand(SMALL.shape, requires_grad=True), torch.rand(SMALL.shape)
+    mask = (torch.arange(9) != 4).float()
+    expected = mask * ramp(mask * (z - y)).detach()
+    y[:, 4] = bad
+    for weights in (mask, lambda y: y.isfinite().float()):
+        value = loss(z, y, weights=weights)
+        torch.testing.assert_close(torch.autograd.grad(value, z)[0], expected)
+        torch.testing.assert_close(torch.func.grad(loss)(z, y, weights=weights), expected)
+    y[0, 5] = bad
+    assert not loss(z, y, weights=mask).isfinite()
