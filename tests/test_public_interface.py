@@ -28,9 +28,11 @@ SIGNATURES = [
     'INRProjection(inr, projector, fraction=0.0625, sampling="uniform", *, count=None, seed=None, '
     'coordinates="unit", path="auto", chunk_size=None, memory_limit=None, precision="float32", '
     "group=None)",
-    "INRProjection.forward(views=None, return_volume=False, *, prior=None)",
-    "INRProjection.volume()",
-    "INRProjection.estimate_memory(views=None, return_volume=False, *, prior=None)",
+    "INRProjection.forward(views=None, return_volume=False, *, prior=None, condition=None, "
+    "times=None)",
+    "INRProjection.volume(*, time=None, condition=None)",
+    "INRProjection.estimate_memory(views=None, return_volume=False, *, prior=None, "
+    "condition=None, times=None)",
     "HashGrid(dim, *, levels=16, features=2, base_resolution=16, max_resolution=512, "
     "table_size=524288, extent=1.0, width=64, depth=2, channels=1)",
     "Siren(dim, *, omega=30.0, width=256, depth=5, channels=1)",

@@ -189,6 +189,7 @@ void hash_network_backward(const Context& context, const HashTable& hash, const 
   }
   backward.unpad(sums, grad_mlp);
 
+  if (grad_table == nullptr) return;  // it is frozen
   share_levels(context, hash, [&](LevelGroup group) {
     for_each_batch(0, size, [&](int64_t at, int count) {
       spread_batch(hash, group, points + at * hash.ndim, count, grad_features + at * units,

@@ -8,6 +8,7 @@ so that near a minimum the two cancel in every sample.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from ..kernels.neighbours import locate
 from ..models.evaluation import saved_tensors
 from ..priors.interface import Blocks, Prior
 from ..priors.probe import inner_terms, middle, require_stated_reach, trial_blocks
+from .gradient import Gradient
 from .inr import BatchedINR
 from .placement import Placement
 from .plan import Plan, TileCost
@@ -37,6 +39,7 @@ class TiledPrior:
     reach: int
     tiling: Tiling
     cost: TileCost
+    trial: Blocks  # the smallest that has a term
 
     @classmethod
     def of(cls, prior: Prior, placed: Placement, channels: int) -> "TiledPrior":
@@ -47,10 +50,15 @@ class TiledPrior:
             terms, saved = saved_tensors(lambda: inner_terms(prior, trial))
             require_stated_reach(prior, values, terms)
             tiling = placed.tiling(max(4, _SIDE[grid.ndim] * reach))
+            boxes = (middle(t[:1], [2 * reach + 1] * grid.ndim) for t in (values, trial.inside))
+            smallest = Blocks(next(boxes).detach(), next(boxes), grid.spacing)
         # What backward keeps, as much again for its gradients, and the voxels' indices and points.
         each = 2 * sum(t.nbytes for t in saved) // trial.inside.numel() + 64 + 32 * channels
         block = math.prod(side + 4 * reach for side in tiling.sides)
-        return cls(prior, reach, tiling, TileCost(math.prod(tiling.sides), block * each))
+        return cls(prior, reach, tiling, TileCost(math.prod(tiling.sides), block * each), smallest)
+
+    def suits(self, channels: int) -> bool:
+        return self.reach == self.prior.reach and self.trial.values.shape[1] == channels
 
 
 class BlockPenalty:
@@ -68,21 +76,30 @@ class BlockPenalty:
         if draw.size < self._tiling.runs.count:
             draw = draw._replace(size=math.ceil(draw.size / _VALUE_SHARE), stratified=True)
         for tiles, scales in self._tiles(draw, ranks, self._at_once):
-            blocks = self._blocks(values, self._tiling.indices(tiles, self._reach))
-            total += inner_terms(self._prior, blocks).flatten(1).sum(1) @ scales
+            total += (self._sums(values, tiles) * scales).sum()
         return ranks.sum(total)
 
     def samples(
-        self, values: Tensor | None, sampler: Sampler, ranks: Ranks
+        self,
+        values: Tensor | None,
+        sampler: Sampler,
+        ranks: Ranks,
+        learner: tuple[Gradient, Tensor] | None,
     ) -> Iterator[tuple[Sample, Tensor]]:
         """This rank's voxels, weighted by 1 / their probability, and the sum's derivatives there.
 
         So that no size depends on a GPU's data, a voxel outside the field of view is replaced by
-        one inside, with no weight.
+        one inside, with no weight. A `learner` is the gradient by the prior's own tensors, and the
+        loss's derivative by the sum.
         """
         placed = self._placed
         for tiles, scales in self._tiles(self._draw(sampler), ranks, self._in_a_part):
             slopes = [self._gradient(values, some) for some in tiles.split(self._at_once)]
+            if learner:
+                for some, factors in zip(
+                    *(t.split(self._at_once) for t in (tiles, scales)), strict=True
+                ):
+                    learner[0].add(partial(self._sums, values, some), learner[1] * factors)
             voxels = voxels_of(self._tiling.indices(tiles, 0)).view(len(tiles), -1, 3)
             inside = locate(placed.index, voxels, placed.axes) >= 0
             voxels = voxels.where(inside[..., None], placed.runs.starts[0]).view(-1, 3)
@@ -102,6 +119,11 @@ class BlockPenalty:
             size = min(most, share.stop - begin)
             tiles, _, scales = kernels_for(unused).sample(runs, draw, begin, size, unused)
             yield tiles, scales
+
+    def _sums(self, values: Tensor | None, tiles: Tensor) -> Tensor:
+        """Of each tile's own terms."""
+        blocks = self._blocks(values, self._tiling.indices(tiles, self._reach))
+        return inner_terms(self._prior, blocks).flatten(1).sum(1)
 
     def _gradient(self, values: Tensor | None, tiles: Tensor) -> Tensor:
         """The `[channels, voxels]` derivatives of the whole sum by the voxels of these tiles."""

@@ -10,6 +10,7 @@ from ..kernels.neighbours import locate, on_cpu_kernels
 from ..kernels.pages import fresh_zeros
 from ..kernels.twins.voxels import flat_indices
 from .blocks import BlockPenalty
+from .gradient import Gradient
 from .penalty import VoxelPenalty
 from .step import Step, stack
 
@@ -42,11 +43,17 @@ class Derivative:
             self._volume = adjoint if self._volume is None else adjoint.add_(self._volume)
             self._residual = None
 
-    def samples(self) -> Iterator[Sample]:
-        """This rank's share of the step's sample, each voxel weighted by v over its probability."""
+    def samples(self, of_prior: Gradient | None = None) -> Iterator[Sample]:
+        """This rank's share of the step's sample, each voxel weighted by v over its probability.
+
+        The gradient by the prior's own tensors is added to `of_prior` on the way.
+        """
         step = self._step
         if isinstance(step.penalty, BlockPenalty) and self._by_prior is not None:
-            for sample, slopes in step.penalty.samples(self._values, step.sampler, step.ranks):
+            learner = (of_prior, self._by_prior) if of_prior and of_prior.wanted else None
+            for sample, slopes in step.penalty.samples(
+                self._values, step.sampler, step.ranks, learner
+            ):
                 yield self._weighted(sample, slopes, None)
         else:
             yield from step.sampler.samples(self._weigh, step.plan.block, step.ranks)

@@ -4,55 +4,86 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .call import Call
 from .derivative import Derivative
-from .step import Step
+
+_NO_SECOND_DERIVATIVE = (
+    "INRProjection has no second derivative: its gradient is a sampled estimate with no graph, so "
+    "create_graph=True cannot pass through it"
+)
 
 
 class SampledProjection(torch.autograd.Function):
     """Forward is exact and keeps no graph. Backward is an unbiased estimate from a few voxels."""
 
     @staticmethod
-    def forward(ctx: Any, step: Step, *parameters: Tensor) -> tuple[Tensor | None, ...]:
-        z, volume, penalty, values = step.project()  # z = P E{f}
-        ctx.step, ctx.witness = step, _witness(parameters)
-        # Saving the parameters makes autograd refuse a backward pass after they have changed.
-        ctx.save_for_backward(values, *parameters)
+    def forward(call: Call, *tensors: Tensor) -> tuple[Tensor | None, ...]:
+        return call.project(tensors)  # z = P E{f}, the volume, the prior, and values for backward
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
+        ctx.call, *tensors = inputs
+        # Saving the tensors makes autograd refuse a backward pass after they have changed.
+        ctx.save_for_backward(output[3], *tensors)
         ctx.set_materialize_grads(False)
-        return z, volume, penalty
+        if output[3] is not None:
+            ctx.mark_non_differentiable(output[3])
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        run = torch.compiler.disable(_gradients) if torch.compiler.is_compiling() else _gradients
-        return None, *run(ctx, *cotangents)
+        run = torch.compiler.disable(_backward) if torch.compiler.is_compiling() else _backward
+        return None, *run(ctx, *cotangents[:3])
 
 
-def _gradients(ctx: Any, *cotangents: Tensor | None) -> list[Tensor | None]:
+def _gradients(
+    call: Call,
+    wanted: Sequence[bool],
+    cotangents: Sequence[Tensor | None],
+    values: Tensor | None,
+    tensors: Sequence[Tensor],
+) -> list[Tensor | None]:
+    with call.gradients(tensors, wanted) as gradients:
+        for step, own in call.steps(*cotangents):  # one for each time
+            v = Derivative(step, values, *own)  # P^T dL/dz, and any terms on the volume
+            for sample in v.samples(*gradients[1:]):  # weighted by v_i / P(i in I)
+                step.inr.differentiate(sample.coordinates, sample.weights, gradients[0])
+    sums = [total for gradient in gradients for total in gradient.sums()]
+    return call.step.ranks.sum_gradients(sums, tensors)
+
+
+def _backward(ctx: Any, *cotangents: Tensor | None) -> Sequence[Tensor | None]:
+    call, wanted, (values, *tensors) = ctx.call, ctx.needs_input_grad[1:], ctx.saved_tensors
+    if call.step.inr.binding.transformed:
+        return _UnderTransforms.apply(call, list(wanted), *cotangents, values, *tensors)
     if torch.is_grad_enabled():
-        raise RuntimeError(
-            "INRProjection has no second derivative: its gradient is a sampled estimate with "
-            "no graph, so create_graph=True cannot pass through it"
-        )
-    step: Step = ctx.step
-    values, *parameters = ctx.saved_tensors
-    if ctx.witness != _witness(parameters):
-        raise RuntimeError(
-            "a parameter of the INR changed between the forward and the backward pass; "
-            "call backward() before the optimiser's step"
-        )
-    v = Derivative(step, values, *cotangents)  # P^T dL/dz, and any terms on the volume
-    with step.inr.bound(parameters, ctx.needs_input_grad[1:]) as gradient:
-        for sample in v.samples():
-            gradient.add(sample.coordinates, sample.weights)  # of f(x_i) v_i / P(i in I)
-    return step.ranks.sum_gradients(gradient.sums(), parameters)
+        raise RuntimeError(_NO_SECOND_DERIVATIVE)
+    return _gradients(call, wanted, cotangents, values, tensors)
 
 
-def _witness(parameters: Sequence[Tensor]) -> list[bytes]:
-    """A few values of each float32 parameter on the CPU. Reading a GPU's would wait for it.
+class _UnderTransforms(torch.autograd.Function):
+    """The backward pass, to which `torch.func` then gives plain tensors."""
 
-    Fused optimisers and writes to `.data` change a parameter without telling autograd.
-    """
-    plain = (p for p in parameters if type(p) in (Tensor, nn.Parameter) and p.is_cpu)
-    arrays = (p.detach().numpy() for p in plain if p.dtype == torch.float32 and not p.is_sparse)
-    return [array.flat[:: array.size // 64 + 1].tobytes() for array in arrays]
+    @staticmethod
+    def forward(call: Call, wanted: list[bool], *tensors: Any) -> tuple[Tensor | None, ...]:
+        return tuple(_gradients(call, wanted, tensors[:3], tensors[3], tensors[4:]))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Any:
+        raise RuntimeError(_NO_SECOND_DERIVATIVE)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, call: Call, wanted: list[bool], *tensors: Any) -> Any:
+        """For `jacrev`: one backward pass for each row."""
+        rows = []
+        for row in range(info.batch_size):
+            pairs = zip(tensors, axes[2:], strict=True)
+            own = (t if axis is None else t.select(axis, row) for t, axis in pairs)
+            rows.append(_UnderTransforms.apply(call, wanted, *own))
+        stacks = tuple(None if c[0] is None else torch.stack(c) for c in zip(*rows, strict=True))
+        return stacks, tuple(None if stack is None else 0 for stack in stacks)

@@ -1,46 +1,87 @@
-"""An INR as one step runs it: under one precision, in batches, forward and backward."""
+"""An INR as one step runs it: with its arguments, under one precision, in batches."""
 
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..geometry import Runs
-from ..models.evaluation import Appetite, GridChunk, call
-from ..models.fusion import private_leaf
+from ..models.evaluation import Appetite, GridChunk, as_channels, at_time
+from .binding import Binding
+from .gradient import Gradient
 
 
-class BatchedINR:
-    """Remembers the tensors that the module holds now, which the backward pass must see again."""
+@dataclass(frozen=True, eq=False)
+class CalledINR:
+    """The binding's arguments may hold `condition`, and `times` with one for each frame."""
 
-    def __init__(
-        self,
-        module: nn.Module,
-        axes: Tensor,
-        autocast: torch.dtype | None,
-        appetite: Appetite,
-        batch: int,
-    ) -> None:
-        self.module = module
-        self.axes = axes  # the coordinates along x, y and z, in the working type, on the device
-        self.autocast, self.appetite, self.batch = autocast, appetite, batch
-        parts = list(module.modules())
-        slots = _slots([part._parameters for part in parts])
-        self.parameters = list({id(tensor): tensor for _, _, tensor in slots}.values())
-        self._slots = slots + _slots([part._buffers for part in parts])
+    module: nn.Module
+    binding: Binding
+    axes: Tensor  # the coordinates along x, y and z, in the working type, on the device
+    autocast: torch.dtype | None
+    frame: int
+
+    @property
+    def time(self) -> Tensor | None:
+        times = self.binding.arguments.get("times")
+        return None if times is None else times[self.frame]
 
     def precision(self) -> AbstractContextManager[Any]:
         # A cached cast made without a graph would later be reused where one is needed.
         enabled = self.autocast is not None
         return torch.autocast(self.axes.device.type, self.autocast, enabled, cache_enabled=False)
 
+    def __call__(self, points: Tensor) -> Tensor:
+        """The `[points, channels]` values at points in space."""
+        return self.of_whole(at_time(points, self.time))
+
+    def of_whole(self, points: Tensor) -> Tensor:
+        """The same at points that have their time."""
+        condition = self.binding.arguments.get("condition")
+        with self.precision():
+            values = self.module(points) if condition is None else self.module(points, condition)
+        return as_channels(values, len(points))
+
+    @contextmanager
+    def explained(self, points: Tensor) -> Iterator[None]:
+        """Add to a failure what the layer gave the INR, in calls on such `points`."""
+        try:
+            yield
+        except RuntimeError as error:
+            kinds = [t.dtype for t in self.module.parameters() if t.is_floating_point()]
+            if kinds and kinds[0].itemsize < 4 and "type" in str(error):
+                raise TypeError(
+                    f"the INR is {kinds[0]}, which cannot tell the voxels' coordinates apart; "
+                    'keep it in float32, and pass precision="bfloat16" or use autocast'
+                ) from error
+            timed = self.time is not None
+            given = f"{len(points), points.shape[1] + timed}{', with the time last' * timed}"
+            error.args = (f"the INR failed on points of shape {given}: {error}",)
+            raise
+
+
+@dataclass(frozen=True, eq=False)
+class BatchedINR(CalledINR):
+    appetite: Appetite
+    batch: int  # the most points in a call
+
+    @property
+    def half(self) -> bool:
+        return self.appetite.half or self.autocast == torch.float16
+
     def on_grid(self, runs: Runs, begin: int, size: int) -> Tensor:
         """The `[channels, size]` values of consecutive voxels."""
-        with self.precision():
-            values = GridChunk(runs, begin, size, self.axes, self.batch).evaluate(self.module)
+        chunk = GridChunk(runs, begin, size, self.axes, self.batch, self.time)
+        if "condition" in self.binding.arguments:  # of which `evaluate_grid` knows nothing
+            with torch.no_grad():
+                values = chunk.in_batches(self.of_whole)
+        else:
+            with self.precision():
+                values = chunk.evaluate(self.module)
         if values.shape[1] != self.appetite.channels:
             raise ValueError(
                 f"the INR returned {values.shape[1]} channels, but {self.appetite.channels} "
@@ -51,96 +92,13 @@ class BatchedINR:
 
     def at(self, points: Tensor) -> Tensor:
         """The `[channels, points]` values anywhere."""
-        with torch.no_grad(), self.precision():
-            parts = [call(self.module, part) for part in points.split(self.batch)]
-        return torch.cat(parts).T.to(self.axes)
+        with torch.no_grad():
+            return torch.cat([self(part) for part in points.split(self.batch)]).T.to(self.axes)
 
-    @contextmanager
-    def bound(self, values: Sequence[Tensor], wanted: Sequence[bool]) -> Iterator["Gradient"]:
-        """Give the module these parameter values, as new leaves, and sum a gradient for them.
-
-        New leaves keep the hooks of the real parameters from firing once for every batch, and
-        serve a forward pass that ran under `torch.func.functional_call`.
-        """
-        leaves = [private_leaf(v, want) for v, want in zip(values, wanted, strict=True)]
-        leaf_of = {id(old): leaf for old, leaf in zip(self.parameters, leaves, strict=True)}
-        present = [table[name] for table, name, _ in self._slots]
-        try:
-            for table, name, tensor in self._slots:
-                table[name] = leaf_of.get(id(tensor), tensor)
-            yield Gradient(self, leaves)
-        finally:
-            for (table, name, _), tensor in zip(self._slots, present, strict=True):
-                table[name] = tensor
-
-
-def _slots(tables: list[Any]) -> list[tuple[Any, str, Tensor]]:
-    return [(table, name, t) for table in tables for name, t in table.items() if t is not None]
-
-
-class Gradient:
-    """The running gradient of sum_i weight_i f(x_i)."""
-
-    def __init__(self, inr: BatchedINR, leaves: Sequence[Tensor]) -> None:
-        self._inr, self._leaves = inr, leaves
-        self._wanted = [leaf for leaf in leaves if leaf.requires_grad]
-        self._checked = False
-
-    def sums(self) -> list[Tensor | None]:
-        """Hand over the gradients, with `None` for parameters that are frozen or unused."""
-        sums = [leaf.grad for leaf in self._leaves]
-        for leaf in self._leaves:
-            leaf.grad = None  # autograd copies a gradient that has another owner
-        return sums
-
-    def add(self, points: Tensor, weights: Tensor) -> None:
-        """`weights` are `[channels, points]`."""
-        batches = -(-len(points) // self._inr.batch)
-        for part in zip(points.tensor_split(batches), weights.T.tensor_split(batches), strict=True):
-            self._add_batch(*part)
-
-    def _add_batch(self, points: Tensor, weights: Tensor) -> None:
-        with torch.enable_grad(), self._inr.precision():
-            values = call(self._inr.module, points)
-        if not values.requires_grad:
-            return
-        if not self._checked:
-            self._checked = True
-            _warn_of_strays(values, self._wanted)
-        with self._in_range(weights) as scaled, torch.autocast(points.device.type, enabled=False):
-            torch.autograd.backward(values, scaled.to(values), inputs=self._wanted)
-
-    @contextmanager
-    def _in_range(self, weights: Tensor) -> Iterator[Tensor]:
-        """The weights at a size that suits float16. The gradients get their true size back."""
-        if not self._inr.appetite.half and self._inr.autocast != torch.float16:
-            yield weights
-            return
-        # tiny-cuda-nn multiplies by 128 and sums in float16, so the weights' sum must be small,
-        # but no smaller than that needs. A power of two loses nothing.
-        scale = (32 / weights.abs().sum().clamp_min(1e-30)).log2().floor().exp2()
-        hooks = [leaf.register_hook(lambda grad: grad / scale) for leaf in self._wanted]
-        yield weights * scale
-        for hook in hooks:
-            hook.remove()
-
-
-def _warn_of_strays(values: Tensor, leaves: Sequence[Tensor]) -> None:
-    """Warn if `values` depend on a tensor that wants a gradient and is not among `leaves`."""
-    known = {id(leaf) for leaf in leaves}
-    pending: list[Any] = [values.grad_fn]
-    seen = {None}
-    while pending:
-        node = pending.pop()
-        if node in seen:
-            continue
-        seen.add(node)
-        pending += [following for following, _ in node.next_functions]
-        if hasattr(node, "variable") and id(node.variable) not in known:
-            warnings.warn(
-                f"the INR depends on a tensor of shape {tuple(node.variable.shape)} that requires "
-                "a gradient but is not one of its parameters, so the layer gives it none; "
-                "register it, or pass it in with torch.func.functional_call",
-                stacklevel=2,
-            )
-            return
+    def differentiate(self, points: Tensor, weights: Tensor, gradient: Gradient) -> None:
+        """Add the gradient of the values at `points` times `[channels, points]` weights."""
+        batches = -(-len(points) // self.batch)
+        for some, factors in zip(
+            points.tensor_split(batches), weights.T.tensor_split(batches), strict=True
+        ):
+            gradient.add(partial(self, some), factors)

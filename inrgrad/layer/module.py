@@ -10,23 +10,27 @@ import torch
 from torch import Tensor, nn
 
 from .. import checks
-from ..checks import Views
+from ..checks import Numbers, Views
 from ..geometry.coordinates import Coordinates, axis_coordinates
 from ..memory import Estimate, parse_size
-from ..models.evaluation import bounded_part
 from ..priors.interface import DifferencePrior, Prior
-from ..priors.probe import described, require_prior
+from ..priors.probe import described, has_kernel, require_prior
 from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
-from .blocks import BlockPenalty, TiledPrior
+from . import transforms
+from .binding import Binding
+from .blocks import TiledPrior
+from .call import Call
 from .function import SampledProjection
-from .inr import BatchedINR
-from .penalty import VoxelPenalty
+from .inr import BatchedINR, CalledINR
 from .placement import Placement
 from .plan import Job, Path, Plan
 from .ranks import Ranks
 from .sampling import Sampler, Sampling
+from .scrutiny import Scrutiny, prior_witness
 from .step import Step
+from .times import Times
+from .traits import Traits, cause_of_noise, warn_if_clamped
 
 _MOST_PLANS = 64  # remembered, one for each size of sample and of subset
 
@@ -78,7 +82,7 @@ class INRProjection(nn.Module):
         self.fraction, self.count, self.sampling = fraction, count, sampling
         self._sampler()
         self._coordinates = checks.choice("coordinates", coordinates, get_args(Coordinates))
-        _warn_if_clamped(inr, coordinates)
+        warn_if_clamped(inr, coordinates)
         self._path = checks.choice("path", path, get_args(Path))
         if path == "streamed" and not isinstance(self.projector, Projector):
             raise ValueError(
@@ -119,25 +123,37 @@ class INRProjection(nn.Module):
         return_volume: bool = False,
         *,
         prior: Prior | None = None,
+        condition: Tensor | None = None,
+        times: Numbers | None = None,
     ) -> Any:
         """The projections `z` of all views or of these, with a first axis if there are channels.
 
         `return_volume` adds the volume to the result, and a `prior` an unbiased estimate of its
         value, in that order. Losses on any of them share one backward pass.
+
+        With a `condition` the INR is called as `inr(points, condition)`. `times` has one number
+        for each chosen view, which becomes the points' last coordinate. Each distinct time gets
+        its own sample, and a prior is summed over them.
         """
         # The step is a loop over chunks that calls native code, so a compiled caller steps out.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
-        return run(views, return_volume, prior)
+        return run(views, bool(return_volume), prior, condition, times)
 
-    def volume(self) -> Tensor:
+    def volume(self, *, time: Numbers | None = None, condition: Tensor | None = None) -> Tensor:
         """The INR on the grid, 0 outside the field of view, with no graph."""
-        placed = self._placed()
-        job = self._job(placed, None, False, None)
-        # A limit is for training: what was trained is refused only if the device cannot hold it.
-        size = job.value_bytes * placed.appetite.channels * (job.voxels + math.prod(job.shape))
-        Estimate(0, 0, 0, size, 0).require_within(None, job.device)
-        plan = job.plan(self._memory_limit)
-        return self._step(placed, plan, None, True, None, self._sampler()).volume()
+        with transforms.outside():
+            placed = self._placed()
+        times = None if time is None else Times.of("time", time, 1, placed.axes, self.inr)
+        inr = self._called(placed, condition, times, agreed=True)
+        with transforms.outside():
+            traits = placed.traits(inr)
+            job = self._job(placed, traits, None, False, None, None)
+            # A limit is for training, so only the device's own size can refuse this.
+            size = job.value_bytes * traits.appetite.channels * (job.voxels + math.prod(job.shape))
+            Estimate(0, 0, 0, size, 0).require_within(None, job.device)
+            plan = job.plan(self._memory_limit)
+            with inr.binding.running():
+                return self._step(inr, plan, None, True, None, self._sampler()).volume()
 
     def estimate_memory(
         self,
@@ -145,63 +161,121 @@ class INRProjection(nn.Module):
         return_volume: bool = False,
         *,
         prior: Prior | None = None,
+        condition: Tensor | None = None,
+        times: Numbers | None = None,
     ) -> Estimate:
         """The peak of training with Adam on such calls, predicted. Its `total` is in bytes."""
-        job = self._job(self._placed(), self.projector._pick(views), return_volume, prior)
+        picked, placed, frames = self._read(views, times)
+        traits = placed.traits(self._called(placed, condition, frames, agreed=False))
+        kept = self._kept_prior(prior, placed, traits)
+        job = self._job(placed, traits, picked, bool(return_volume), kept, frames)
         return (self._plans.get(job) or job.plan(self._memory_limit)).estimate
 
-    def _run(self, views: Views | None, return_volume: bool, prior: Prior | None) -> Any:
-        picked, placed = self.projector._pick(views), self._placed()
-        job = self._job(placed, picked, return_volume, prior)
-        plan = self._checked_plan(job)
-        _warn_unless_repeatable(self.inr, placed.repeatable)
-        random = [0, 0, 0]
-        if torch.is_grad_enabled() or prior is not None:
-            random = torch.randint(2**62, (3,), generator=self.generator, device="cpu").tolist()
-        if self._ranks.group is not None:
-            indices = None if picked is None else picked.tolist()
-            asked = replace(job, device=torch.device("cpu")), plan.holds, indices, described(prior)
-            random = self._ranks.agree(random, asked, job.device)
-        sampler = Sampler(job.sampling, job.voxels, job.count, tuple(random))
-        step = self._step(placed, plan, picked, job.return_volume, prior, sampler)
-        z, *others = SampledProjection.apply(step, *step.inr.parameters)
+    def _run(
+        self,
+        views: Views | None,
+        return_volume: bool,
+        prior: Prior | None,
+        condition: Tensor | None,
+        times: Numbers | None,
+    ) -> Any:
+        transforms.require_supported()
+        differentiable = torch.is_grad_enabled()
+        picked, placed, frames = self._read(views, times)
+        inr = self._called(placed, condition, frames, agreed=True)
+        if not inr.binding.transformed:  # the trials come first, where they can
+            placed.traits(inr)
+        scrutiny = Scrutiny(inr, placed.few_points, placed.order, differentiable)
+        with transforms.outside():
+            traits = placed.traits(inr)
+            if cause := cause_of_noise(self.inr, traits.repeatable):
+                warnings.warn(
+                    f"the INR {cause}, so the gradient is not that of the projections; "
+                    "call inr.eval() or remove the cause",
+                    stacklevel=5,
+                )
+            scrutiny.conclude(noisy=cause is not None)
+            kept = self._kept_prior(prior, placed, traits)
+            job = self._job(placed, traits, picked, return_volume, kept, frames)
+            plan, random = self._checked_plan(job), [0, 0, 0]
+            if differentiable or prior is not None:
+                random = torch.randint(2**62, (3,), generator=self.generator, device="cpu").tolist()
+            if self._ranks.group is not None:
+                chosen = None if picked is None else picked.tolist(), frames and frames.given
+                asked = replace(job, device=torch.device("cpu")), plan.holds, described(prior)
+                random = self._ranks.agree(random, (asked, chosen), job.device)
+            sampler = Sampler(job.sampling, job.voxels, job.count, tuple(random))
+            step = self._step(inr, plan, picked, return_volume, kept, sampler)
+        witnesses = [scrutiny.witness]
+        if isinstance(kept, TiledPrior):
+            witnesses.append(prior_witness(kept, differentiable))
+        call = Call(step, frames, witnesses, differentiable)
+        z, *others, _ = SampledProjection.apply(call, *call.tensors)
         extras = [other for other in others if other is not None]
         return (z, *extras) if extras else z
 
-    def _step(
-        self,
-        placed: Placement,
-        plan: Plan,
-        views: Tensor | None,
-        return_volume: bool,
-        prior: Prior | None,
-        sampler: Sampler,
-    ) -> Step:
-        if not self._ranks_match:
-            self._ranks.copy_first(chain(self.inr.parameters(), self.inr.buffers()))
-            self._ranks_match = True
+    def _read(
+        self, views: Views | None, times: Numbers | None
+    ) -> tuple[Tensor | None, Placement, Times | None]:
+        with transforms.outside():
+            picked, placed = self.projector._pick(views), self._placed()
+        if times is None:
+            return picked, placed, None
+        count = self.projector._shape_of(picked)[0]
+        return picked, placed, Times.of("times", times, count, placed.axes, self.inr)
+
+    def _called(
+        self, placed: Placement, condition: Tensor | None, times: Times | None, agreed: bool
+    ) -> CalledINR:
+        """The INR with these arguments. If `agreed`, it is the first rank's on every rank."""
+        arguments = {} if times is None else {"times": times.values}
+        if condition is not None:
+            if not isinstance(condition, Tensor):
+                raise TypeError(
+                    f"condition must be a tensor, got {type(condition).__name__}; "
+                    "wrap a number or an index in torch.tensor"
+                )
+            arguments["condition"] = condition
         kind = placed.axes.device.type
         autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         if self._precision == "bfloat16":
             autocast = torch.bfloat16
-        inr = BatchedINR(self.inr, placed.axes, autocast, placed.appetite, plan.batch)
-        detector = None
+
+        def bind() -> CalledINR:
+            binding = Binding("the INR", self.inr, arguments)
+            return CalledINR(self.inr, binding, placed.axes, autocast, frame=-1)
+
+        if not self._ranks_match:
+            if any(map(nn.parameter.is_lazy, self.inr.parameters())):
+                with torch.inference_mode(False):
+                    bind()(placed.few_points.clone())
+            if agreed:
+                self._ranks.copy_first(chain(self.inr.parameters(), self.inr.buffers()))
+                self._ranks_match = True
+        return bind()
+
+    def _step(
+        self,
+        inr: CalledINR,
+        plan: Plan,
+        views: Tensor | None,
+        return_volume: bool,
+        prior: DifferencePrior | TiledPrior | None,
+        sampler: Sampler,
+    ) -> Step:
+        placed, detector = self._placement, None
+        assert placed is not None
         if isinstance(self.projector, Projector) and self._path != "dense":
             _, detector = self.projector.placed(placed.axes, views)
-        penalty: VoxelPenalty | BlockPenalty | None = None
-        if tiled := self._tiled_prior(prior, placed):
-            penalty = BlockPenalty(tiled, inr, placed, plan)
-        elif isinstance(prior, DifferencePrior):
-            penalty = VoxelPenalty(prior, inr, placed, plan.piece)
         return Step(
-            inr=inr,
+            inr=BatchedINR(**vars(inr), appetite=placed.traits(inr).appetite, batch=plan.batch),
             placed=placed,
             projector=self.projector,
             views=views,
             detector=detector,
             plan=plan,
             sampler=sampler,
-            penalty=penalty,
+            prior=prior,
             return_volume=return_volume,
             ranks=self._ranks,
         )
@@ -229,42 +303,52 @@ class INRProjection(nn.Module):
             self._tiled = None
         return self._placement
 
-    def _tiled_prior(self, prior: Prior | None, placed: Placement) -> TiledPrior | None:
-        """`None` if there is no prior, or if it is sampled on single voxels."""
+    def _kept_prior(
+        self, prior: Prior | None, placed: Placement, traits: Traits
+    ) -> DifferencePrior | TiledPrior | None:
+        """The prior as a step takes it: itself if it has kernels, or else with its tiles."""
         if prior is None:
             return None
         require_prior(prior)
-        if type(prior).terms is DifferencePrior.terms:
-            return None
-        if not self._tiled or self._tiled.prior is not prior or self._tiled.reach != prior.reach:
-            self._tiled = TiledPrior.of(prior, placed, placed.appetite.channels)
-        return self._tiled
+        if isinstance(prior, DifferencePrior) and has_kernel(prior):
+            return prior
+        tiled, channels = self._tiled, traits.appetite.channels
+        if not tiled or tiled.prior is not prior or not tiled.suits(channels):
+            tiled = self._tiled = TiledPrior.of(prior, placed, channels)
+        return tiled
 
     def _job(
         self,
         placed: Placement,
+        traits: Traits,
         views: Tensor | None,
         return_volume: bool,
-        prior: Prior | None,
+        prior: DifferencePrior | TiledPrior | None,
+        times: Times | None,
     ) -> Job:
-        tiled = self._tiled_prior(prior, placed)
+        several = times is not None and len(times.places) > 1
+        if several and return_volume:
+            raise ValueError(
+                "return_volume=True would hold a volume for each of the times; use a prior, "
+                "layer.volume(time=...), or a call for each time"
+            )
         sampler = self._sampler()
         return Job.of(
             placed.grid,
             self.projector.projection_shape,
-            placed.parameter_bytes,
+            traits.parameter_bytes,
             placed.axes.device,
             views=self.projector._shape_of(views)[0],
             count=sampler.count,
             sampling=sampler.sampling,
             prior=prior is not None,
-            tile=tiled.cost if tiled else None,
+            tile=prior.cost if isinstance(prior, TiledPrior) else None,
             streams=isinstance(self.projector, Projector) and self._path != "dense",
-            return_volume=bool(return_volume),
-            may_hold=self._path != "streamed",
+            return_volume=return_volume,
+            may_hold=self._path != "streamed" and not several,
             chunk_size=self._chunk_size,
-            appetite=placed.appetite,
-            fused=placed.fused,
+            appetite=traits.appetite,
+            fused=traits.fused,
             value_bytes=placed.axes.element_size(),
         )
 
@@ -278,31 +362,3 @@ class INRProjection(nn.Module):
                 self._plans.clear()
             self._plans[job] = plan
         return self._plans[job]
-
-
-def _warn_if_clamped(inr: nn.Module, coordinates: Coordinates) -> None:
-    if coordinates != "unit" and (first := bounded_part(inr)) is not None:
-        warnings.warn(
-            f"a {type(first).__name__} covers only [0, 1], so with coordinates={coordinates!r} "
-            'most voxels would share their values with others; use coordinates="unit"',
-            stacklevel=3,
-        )
-
-
-def _warn_unless_repeatable(inr: nn.Module, repeatable: bool) -> None:
-    """The backward pass evaluates the INR again, and must find the same function."""
-    cause = None if repeatable else "gives a point other values at random, or in another batch"
-    for name, module in inr.named_modules():
-        label = repr(name or type(module).__name__)
-        if isinstance(module, nn.modules.dropout._DropoutNd) and module.training and module.p > 0:
-            cause = f"has active dropout in {label}, which draws other masks in the backward pass"
-        elif isinstance(module, nn.modules.batchnorm._BatchNorm) and (
-            module.training or module.running_mean is None
-        ):
-            cause = f"takes batch statistics in {label}, which differ from one chunk to the next"
-    if cause:
-        warnings.warn(
-            f"the INR {cause}, so the gradient is not that of the projections; "
-            "call inr.eval() or remove the cause",
-            stacklevel=6,
-        )

@@ -10,40 +10,41 @@ from torch import Tensor, nn
 from ..geometry import Grid
 from ..geometry.run_index import RunIndex
 from ..kernels.dispatch import kernels_for
-from ..models.evaluation import Appetite, call
-from ..models.fusion import grid_shortcut
+from ..kernels.interface import Draw
+from .inr import CalledINR
 from .tiling import Tiling
+from .traits import Traits, shuffle
 
-_PROBE_POINTS = 256
+_TRIAL_POINTS = 256  # on first use
+_WITNESS_POINTS = 32  # in every step
 
 
 class Placement:
-    """The grid in the INR's working type and on its device, and what a probe showed of the INR."""
+    """The grid in the INR's working type and on its device, and what trials showed of the INR."""
 
     def __init__(self, inr: nn.Module, grid: Grid, axes: Tensor, most_points: int | None) -> None:
-        self._inr, self.grid = inr, grid
+        self._inr, self.grid, self._state = inr, grid, _state(inr)
         self._tilings: dict[int, Tiling] = {}
-        device, dtype, _ = _state(inr)
+        self._traits: dict[object, Traits] = {}
+        device, dtype, _ = self._state
         with torch.inference_mode(False):
             self.axes = axes.to(torch.float64 if dtype == torch.float64 else torch.float32)
             self.axes = self.axes.to(device, copy=True)
             self.runs = grid.runs.to(device)
-            size = min(most_points or _PROBE_POINTS, _PROBE_POINTS, self.runs.count)
-            points = kernels_for(self.axes).coordinates(self.runs, 0, size, self.axes)
-            try:
-                self.repeatable = points.is_meta or _repeats(inr, points)
-                self.appetite = Appetite.of(inr, points)
-            except RuntimeError as error:
-                if dtype.itemsize < 4 and "type" in str(error):
-                    raise TypeError(
-                        f"the INR is {dtype}, which cannot tell the voxels' coordinates apart; "
-                        'keep it in float32, and pass precision="bfloat16" or use autocast'
-                    ) from error
-                error.args = (f"the INR failed on points of shape {tuple(points.shape)}: {error}",)
-                raise
-        self.fused = points.is_cpu and grid_shortcut(inr, device) is not None
-        self.parameter_bytes = sum(p.numel() * p.element_size() for p in inr.parameters())
-        self._state = _state(inr)  # the probe gives lazy modules their parameters
+            self._trial_points = self._scattered(min(most_points or _TRIAL_POINTS, _TRIAL_POINTS))
+            self.few_points = self._scattered(min(len(self._trial_points), _WITNESS_POINTS))
+            self.order = shuffle(len(self.few_points), device)
+
+    def _scattered(self, size: int) -> Tensor:
+        draw = Draw(min(size, self.runs.count), 1, 1, True)
+        return kernels_for(self.axes).sample(self.runs, draw, 0, draw.size, self.axes).coordinates
+
+    def traits(self, inr: CalledINR) -> Traits:
+        arguments = inr.binding.arguments
+        kind = "times" in arguments, getattr(arguments.get("condition"), "shape", None)
+        if kind not in self._traits:
+            self._traits[kind] = Traits.of(inr, self._trial_points)
+        return self._traits[kind]
 
     def suits(self, inr: nn.Module, grid: Grid) -> bool:
         return inr is self._inr and grid is self.grid and _state(inr) == self._state
@@ -74,13 +75,3 @@ def _state(inr: nn.Module) -> tuple[Any, ...]:
         if tensor.is_floating_point():
             return tensor.device, tensor.dtype, mode
     return torch.device("cpu"), torch.float32, mode
-
-
-def _repeats(inr: nn.Module, points: Tensor) -> bool:
-    """Whether half of the points get the same values again, in other company."""
-    half, others = (len(points) + 1) // 2, points.clone()
-    others[half:] = points[0]
-    with torch.no_grad():
-        first = call(inr, points.clone())[:half].clone()
-        second = call(inr, others)[:half]
-    return not (first - second).abs().max() > 1e-4 * first.abs().max()

@@ -1,10 +1,11 @@
-"""One forward pass, and all that its backward pass needs to know.
+"""A forward pass at one time, and all that its backward pass needs to know.
 
 Inside, everything has a leading axis of channels.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,8 +13,9 @@ from torch import Tensor
 from ..kernels.dispatch import kernels_for
 from ..kernels.interface import Detector
 from ..kernels.pages import fresh_zeros
+from ..priors.interface import DifferencePrior
 from ..projectors.base import BaseProjector
-from .blocks import BlockPenalty
+from .blocks import BlockPenalty, TiledPrior
 from .inr import BatchedINR
 from .penalty import VoxelPenalty
 from .placement import Placement
@@ -31,9 +33,17 @@ class Step:
     detector: Detector | None  # if the projector works on chunks; otherwise the path is dense
     plan: Plan
     sampler: Sampler
-    penalty: VoxelPenalty | BlockPenalty | None
+    prior: DifferencePrior | TiledPrior | None
     return_volume: bool
     ranks: Ranks
+
+    @cached_property
+    def penalty(self) -> VoxelPenalty | BlockPenalty | None:
+        if isinstance(self.prior, TiledPrior):
+            return BlockPenalty(self.prior, self.inr, self.placed, self.plan)
+        if self.prior is None:
+            return None
+        return VoxelPenalty(self.prior, self.inr, self.placed, self.plan.piece)
 
     def project(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
         """The projections, then if they are needed the volume, the prior, and packed values."""

@@ -1,10 +1,14 @@
 """Runs an INR: on consecutive voxels, fused if the model offers that, or on any points."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from ..geometry import Runs
 from ..kernels.dispatch import kernels_for
@@ -40,8 +44,24 @@ def saved_tensors(function: Callable[[], Tensor]) -> tuple[Tensor, list[Tensor]]
         saved[tensor.untyped_storage().data_ptr()] = tensor.detach()
         return tensor.detach()
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        return function(), list(saved.values())
+    try:
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            return function(), list(saved.values())
+    except RuntimeError as error:
+        if "saved tensor hooks" not in str(error):  # torch.func allows none, within or around
+            raise
+    result, seen = function(), set()
+    saved.clear()
+    pending: list[Any] = [result.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+            names = [name.removeprefix("_raw") for name in dir(node) if "_raw_saved_" in name]
+            for tensor in tree_leaves([getattr(node, name, None) for name in names]):
+                with suppress(RuntimeError, AttributeError):  # it may be None, or have no storage
+                    note(tensor)
+    return result, list(saved.values())
 
 
 def bounded_part(inr: nn.Module) -> nn.Module | None:
@@ -60,10 +80,14 @@ class Appetite:
     half: bool  # whether its backward pass may run in float16
 
     @classmethod
-    def of(cls, inr: nn.Module, points: Tensor) -> "Appetite":
+    def of(
+        cls, inr: nn.Module, points: Tensor, run: Callable[[Tensor], Tensor] | None = None
+    ) -> "Appetite":
+        """`run` calls the INR, if that takes more than points."""
+        run = run or partial(call, inr)
         owned = {t.untyped_storage().data_ptr() for t in (*inr.parameters(), *inr.buffers())}
         with torch.enable_grad():
-            values, saved = saved_tensors(lambda: call(inr, points))
+            values, saved = saved_tensors(lambda: run(points))
         held = [tensor for tensor in saved if tensor.untyped_storage().data_ptr() not in owned]
         half = any(tensor.dtype == torch.float16 for tensor in (values, *held))
         half = half or any(hasattr(module, "loss_scale") for module in inr.modules())
@@ -114,8 +138,11 @@ class GridChunk:
             fused = shortcut(self) if shortcut else None
             if fused is not None:
                 return as_channels(fused, self.size)
-            parts = []
-            for at in range(0, self.size, self.batch):
-                part = replace(self, begin=self.begin + at, size=min(self.batch, self.size - at))
-                parts.append(call(module, part.coordinates()))
-            return parts[0] if len(parts) == 1 else torch.cat(parts)
+            return self.in_batches(partial(call, module))
+
+    def in_batches(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        parts = []
+        for at in range(0, self.size, self.batch):
+            part = replace(self, begin=self.begin + at, size=min(self.batch, self.size - at))
+            parts.append(function(part.coordinates()))
+        return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -20,6 +20,7 @@ class FourierMLP(Network):
     """
 
     _ARGUMENTS = ("frequencies", "sigma")
+    _CLOSED = True
     wave_vectors: Tensor  # [frequencies, dim], in radians per unit
 
     def __init__(

@@ -15,13 +15,13 @@ from torch.nn.modules import module as every_module
 Shortcut: TypeAlias = Callable[[Any], Tensor | None]  # of a GridChunk
 
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
+_CLOSED = {nn.Sequential, nn.Linear, nn.Identity, nn.ReLU, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU}
+_CLOSED |= {nn.Sigmoid, nn.Softplus, nn.Tanh}
 
 
 def grid_shortcut(module: nn.Module, device: torch.device) -> Shortcut | None:
     """The `evaluate_grid` of `module`, if it has one that still describes its `forward`."""
-    source = module
-    while _is_compiled(source):
-        source = source.get_submodule("_orig_mod")
+    source = uncompiled(module)
     if type(source) is nn.Sequential and len(source) and runs_as_written(module, device):
         first, *rest = source
         shortcut = grid_shortcut(first, device)
@@ -37,11 +37,25 @@ def grid_shortcut(module: nn.Module, device: torch.device) -> Shortcut | None:
 
 def runs_as_written(module: nn.Module, device: torch.device) -> bool:
     """Whether calling `module` on `device` runs its classes' code and nothing else."""
-    if torch.is_autocast_enabled(device.type):
-        return False
-    if any(getattr(every_module, f"_global{hooks}") for hooks in _HOOKS):
+    if torch.is_autocast_enabled(device.type) or _has_global_hooks():
         return False
     return not any(_is_altered(part) for part in module.modules())
+
+
+def is_closed(module: nn.Module) -> bool:
+    """Whether it is known to read only its parameters, its buffers and one point at a time."""
+    return not _has_global_hooks() and all(
+        _is_of_a_closed_class(part)
+        and not _is_altered(part)
+        and not any(isinstance(value, Tensor) for value in vars(part).values())
+        for part in module.modules()
+    )
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    while _is_compiled(module):
+        module = module.get_submodule("_orig_mod")
+    return module
 
 
 def private_leaf(value: Tensor, requires_grad: bool) -> nn.Parameter:
@@ -51,9 +65,13 @@ def private_leaf(value: Tensor, requires_grad: bool) -> nn.Parameter:
     return leaf
 
 
+def is_private(tensor: Tensor) -> bool:
+    return "_is_private" in vars(tensor)
+
+
 def running_gradient(tensor: Tensor) -> Tensor | None:
     """The `grad` to add to in place, which spares a large table new zeros and a sum every batch."""
-    if not vars(tensor).get("_is_private") or tensor._backward_hooks or tensor.grad is None:
+    if not is_private(tensor) or tensor._backward_hooks or tensor.grad is None:
         return None
     return tensor.grad if not tensor.grad.is_sparse and tensor.grad.is_contiguous() else None
 
@@ -61,6 +79,15 @@ def running_gradient(tensor: Tensor) -> Tensor | None:
 def _in_sequence(first: Shortcut, rest: nn.Module, chunk: Any) -> Tensor | None:
     values = first(chunk)
     return None if values is None else torch.cat([rest(part) for part in values.split(chunk.batch)])
+
+
+def _is_of_a_closed_class(module: nn.Module) -> bool:
+    kind = type(module)
+    return kind in _CLOSED or "_CLOSED" in vars(kind) or kind.__module__.startswith("tinycudann")
+
+
+def _has_global_hooks() -> bool:
+    return any(getattr(every_module, f"_global{hooks}") for hooks in _HOOKS)
 
 
 def _is_altered(module: nn.Module) -> bool:

@@ -25,7 +25,7 @@ class HashGrid(Network):
     """
 
     _ARGUMENTS = ("levels", "features", "base_resolution", "max_resolution", "table_size", "extent")
-    _BOUNDED = True
+    _BOUNDED = _CLOSED = True
     layout: Tensor  # [levels, 7] int32, as in kernels/twins/hash_grid.py
 
     def __init__(
@@ -72,7 +72,7 @@ class HashGrid(Network):
         if mlp is None or mlp.omega:
             return self.mlp(hash_encode(self.layout, table, points))
         return HashNetwork.apply(
-            mlp.kernels, self.layout, points.contiguous(), table, *mlp.parameters
+            mlp.kernels, self.layout, points.contiguous(), table.contiguous(), *mlp.parameters
         )
 
     def evaluate_grid(self, chunk: GridChunk) -> Tensor | None:

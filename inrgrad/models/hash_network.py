@@ -25,7 +25,7 @@ class HashNetwork(torch.autograd.Function):
         *mlp: Tensor,
     ) -> Tensor:
         require_levels_fit(levels, table.shape)
-        values, features = kernels.hash_network(levels, table.contiguous(), mlp, points)
+        values, features = kernels.hash_network(levels, table, mlp, points)
         ctx.kernels = kernels
         ctx.save_for_backward(levels, points, features, table, *mlp)
         return values
@@ -36,6 +36,8 @@ class HashNetwork(torch.autograd.Function):
         if torch.is_grad_enabled():
             return None, None, None, *_with_graph(levels, points, table, mlp, grad)
         total = running_gradient(table)
+        if not ctx.needs_input_grad[3]:  # the kernel skips a table of no entries
+            total = table.new_empty((0, table.shape[1]))
         grad_table = fresh_zeros(table, table.shape) if total is None else total
         grad_mlp = ctx.kernels.hash_network_backward(
             levels, mlp, points, features, grad.contiguous(), grad_table

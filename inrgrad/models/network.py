@@ -41,11 +41,14 @@ class Network(nn.Module):
         if points.ndim != 2 or points.shape[1] != self.dim:
             raise ValueError(
                 f"{type(self).__name__}(dim={self.dim}) takes points of shape (N, {self.dim}), got "
-                f"{tuple(points.shape)}; dim must be the number of the grid's axes"
+                f"{tuple(points.shape)}; dim must be the number of the grid's axes, "
+                "plus one for a time"
             )
 
 
 class Sine(nn.Module):
+    _CLOSED = True
+
     def __init__(self, omega: float) -> None:
         super().__init__()
         self.omega = omega

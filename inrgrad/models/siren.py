@@ -16,6 +16,7 @@ class Siren(Network):
     """A perceptron whose hidden layers end in `sin(omega * x)`."""
 
     _ARGUMENTS = ("omega",)
+    _CLOSED = True
 
     def __init__(
         self, dim: int, *, omega: float = 30.0, width: int = 256, depth: int = 5, channels: int = 1

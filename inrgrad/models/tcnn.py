@@ -10,6 +10,8 @@ _LEVELS, _COARSEST = 16, 16
 class _Float32Output(nn.Module):
     """Keeps whatever is applied to a float16 network's output in float32."""
 
+    _CLOSED = True
+
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network = network

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from .interface import Blocks, Prior
+from .interface import Blocks, DifferencePrior, Prior
 
 
 def require_prior(prior: object) -> None:
@@ -23,6 +23,12 @@ def require_prior(prior: object) -> None:
             "a term and a value that it depends on"
         )
     checks.integer(f"the reach of {type(prior).__name__}", prior.reach, minimum=0)
+
+
+def has_kernel(prior: DifferencePrior) -> bool:
+    """Whether the kernels for single voxels give all of its value and gradient."""
+    learned = any(isinstance(value, Tensor) for value in vars(prior).values())
+    return type(prior).terms is DifferencePrior.terms and not learned
 
 
 def described(prior: Prior | None) -> str:

@@ -38,4 +38,4 @@ class TotalVariation(DifferencePrior):
     @property
     def _floor(self) -> float:
         # A smoothing whose square rounds to 0 in float32 would make a flat region 0 / 0.
-        return max(self.smoothing**2, 1e-37)
+        return self.smoothing**2 + 1e-37

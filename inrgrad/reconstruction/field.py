@@ -35,6 +35,8 @@ class Field(nn.Module):
     the same or a whole number of times smaller.
     """
 
+    _CLOSED = True  # see models/fusion.py
+
     def __init__(
         self,
         model: str,

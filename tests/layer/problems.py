@@ -83,6 +83,24 @@ def worst_error(got, expected):
     return max(relative_error(a, b) for a, b in zip(got, expected, strict=True))
 
 
+class Wrapped(nn.Module):
+    """Calls `function(self, *arguments)`, and holds the `members`."""
+
+    def __init__(self, function, **members):
+        super().__init__()
+        self.function = function
+        for name, member in members.items():
+            setattr(self, name, member)
+
+    def forward(self, *arguments):
+        return self.function(self, *arguments)
+
+
+def beside(points, code):
+    """Each point followed by the same `code`."""
+    return torch.cat([points, torch.as_tensor(code).to(points).expand(len(points), -1)], 1)
+
+
 class Voxels(nn.Module):
     """One parameter for each voxel, so that its gradient shows the sample and its weights."""
 

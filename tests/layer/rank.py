@@ -24,6 +24,7 @@ CASES = {
     "streamed prior": (3, "fourier", {"path": "streamed", "chunk_size": 64}, PRIOR),
     "held tiles": (3, "hash", {"fraction": 0.3}, {"prior": Hessian()}),
     "streamed tiles": (2, "siren", {"path": "streamed", "fraction": 0.2}, {"prior": Hessian()}),
+    "times": (2, "hash", {}, {"times": torch.arange(7) % 3 / 3, **PRIOR}),
     "importance": (2, "hash", {"sampling": "importance"}, {}),
     "dense, volume": (2, "user", {"path": "dense"}, {"return_volume": True}),
     "fewer samples than ranks": (2, "user", {"count": 1}, {}),
@@ -35,7 +36,7 @@ def step(case, device, group=None, seed=0):
     """The outputs of a call, the volume, and the gradients."""
     ndim, name, options, call = CASES[case]
     fov = torch.arange(19 * 23).view(19, 23) == 200 if case == "one voxel" else "cylinder"
-    inr = model(name, ndim)
+    inr = model(name, ndim + ("times" in call))
     inr.unused = torch.nn.Parameter(torch.zeros(1))
     with torch.no_grad():
         for tensor in inr.state_dict().values():
@@ -47,8 +48,9 @@ def step(case, device, group=None, seed=0):
     outputs = outputs if isinstance(outputs, tuple) else (outputs,)
     sum((output - 1).square().sum() for output in outputs).backward()
     assert layer.inr.unused.grad is None
+    volume = layer.volume(time=0.5 if "times" in call else None)
     gradients = [p.grad for p in layer.parameters() if p.grad is not None]
-    return [t.detach().cpu() for t in (*outputs, layer.volume(), *gradients)]
+    return [t.detach().cpu() for t in (*outputs, volume, *gradients)]
 
 
 def own_views(rank, device):

@@ -81,7 +81,7 @@ class Returns(nn.Module):
         (Returns(torch.sum), ValueError, r"returned shape \(\)"),
         (Returns(lambda x: (x, x)), TypeError, "one floating-point tensor, got tuple"),
         (Returns(lambda x: x > 0), TypeError, "got torch.bool"),
-        (Returns(lambda x: x.new_ones(256)), ValueError, r"returned shape \(256,\) for 3\d\d"),
+        (Returns(lambda x: x.new_ones(256)), ValueError, r"returned shape \(256,\) for 3\d+ "),
         (model("hash", 3), ValueError, "dim must be the number of the grid's axes"),
         (model("user", 3), RuntimeError, r"the INR failed on points of shape \(256, 2\)"),
         (model("user", 2).bfloat16(), TypeError, "keep it in float32"),

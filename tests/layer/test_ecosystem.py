@@ -105,7 +105,7 @@ def test_backward_runs_in_the_precision_of_the_forward_pass(device, forward):
     inr.register_forward_hook(lambda module, x, values: types.append(values.dtype))
     with torch.autocast(device.type, torch.bfloat16, enabled=not forward):
         z.sum().backward()
-    assert types == [torch.bfloat16 if forward else torch.float32]
+    assert set(types) == {torch.bfloat16 if forward else torch.float32}
 
 
 def test_float16_with_a_grad_scaler(device):

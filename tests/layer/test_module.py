@@ -235,10 +235,3 @@ def test_an_inr_that_does_not_repeat_itself_gets_a_warning(inr, device, part, wh
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         layer.eval()().sum().backward()
-
-
-def test_a_tensor_that_would_silently_get_no_gradient_gets_a_warning(inr, device):
-    gain = torch.ones(1, device=device, requires_grad=True)
-    inr.register_forward_hook(lambda module, x, values: values * gain)
-    with pytest.warns(UserWarning, match=r"shape \(1,\) that requires a gradient"):
-        exact(inr)().sum().backward()

@@ -1,0 +1,55 @@
+"""Before a step: finding what the user's functions read, and setting a witness on each."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..models.fusion import is_closed, uncompiled
+from ..priors.probe import inner_terms
+from . import transforms
+from .binding import Binding
+from .blocks import TiledPrior
+from .inr import CalledINR
+from .traits import differ, repeats
+from .witness import Witness
+
+
+class Scrutiny:
+    """Of the INR, on a few `points`, and on the same in the `order` of a shuffle."""
+
+    def __init__(self, inr: CalledINR, points: Tensor, order: Tensor, differentiable: bool) -> None:
+        # A compiled module would compile again for each kind of call here.
+        self._inr = inr = replace(inr, module=uncompiled(inr.module))
+        self._points, self._order = points, order
+        closed = is_closed(inr.module)
+        self.witness = Witness(inr.binding, lambda: inr(points.clone()), closed=closed)
+        self.witness.trusted = closed and not points.is_cpu
+        self._results: list[Tensor] = []
+        if differentiable and not closed:
+            with inr.explained(points):
+                calls = lambda: inr(points[order]), lambda: inr(points.clone())
+                self._results = inr.binding.discover(*calls)
+
+    def conclude(self, noisy: bool) -> None:
+        """A `noisy` INR has had its warning. Another may have begun to mix its points only now."""
+        self.witness.trusted |= noisy
+        if not self._results or noisy or self._points.is_meta:
+            return
+        shuffled, self.witness.expected = map(transforms.unwrapped, self._results)
+        if differ(self.witness.expected[self._order], shuffled):
+            with self._inr.binding.running():
+                repeats(replace(self._inr, autocast=None), self._points)
+
+
+def prior_witness(tiled: TiledPrior, differentiable: bool) -> Witness:
+    def call() -> Tensor:
+        blocks = replace(tiled.trial, values=tiled.trial.values.clone())
+        return inner_terms(tiled.prior, blocks).reshape(1, -1)
+
+    witness = Witness(Binding("the prior", tiled.prior, {}), call, closed=False)
+    if differentiable:
+        _, values = witness.binding.discover(call, call)
+        witness.expected = transforms.unwrapped(values)
+    # So that a fixed prior costs a GPU no wait.
+    witness.trusted = not tiled.trial.values.is_cpu and not witness.binding.foreign
+    return witness
