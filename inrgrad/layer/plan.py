@@ -122,7 +122,7 @@ class Job:
             tiles = math.ceil(min(drawn, plan.piece) / self.tile.voxels)
             weighing += 40 * held + tiles * self.tile.bytes + point * plan.batch // 2
         elif self.prior:
-            read = plan.holds and self.device.type == "cpu"
+            read = plan.holds and self.may_hold and self.device.type == "cpu"
             weighing += (12 * value if read else 600 + 64 * value) * min(drawn, plan.piece)
         backward = (24 + value) * held + max(weighing, point * batch)
         chunks = max(forward, backward) + 52 * self.runs

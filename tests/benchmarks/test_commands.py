@@ -132,3 +132,10 @@ def test_contenders_take_turns_and_only_a_long_first_call_counts(monkeypatch):
     times = timing.time_in_turn({key: key for key in durations}, seconds=1)
     assert times == {"a": (2, 3), "b": (2, 3), "long": (60, 1)}
     assert calls == ["a", "b", "long", *["a", "b"] * 3]
+
+
+def test_a_step_is_timed_with_and_without_its_checks(run):
+    rows = run("speed.checks --cases fan --scale 0.04 --seconds 1e-3")["rows"]
+    assert [row["model"] for row in rows] == ["HashGrid", "wrapped"]
+    ratio = rows[0]["with (ms)"] / rows[0]["without (ms)"]
+    assert rows[0]["added (%)"] == pytest.approx(100 * (ratio - 1))

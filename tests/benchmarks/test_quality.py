@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import cases
 from benchmarks.memory import large
-from benchmarks.quality import ablation, scores
+from benchmarks.quality import ablation, moving, scores
 
 
 def rows_of(module, line, folder):
@@ -31,3 +31,10 @@ def test_an_ablation_changes_the_result(tmp_path):
 def test_the_large_case_reports_its_memory(tmp_path):
     (row,) = rows_of(large, "--scale 0.04", tmp_path)
     assert row["predicted (GB)"] == pytest.approx(0.5, abs=0.2)
+
+
+def test_times_beat_any_static_image_of_a_moving_object(tmp_path, monkeypatch):
+    monkeypatch.setattr(moving, "in_new_process", lambda work, *arguments: work(*arguments))
+    best_static, fdk, timed, *steps = rows_of(moving, "--scale 0.25 --steps 90", tmp_path)
+    assert float(timed["PSNR (dB)"]) > float(best_static["PSNR (dB)"]) > float(fdk["PSNR (dB)"])
+    assert [row["step"] for row in steps] == ["times=", "autodiff"]
