@@ -31,7 +31,7 @@ class Binding:
         }
         learned = _slots([*(part._parameters for part in parts), arguments, self._computed])
         buffers = _slots([part._buffers for part in parts])
-        self._slots = learned + buffers
+        self._slots, self.buffers = learned + buffers, [tensor for _, _, tensor in buffers]
         own = [t for _, _, t in learned] + [t for _, _, t in buffers if t.requires_grad]
         self._own = list({id(tensor): tensor for tensor in own}.values())
         self.foreign: list[Tensor] = []

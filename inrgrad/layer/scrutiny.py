@@ -11,7 +11,7 @@ from .binding import Binding
 from .blocks import TiledPrior
 from .inr import CalledINR
 from .traits import differ, repeats
-from .witness import Witness
+from .witness import ClosedWitness, Witness
 
 
 class Scrutiny:
@@ -21,18 +21,22 @@ class Scrutiny:
         # A compiled module would compile again for each kind of call here.
         self._inr = inr = replace(inr, module=uncompiled(inr.module))
         self._points, self._order = points, order
-        closed = is_closed(inr.module)
-        self.witness = Witness(inr.binding, lambda: inr(points.clone()), closed=closed)
-        self.witness.trusted = closed and not points.is_cpu
         self._results: list[Tensor] = []
-        if differentiable and not closed:
+
+        def call() -> Tensor:
+            return inr(points.clone())
+
+        if is_closed(inr.module):
+            self.witness: Witness = ClosedWitness(inr.binding, call, inr.module)
+            return
+        self.witness = Witness(inr.binding, call)
+        if differentiable:
             with inr.explained(points):
-                calls = lambda: inr(points[order]), lambda: inr(points.clone())
-                self._results = inr.binding.discover(*calls)
+                self._results = inr.binding.discover(lambda: inr(points[order]), call)
 
     def conclude(self, noisy: bool) -> None:
         """A `noisy` INR has had its warning. Another may have begun to mix its points only now."""
-        self.witness.trusted |= noisy
+        self.witness.trusted = noisy
         if not self._results or noisy or self._points.is_meta:
             return
         shuffled, self.witness.expected = map(transforms.unwrapped, self._results)
@@ -46,7 +50,7 @@ def prior_witness(tiled: TiledPrior, differentiable: bool) -> Witness:
         blocks = replace(tiled.trial, values=tiled.trial.values.clone())
         return inner_terms(tiled.prior, blocks).reshape(1, -1)
 
-    witness = Witness(Binding("the prior", tiled.prior, {}), call, closed=False)
+    witness = Witness(Binding("the prior", tiled.prior, {}), call)
     if differentiable:
         _, values = witness.binding.discover(call, call)
         witness.expected = transforms.unwrapped(values)

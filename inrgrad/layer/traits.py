@@ -40,6 +40,8 @@ def shuffle(size: int, device: torch.device) -> Tensor:
 
 def differ(first: Tensor, second: Tensor) -> bool:
     """Whether many points' values differ by more than rounding could explain."""
+    if first.is_cpu and torch.equal(first, second):
+        return False
     ranked, quarter = first.sort(0).values, len(first) // 4
     rounding = 1e-3 * (ranked[-1 - quarter] - ranked[quarter])
     rounding = rounding + 16 * torch.finfo(first.dtype).eps * first.abs().amax(0)

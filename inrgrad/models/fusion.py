@@ -37,17 +37,17 @@ def grid_shortcut(module: nn.Module, device: torch.device) -> Shortcut | None:
 
 def runs_as_written(module: nn.Module, device: torch.device) -> bool:
     """Whether calling `module` on `device` runs its classes' code and nothing else."""
-    if torch.is_autocast_enabled(device.type) or _has_global_hooks():
+    if torch.is_autocast_enabled(device.type) or has_global_hooks():
         return False
     return not any(_is_altered(part) for part in module.modules())
 
 
 def is_closed(module: nn.Module) -> bool:
     """Whether it is known to read only its parameters, its buffers and one point at a time."""
-    return not _has_global_hooks() and all(
+    return not has_global_hooks() and all(
         _is_of_a_closed_class(part)
         and not _is_altered(part)
-        and not any(isinstance(value, Tensor) for value in vars(part).values())
+        and not any(issubclass(kind, Tensor) for kind in set(map(type, vars(part).values())))
         for part in module.modules()
     )
 
@@ -86,13 +86,13 @@ def _is_of_a_closed_class(module: nn.Module) -> bool:
     return kind in _CLOSED or "_CLOSED" in vars(kind) or kind.__module__.startswith("tinycudann")
 
 
-def _has_global_hooks() -> bool:
+def has_global_hooks() -> bool:
     return any(getattr(every_module, f"_global{hooks}") for hooks in _HOOKS)
 
 
 def _is_altered(module: nn.Module) -> bool:
     return (
-        any(getattr(module, hooks) for hooks in _HOOKS)
+        any(map(vars(module).get, _HOOKS))
         or "parametrizations" in module._modules
         or ("forward" in vars(module) and not _is_compiled(module))
     )

@@ -50,6 +50,11 @@ def a_new_hook():
     return inr, lambda: inr.register_forward_hook(lambda module, x, values: 2 * values)
 
 
+def another_last_layer():
+    inr = nn.Sequential(model("hash", 2), nn.Softplus())
+    return inr, lambda: inr.__setitem__(1, nn.Sigmoid())
+
+
 def an_activation():
     inr = nn.Sequential(model("hash", 2), nn.Softplus())
     return inr, lambda: setattr(inr[1], "beta", 5.0)
@@ -102,6 +107,7 @@ def the_time_of_a_fresh_hash_grid():
         the_mode,
         dropout_switched_on,
         a_new_hook,
+        another_last_layer,
         an_activation,
         the_index_of_equal_codes,
         the_index_of_equal_free_codes,
@@ -133,6 +139,16 @@ def test_a_change_after_backward_or_one_that_is_undone_is_fine():
         inr.time = time
         expected = gradient(A(dense_volume(inr, A.grid)).square().sum(), inr)
         assert worst_error(gradient(z.square().sum(), inr), expected) < 1e-4
+
+
+def test_a_change_that_leaves_the_values_alone_is_fine():
+    inr = model("hash", 2)
+    expected = gradient(A(dense_volume(inr, A.grid)).square().sum(), inr)
+    z = INRProjection(inr, A, 1)()
+    inr.eval().history = torch.rand(3)
+    assert worst_error(gradient(z.square().sum(), inr), expected) < 1e-4
+    assert not inr.training
+    assert len(inr.history) == 3
 
 
 def test_a_buffer_that_is_replaced_is_put_back_for_backward():
