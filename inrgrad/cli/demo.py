@@ -63,11 +63,15 @@ def demo(
         "CGLS": f"  at step {best_step}, its best",
         "INR": f"  after {len(result.losses)} steps",
     }
-    print("MSE in the field of view, in 1/mm^2")
+    peak = float(problem.truth.max())
+    scores = {name: 10 * math.log10(peak**2 / error) for name, error in errors.items()}
+    print("MSE in 1/mm^2 and PSNR, in the field of view")
     for name, error in errors.items():
-        print(f"  {name:<5} {error:.2e}{notes.get(name, '')}")
+        print(f"  {name:<5} {error:.2e}  {scores[name]:4.1f} dB{notes.get(name, '')}")
+    gain = scores["INR"] - scores["FBP"]
+    print(f"the INR is {abs(gain):.1f} dB {'above' if gain >= 0 else 'below'} FBP")
     panels = {"truth": problem.truth.numpy()}
-    panels |= {f"{name}, MSE {errors[name]:.2e}": image.numpy() for name, image in images.items()}
+    panels |= {f"{name}, {scores[name]:.1f} dB": image.numpy() for name, image in images.items()}
     with atomic_write(path, overwrite=overwrite) as file:
         draw_comparison(file, panels, _WINDOWS)
     print(f"peak memory {peak_memory() / 1e6:.0f} MB, with Python and torch")

@@ -1,3 +1,4 @@
+import math
 import re
 
 import pytest
@@ -19,10 +20,20 @@ def test_the_demo_scores_three_methods_and_replaces_no_picture(tmp_path, monkeyp
     image = fbp(problem.scan.projections, Projector(problem.scan.geometry, problem.grid))
     expected = (image - problem.truth)[problem.grid.mask()].square().mean()
     assert mse["FBP"] == pytest.approx(float(expected), rel=0.01)
+    psnr = float(re.search(r"FBP +\S+ +(\S+) dB", ended.out)[1])
+    assert psnr == pytest.approx(10 * math.log10(problem.truth.max() ** 2 / expected), abs=0.06)
+    gain = float(re.search(r"the INR is (\S+) dB above FBP", ended.out)[1])
+    assert gain == pytest.approx(10 * math.log10(mse["FBP"] / mse["INR"]), abs=0.1)
+    assert gain > 5
     assert int(re.search(r"peak memory (\d+) MB", ended.out)[1]) > 50  # torch alone takes more
     assert (tmp_path / "demo.png").read_bytes() == b"earlier"
     with Image.open(tmp_path / "demo-2.png") as picture:
         assert picture.width > picture.height
+
+
+def test_the_demo_says_so_if_the_inr_loses(tmp_path):
+    ended = run("demo", "-o", tmp_path / "demo.png", "--size", 32, "--views", 60, "--steps", 1)
+    assert re.search(r"the INR is [\d.]+ dB below FBP", ended.out)
 
 
 def test_the_picture_must_be_a_png(tmp_path):
