@@ -2,8 +2,10 @@
 
 A page's examples run from top to bottom in one namespace, in an empty folder. The line before one
 may be `<!-- needs: NAME -->`, with a module or `cuda`, or `<!-- sketch -->` if it cannot run.
+The examples of the manual of 0.1 are kept as they were, and must run too.
 """
 
+import inspect
 import re
 import textwrap
 from importlib.util import find_spec
@@ -15,8 +17,12 @@ from urllib.parse import unquote
 import pytest
 import torch
 
+from tests.priors.examples import Hessian
+
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, *MANUAL]
+RELEASED = sorted((ROOT / "tests" / "fixtures").glob("manual-*/*.md"))
 
 _BLOCK = re.compile(
     r"^(?:[ ]*<!--(?P<mark>[^\n]*)-->\s*\n)?"
@@ -85,8 +91,8 @@ def resolves(link, page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "```py" in page.read_text(encoding="utf-8").lower()],
-    ids=lambda page: page.name,
+    [page for page in MANUAL + RELEASED if "```py" in page.read_text(encoding="utf-8").lower()],
+    ids=lambda page: f"{page.parent.name}/{page.name}",
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -94,6 +100,26 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     if all(lacking):
         needs = sorted({name for names in lacking for name in names})
         pytest.skip(f"every example is a sketch or needs one of {needs}")
+
+
+def test_the_first_example_beats_fbp_as_the_readme_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_examples(README)
+    printed, stated = (
+        {name: float(score) for name, score in re.findall(r"(FBP|INR) ([\d.]+) dB", text)}
+        for text in (capsys.readouterr().out, prose(README))
+    )
+    assert printed["INR"] > printed["FBP"] + 8
+    assert printed == pytest.approx(stated, abs=0.5)
+
+
+def test_the_manuals_prior_is_the_one_that_is_tested_for_bias():
+    assert inspect.getsource(Hessian) in (ROOT / "docs" / "research.md").read_text(encoding="utf-8")
+
+
+def test_every_image_is_on_a_page():
+    text = "".join(map(prose, PAGES))
+    assert [file.name for file in (ROOT / "docs/images").iterdir() if file.name not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,4 @@
-"""Reading scans. docs/scans.md describes the formats."""
+"""Reading scans. docs/reference.md describes the formats."""
 
 from .load import Reading, Report, load_scan
 
