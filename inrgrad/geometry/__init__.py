@@ -1,4 +1,4 @@
-"""Where the rays and the voxels are. docs/geometry.md has the conventions."""
+"""Where the rays and the voxels are. docs/reference.md has the conventions."""
 
 from .beams import CircularBeam, ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam, Poses
 from .grid import Grid

@@ -14,6 +14,7 @@ from ..io.output.tensor_file import TensorFile
 from ..priors import Prior
 from ..priors.probe import inner_terms, trial_blocks
 from ..scan import Scan
+from .presets import Preset
 from .settings import GridChoice, Settings
 
 _FREE_OPTIONS = ("device", "memory_limit")  # they change the result only by rounding
@@ -50,6 +51,7 @@ class Identity:
     ) -> None:
         self._grid = grid
         self._options = {k: v for k, v in settings.plain().items() if k not in _FREE_OPTIONS}
+        self._named_prior = Preset.of(settings).prior  # a default may also be spelled out
         self._prior = _prior_mark(settings, scan.geometry.ndim)
         self._scan: dict[str, Any] = {
             "shape": list(scan.geometry.shape),
@@ -69,7 +71,7 @@ class Identity:
         """Raise unless `stored`, whose model is on `grid`, comes from this scan and options."""
         then = {"prior": None} | stored.content["options"]
         now = dict(self._options)
-        if now["prior"] == stored.content["recipe"].get("prior", "tv"):  # the default, by name
+        if self._named_prior == stored.content["recipe"].get("prior", "tv") != "own":
             del now["prior"]
         remarks = [*filter(None, [self._scan_difference(stored)])]
         # The same request may give another grid in a later release, and another the same grid.

@@ -111,6 +111,11 @@ def test_a_finished_run_takes_no_step_again(scan, path, whole, monkeypatch):
     assert torch.equal(again.volume, whole.volume)
 
 
+def test_a_default_that_was_spelled_out_may_be_left_out(scan, path, whole):
+    interrupt(scan, path, prior="tv")
+    assert torch.equal(resume(scan, path).volume, whole.volume)
+
+
 def test_the_command_and_the_library_continue_each_others_runs(scan, folder, path, whole):
     interrupt(scan, path)
     output = path.with_name("v.npy")
