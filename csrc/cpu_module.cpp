@@ -1,5 +1,6 @@
 // inrgrad._cpu: the kernels of each instruction set that this processor can run.
 #include "common/bindings.h"
+#include "common/geometry_bindings.h"
 
 namespace inrgrad {
 namespace baseline {
@@ -16,6 +17,7 @@ extern const Kernels table;
 PYBIND11_MODULE(_cpu, module) {
   using namespace inrgrad;
   bind_kernels(module);
+  bind_geometry(module);
 
   py::dict tables;  // the fastest first
 #if defined(__x86_64__)

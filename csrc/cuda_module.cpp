@@ -3,6 +3,7 @@
 #include <cuda_runtime.h>
 
 #include "common/bindings.h"
+#include "common/geometry_bindings.h"
 #include "cuda/kernels.h"
 
 namespace inrgrad {
@@ -15,6 +16,7 @@ Kernels cuda_table() {
   table.finish_projection = gpu::finish_projection;
   table.backproject_chunk = gpu::backproject_chunk;
   table.backproject_voxels = gpu::backproject_voxels;
+  table.table_gradient = gpu::table_gradient;
   table.sample = gpu::sample;
   table.hash_encode = gpu::hash_encode;
   table.hash_encode_backward = gpu::hash_encode_backward;
@@ -48,6 +50,7 @@ int driver_version() {
 PYBIND11_MODULE(_cuda, module) {
   using namespace inrgrad;
   bind_kernels(module);
+  bind_geometry(module);
   module.attr("table") = cuda_table();
   module.def("hash_encode_backward_exact", hash_encode_backward_exact);
   module.def("driver_version", driver_version);

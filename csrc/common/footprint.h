@@ -84,12 +84,58 @@ struct Box {
   T low, high, height;
 };
 
+// Calls visit(col, overlap) for each column that [low, high] touches. In a vector, a lane that has
+// finished gets an overlap of 0 and a valid column.
+template <class T, class Visit>
+INRGRAD_INLINE void for_each_column(T low, T high, int32_t cols, Visit&& visit) {
+  using O = Ops<T>;
+  for (T col = O::whole(low); O::any_less(low, high); col += 1.f) {
+    const T next = O::min(col + 1.f, high);
+    visit(O::min(col, O::splat(cols - 1.f)), next - low);
+    low = next;
+  }
+}
+
+// The angle of (across, depth) for depth > 0: halved twice, then a series good to 3e-9.
+template <class T>
+INRGRAD_INLINE T fan_angle(T across, T depth, T distance) {
+  T t = across / (distance + depth);
+  t = t / (1.f + Ops<T>::sqrt(1.f + t * t));
+  T sum = Ops<T>::splat(1.f / 17);
+  for (int k = 15; k > 0; k -= 2) sum = 1.f / k - t * t * sum;
+  return 4.f * t * sum;
+}
+
+// A 2D voxel on a curved detector has no strips. Its shadow is a box, as a band is in one row.
+template <class T>
+struct ArcShadow {
+  T col, spread, zoom;  // as in a Band
+
+  INRGRAD_INLINE ArcShadow(const View& view, T x, T y) {
+    using O = Ops<T>;
+    const T u = view.u[0] * x + (view.u[1] * y + view.u[3]);
+    const T w = view.w[0] * x + (view.w[1] * y + view.w[3]);
+    const T distance = O::sqrt(u * u + w * w);
+    zoom = 1.f / distance;
+    col = view.arc_col + view.arc_scale * fan_angle(u, w, distance);
+    spread = O::max(O::abs(view.u[0] * w - view.w[0] * u), O::abs(view.u[1] * w - view.w[1] * u)) *
+             (view.arc_scale * zoom);
+  }
+
+  INRGRAD_INLINE Box<T> box(const View& view, int32_t cols) const {
+    const T half = 0.5f * spread * zoom;
+    return {clamp_to(col - half, float(cols)), clamp_to(col + half, float(cols)),
+            (view.fbp != 0.f ? zoom : Ops<T>::splat(1.f)) / spread};
+  }
+};
+
+constexpr float kStripTie = 0.9990234375f;  // keeps rays at exactly 45 degrees clear of rounding
+
 // In 2D a pixel's rays are a strip, which cuts the lines of voxels that it crosses most steeply:
-// those along x (0) or along y (1). The margin keeps rays at exactly 45 degrees clear of rounding.
+// those along x (0) or along y (1).
 INRGRAD_INLINE int strip_axis(const View& view, float col) {
   const float middle = col + 0.5f;
-  return fabsf(view.u[0] - middle * view.w[0]) <
-         0.9990234375f * fabsf(view.u[1] - middle * view.w[1]);
+  return fabsf(view.u[0] - middle * view.w[0]) < kStripTie * fabsf(view.u[1] - middle * view.w[1]);
 }
 
 // The 2D entry, without its obliquity: the voxel's share of the strip, times the magnification.
@@ -110,6 +156,12 @@ INRGRAD_INLINE float strip_entry(const View& view, float col, float x, float y) 
 template <class Visit>
 INRGRAD_INLINE void for_each_strip(const View& view, int32_t cols, float x, float y,
                                    Visit&& visit) {
+  if (view.arc_scale != 0.f) {
+    const Box<float> box = ArcShadow<float>(view, x, y).box(view, cols);
+    for_each_column(box.low, box.high, cols,
+                    [&](float col, float overlap) { visit(col, box.height * overlap); });
+    return;
+  }
   const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
   const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
   float low = float(cols), high = 0.f;
@@ -145,16 +197,6 @@ struct Band {
   }
 };
 
-// The angle of (across, depth) for depth > 0: halved twice, then a series good to 3e-9.
-template <class T>
-INRGRAD_INLINE T fan_angle(T across, T depth, T distance) {
-  T t = across / (distance + depth);
-  t = t / (1.f + Ops<T>::sqrt(1.f + t * t));
-  T sum = Ops<T>::splat(1.f / 17);
-  for (int k = 15; k > 0; k -= 2) sum = 1.f / k - t * t * sum;
-  return 4.f * t * sum;
-}
-
 template <class T>
 INRGRAD_INLINE Band<T> band_shadow(const View& view, T a, T b) {
   using O = Ops<T>;
@@ -184,18 +226,6 @@ INRGRAD_INLINE Band<T> band_shadow(const View& view, T a, T b) {
   }
   band.spread = O::max(O::abs(along_a), O::abs(along_b));
   return band;
-}
-
-// Calls visit(col, overlap) for each column that [low, high] touches. In a vector, a lane that has
-// finished gets an overlap of 0 and a valid column.
-template <class T, class Visit>
-INRGRAD_INLINE void for_each_column(T low, T high, int32_t cols, Visit&& visit) {
-  using O = Ops<T>;
-  for (T col = O::whole(low); O::any_less(low, high); col += 1.f) {
-    const T next = O::min(col + 1.f, high);
-    visit(O::min(col, O::splat(cols - 1.f)), next - low);
-    low = next;
-  }
 }
 
 // Calls visit(row, box) for each row that the 3D voxel at centred index (x, y, z) shades.

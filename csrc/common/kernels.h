@@ -52,6 +52,17 @@ struct Sample {
   float* weights;      // [size]
 };
 
+// A list of voxels, cut into `parts` that are summed separately.
+struct WeightedVoxels {
+  const Voxel* voxels;   // [size]
+  const float* weights;  // [size]
+  int64_t size, parts;
+
+  INRGRAD_INLINE Range part(int64_t i) const {
+    return {size * i / parts, size * (i + 1) / parts - size * i / parts};
+  }
+};
+
 struct Kernels {
   void (*coordinates)(const Context&, const Runs&, Range, const float* axes, float* out);
   void (*project_chunk)(const Context&, const Runs&, Range, const float* values, const Detector&,
@@ -61,6 +72,9 @@ struct Kernels {
                             float* values);
   void (*backproject_voxels)(const Context&, const Lattice&, const Voxel* voxels, int64_t size,
                              const Detector&, const float* data, float* values);
+  // Writes `sums`, which is [parts][views][the floats of a View].
+  void (*table_gradient)(const Context&, const Lattice&, const WeightedVoxels&, const Detector&,
+                         const float* data, float* sums);
   // With no views in the Detector, the weights are the sampler's scales alone.
   void (*sample)(const Context&, const Runs&, const Sampler&, Range, const float* axes,
                  const Detector&, const float* data, const Sample&);

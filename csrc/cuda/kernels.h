@@ -19,6 +19,10 @@ void backproject_voxels(const Context&, const Lattice&, const Voxel* voxels, int
 void sample(const Context&, const Runs&, const Sampler&, Range, const float* axes, const Detector&,
             const float* data, const Sample&);
 
+// table_gradient.cu
+void table_gradient(const Context&, const Lattice&, const WeightedVoxels&, const Detector&,
+                    const float* data, float* sums);
+
 // voxels.cu
 void coordinates(const Context&, const Runs&, Range, const float* axes, float* out);
 void pack(const Context&, const Runs&, const float* volume, float* values);

@@ -175,21 +175,45 @@ __device__ __forceinline__ void narrow(float inverse_slope, float limit, float& 
   }
 }
 
-// A thread is one pixel of one view. A voxel shades [left, right) only if u - right w and
-// left w - u are both under that edge's reach. Both are linear along a run, so each run gives the
-// thread one interval of voxels, next to that of the neighbouring lane.
+// The edge between two pixels of a 2D view. A point is on the side of the higher columns by
+// of_u * u - of_w * w, and no voxel's shadow crosses the edge from further away than `reach`.
+struct Edge {
+  float of_u, of_w, along_x, reach;
+
+  __device__ __forceinline__ Edge(const View& view, float col) : of_u(1.f), of_w(col) {
+    const bool curved = view.arc_scale != 0.f;
+    if (curved) {
+      // Not sinf, whose reduction of large angles needs local memory.
+      const float turn = clamp((col - view.arc_col) / (3.14159265f * view.arc_scale), -0.5f, 0.5f);
+      of_u = cospif(turn), of_w = sinpif(turn);
+    }
+    along_x = at(view.u[0], view.w[0]);
+    reach = curved ? 0.55f * O::max(hypotf(view.u[0], view.w[0]), hypotf(view.u[1], view.w[1]))
+                   : 0.5f * O::max(O::abs(along_x), O::abs(at(view.u[1], view.w[1])));
+  }
+
+  __device__ __forceinline__ float at(float u, float w) const { return of_u * u - of_w * w; }
+};
+
+__device__ __forceinline__ float entry_2d(const View& view, int32_t cols, float col, float x,
+                                          float y) {
+  if (view.arc_scale == 0.f) return strip_entry(view, col, x, y);
+  const Box<float> box = ArcShadow<float>(view, x, y).box(view, cols);
+  return box.height * (O::min(box.high, col + 1.f) - O::max(box.low, col));
+}
+
+// A thread is one pixel of one view. A voxel shades it only if it is within reach of both edges.
+// Their distances are linear along a run, so each run gives the thread one interval of voxels, next
+// to that of the neighbouring lane.
 __global__ void __launch_bounds__(kOwners)
     project_pixels(Runs runs, Range range, const float* __restrict__ values, Detector detector,
                    float* accumulator) {
   const int64_t pixel = thread_number();
   if (pixel >= detector.count * detector.cols) return;
   const View view = detector.views[pixel / detector.cols];
-  const float left = float(pixel % detector.cols), right = left + 1.f;
-  const float left_x = view.u[0] - left * view.w[0], right_x = view.u[0] - right * view.w[0];
-  const float left_y = view.u[1] - left * view.w[1], right_y = view.u[1] - right * view.w[1];
-  const float inverse_left = -1.f / left_x, inverse_right = 1.f / right_x;
-  const float reach_left = 0.5f * O::max(O::abs(left_x), O::abs(left_y));
-  const float reach_right = 0.5f * O::max(O::abs(right_x), O::abs(right_y));
+  const float col = float(pixel % detector.cols);
+  const Edge left(view, col), right(view, col + 1.f);
+  const float inverse_left = -1.f / left.along_x, inverse_right = 1.f / right.along_x;
 
   const Pieces pieces(runs, own_part(range));
   float sum = 0.f;
@@ -200,11 +224,11 @@ __global__ void __launch_bounds__(kOwners)
     const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
     const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
     float low = 0.f, high = float(piece.length - 1);  // in voxels from the piece's first
-    narrow(inverse_right, reach_right - (u - right * w), low, high);
-    narrow(inverse_left, reach_left - (left * w - u), low, high);
+    narrow(inverse_right, right.reach - right.at(u, w), low, high);
+    narrow(inverse_left, left.reach + left.at(u, w), low, high);
     const float* line = values + (piece.ordinal - range.begin);
     for (float step = ceilf(low); step <= high; step += 1.f) {
-      const float entry = strip_entry(view, left, x + step, y);
+      const float entry = entry_2d(view, detector.cols, col, x + step, y);
       if (entry > 0.f) sum += entry * line[int32_t(step)];
     }
   }

@@ -80,6 +80,16 @@ class Kernels(Protocol):
     ) -> Tensor:
         """The adjoint of `data` at the listed voxels of a grid of this shape."""
 
+    def table_gradient(
+        self,
+        shape: tuple[int, ...],
+        voxels: Tensor,
+        weights: Tensor,
+        detector: Detector,
+        data: Tensor,
+    ) -> Tensor:
+        """The derivative of `weights @ backproject_voxels(...)` by the `[views, 25]` table."""
+
     def sample(
         self,
         runs: Runs,

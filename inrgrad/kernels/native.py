@@ -60,6 +60,20 @@ class NativeKernels:
         self.table.backproject_voxels(context, shape, voxels, _views(detector), data, values)
         return values
 
+    def table_gradient(
+        self,
+        shape: tuple[int, ...],
+        voxels: Tensor,
+        weights: Tensor,
+        detector: Detector,
+        data: Tensor,
+    ) -> Tensor:
+        parts = min(len(weights) // 8192 + 1, 256)  # short sums round less, and share out the work
+        sums = data.new_empty((parts, *detector.table.shape))
+        context = self.context(data.device)
+        self.table.table_gradient(context, shape, voxels, weights, _views(detector), data, sums)
+        return sums.sum(0)
+
     def sample(
         self,
         runs: Runs,

@@ -13,6 +13,7 @@ from ..geometry import Runs
 from .dispatch import kernels_for
 from .interface import Detector
 from .pages import fresh_zeros
+from .twins.voxels import voxel_blocks
 
 _SCHEMA = (
     "(Tensor data, int[] shape, Tensor starts, Tensor offsets, int count, "
@@ -26,6 +27,15 @@ def project(volume: Tensor, runs: Runs, detector: Detector) -> Tensor:
 
 def backproject(data: Tensor, runs: Runs, detector: Detector) -> Tensor:
     return torch.ops.inrgrad.backproject(data, *_flatten(runs, detector))
+
+
+def table_gradient(volume: Tensor, data: Tensor, runs: Runs, detector: Detector) -> Tensor:
+    """The derivative of ⟨`data`, the projection of `volume`⟩ by the table of views."""
+    kernels, gradient = kernels_for(volume), torch.zeros_like(detector.table)
+    values, data = kernels.pack(runs, volume.contiguous()), data.contiguous()
+    for place, voxels in voxel_blocks(runs, 0, runs.count):
+        gradient += kernels.table_gradient(runs.shape, voxels, values[place], detector, data)
+    return gradient
 
 
 def _flatten(runs: Runs, detector: Detector) -> tuple[Any, ...]:

@@ -32,7 +32,7 @@ def mismatches(kernels: Kernels, device: torch.device) -> dict[str, float]:
             pairs = zip(_results(kernels, device, ndim), _expected(ndim), strict=True)
             for (name, got), (_, expected) in pairs:
                 error = float((got.cpu().double() - expected).norm() / expected.double().norm())
-                if not error <= TOLERANCE:
+                if not error <= TOLERANCE * (30 if name == "table_gradient" else 1):  # at its kinks
                     found[f"{name} in {ndim}D"] = error
     return found
 
@@ -56,7 +56,7 @@ def _results(kernels: Kernels, device: torch.device, ndim: int) -> _Results:
     shape = (19, 23) if ndim == 2 else (11, 7, 9)
     runs = Runs.from_mask(generator.random(shape) < 0.9).to(device)
     yield from _voxel_results(kernels, runs, random)
-    for table in [_flat_views(ndim), *([_curved_views()] if ndim == 3 else [])]:
+    for table in [_flat_views(ndim), _curved_views(ndim)]:
         detector = Detector(table.to(device), _ROWS if ndim == 3 else 1, _COLS)
         yield from _projection_results(kernels, runs, detector, random)
 
@@ -91,6 +91,8 @@ def _projection_results(
     sample = kernels.sample(runs, _DRAW, 3, 70, random(sum(runs.shape)), detector, data)
     yield "sample", sample.weights
     yield "backproject_voxels", kernels.backproject_voxels(runs.shape, runs.starts, detector, data)
+    weights = random(len(runs.starts))
+    yield "table_gradient", kernels.table_gradient(runs.shape, runs.starts, weights, detector, data)
 
 
 def _flat_views(ndim: int) -> Tensor:
@@ -124,10 +126,11 @@ def _flat_view(
     return [*u, *v, *w, 1, 1e-2, 1e-3, -1e-2, 1e-4, 2e-3, line_axis, swapped, flipped, 0, 0, 0, 0]
 
 
-def _curved_views() -> Tensor:
+def _curved_views(ndim: int) -> Tensor:
     def view(cos: float, sin: float) -> list[float]:
         u, v, w = [cos, sin, 0, 0], [0, 0, 90, 0], [-sin, cos, 0, 30]
-        return [*u, *v, *w, 1e6, 0, 0, 1e3, 0, 1e3, 2, 0, 0, 95, _COLS / 2, _ROWS / 2, 0]
+        scale = 95 if ndim == 3 else 50
+        return [*u, *v, *w, 1e6, 0, 0, 1e3, 0, 1e3, 2, 0, 0, scale, _COLS / 2, _ROWS / 2, 0]
 
     return _table([view(0.6, 0.8), view(-1, 0)])
 

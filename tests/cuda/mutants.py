@@ -57,6 +57,10 @@ _BY_FILE = {
         ("backproject_each", "return voxels[i]", "return voxels[i + 1]"),
         ("backproject_each", "sampler.pick(begin + i)", "sampler.pick(uint32_t(begin + i))"),
     ],
+    "table_gradient.cu": [
+        ("differentiate_views", "i < part.begin + part.size", "i < part.size"),
+        ("differentiate_views", "__syncthreads();  // the gradients are written", ""),
+    ],
     "hash_encode.cu": [
         ("encode", "(begin - i * width)", "0"),
         ("encode", "ceil_div(size, kWarp)", "size / kWarp"),

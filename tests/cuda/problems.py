@@ -37,6 +37,8 @@ _PROBLEMS = {
     "fan, truncated": lambda: (FanBeam(ANGLES, 37, 1.1, 50, 95, 17.2, 0.8), _IMAGE),
     "fan, source at the grid": lambda: (FanBeam(ANGLES, 139, 1.3, 15.5, 30), _IMAGE),
     "fan, small voxels": lambda: (FanBeam(ANGLES, 7, 9.0, 50, 95), _IMAGE),
+    "fan, curved": lambda: (FanBeam(ANGLES, 37, 1.1, 50, 95, 17.2, 0.8, curved=True), _IMAGE),
+    "fan, curved and wide": lambda: (FanBeam(ANGLES, 301, 0.3, 15.5, 30, curved=True), _IMAGE),
     "fan, holes": lambda: (
         FanBeam(np.arange(35) * 10.3, 41, 0.9, 50, 95),
         Grid((11, 13), 1.7, fov=_holes(11, 13)),
@@ -63,3 +65,9 @@ NAMES = list(_PROBLEMS)
 @cache
 def projector(name):
     return Projector(*_PROBLEMS[name]())
+
+
+def assert_same_gradient(got, expected):
+    """Each column of a table's gradient has a scale of its own."""
+    errors = (got.cpu() - expected).norm(dim=0)
+    assert (errors <= 5e-3 * expected.norm(dim=0) + 1e-7 * expected.norm()).all()

@@ -13,8 +13,10 @@ from inrgrad.geometry import Runs
 from inrgrad.kernels.dispatch import use_kernels
 from inrgrad.kernels.interface import Detector, Draw
 from inrgrad.kernels.twins import TWIN
+from inrgrad.kernels.twins.footprint import BLUR
+from inrgrad.kernels.twins.voxels import voxels_of
 from inrgrad.priors import TotalVariation
-from tests.cuda.problems import NAMES, projector
+from tests.cuda.problems import NAMES, assert_same_gradient, projector
 from tests.measures import relative_error
 
 DOUBLE = torch.zeros(0, dtype=torch.float64)
@@ -85,6 +87,19 @@ def test_backprojection(kernels, gpu, name):
     at_voxels = TWIN.unpack(all_runs, expected)[(z, y, x)[-len(runs.shape) :]]
     assert_matches(sample.weights, at_voxels)
     assert_matches(kernels.backproject_voxels(runs.shape, sample.voxels, detector, data), at_voxels)
+
+
+@every_problem
+def test_table_gradient(kernels, gpu, name):
+    (_, detector), (runs, exact) = placed(name, gpu)
+    # The longer list has several parts.
+    voxels = voxels_of(runs, torch.randint(runs.count, (8300 if name == "parallel" else 150,)))
+    weights, data = torch.randn(len(voxels)), torch.randn(detector.shape(len(runs.shape)))
+    got = kernels.table_gradient(
+        runs.shape, voxels.to(gpu), weights.to(gpu), detector, data.to(gpu)
+    )
+    twin = TWIN.table_gradient(runs.shape, voxels, weights.double(), exact, data.double(), BLUR)
+    assert_same_gradient(got, twin)
 
 
 def test_long_work_is_cut_into_several_launches(kernels, gpu):

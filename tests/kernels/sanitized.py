@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import inrgrad
 from build_support.cpu import _X86
 from build_support.ninja_build import CSRC, Unit, binding_flags, build, compiler
+from inrgrad.kernels import ops
 from tests.cuda import host
 from tests.projectors.random_scans import KINDS, projectors
 
@@ -83,6 +84,7 @@ def _project(projector):
     x, y = torch.rand(projector.grid.shape), torch.rand(projector.projection_shape)
     for result in projector(x), projector.T(y), projector.backproject_filtered([(slice(None), y)]):
         assert result.isfinite().all()
+    assert ops.table_gradient(x, y, *projector.placed(x)).isfinite().all()
 
 
 def _train(projector, data):

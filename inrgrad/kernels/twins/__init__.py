@@ -16,6 +16,7 @@ class TwinKernels:
     finish_projection = staticmethod(footprint.finish_projection)
     backproject_chunk = staticmethod(footprint.backproject_chunk)
     backproject_voxels = staticmethod(footprint.backproject_voxels)
+    table_gradient = staticmethod(footprint.table_gradient)
     sample = staticmethod(sampling.sample)
     hash_encode = staticmethod(hash_grid.hash_encode)
     hash_encode_backward = staticmethod(hash_grid.hash_encode_backward)

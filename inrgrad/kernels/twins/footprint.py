@@ -1,6 +1,7 @@
-"""The twin of csrc/common/footprint.h, which explains the model and the names."""
+"""The twin of footprint.h and footprint_gradient.h in csrc/common, which explain the names."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,10 @@ from .voxels import voxel_blocks
 
 _PAIRS = 1 << 18  # of a voxel and a view, at once
 _SIDES = [(0, -0.5), (0, 0.5), (1, -0.5), (1, 0.5)]  # the middles of a 2D voxel's sides
-_TIE = 1 - 2**-10  # as in strip_axis
+_TIE = 1 - 2**-10  # kStripTie
+BLUR = 2**-10  # kBlur
+
+_Entries = Iterator[tuple[Tensor, Tensor]]
 
 
 class _Views:
@@ -27,8 +31,7 @@ class _Views:
         self.stored_cols = detector.cols
 
     def pixel(self, row: Tensor, col: Tensor) -> tuple[Tensor, Tensor]:
-        """The index in its stored view, and the obliquity, of the nearest pixel."""
-        row, col = row.minimum(self.rows - 1), col.minimum(self.cols - 1)
+        """The index in its stored view, and the obliquity, of a pixel."""
         r, c, k = row - (self.rows - 1) / 2, col - (self.cols - 1) / 2, self.obliquity2
         obliquity = (k[0] + r * (k[3] + r * k[5]) + c * (k[1] + r * k[4] + c * k[2])).sqrt()
         row, col = torch.where(self.flipped, self.rows - 1 - row, row).long(), col.long()
@@ -36,31 +39,82 @@ class _Views:
         return torch.where(self.swapped, col * width + row, row * width + col), obliquity
 
 
-def _cells(low: Tensor, high: Tensor, size: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The unit cells that [low, high] meets within [0, size], with its ends in each."""
-    low, high = (end.nan_to_num(0.0).clamp(min=0).minimum(size) for end in (low, high))
+def _cells(low: Tensor, high: Tensor, size: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The unit cells that [low, high] meets within [0, size]: a valid one, and whether it does."""
+    low, high = (end.detach().nan_to_num(0.0).clamp(min=0).minimum(size) for end in (low, high))
     first = low.floor()
     for step in range(int((high.ceil() - first).max())):
-        cell = first + step
-        yield cell, cell.maximum(low).minimum(high), (cell + 1).minimum(high)
+        yield (first + step).minimum((high.ceil() - 1).clamp(min=0)), first + step < high
 
 
-def _entries_2d(views: _Views, x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _cut(x: Tensor, blur: float, place: Tensor | None = None) -> Tensor:
+    """`x` clamped to ±0.5, with a slope that fades as `place`, or `x`, passes those kinks."""
+    if not blur:
+        return x.clamp(-0.5, 0.5)
+    fixed = x.detach()
+    slope = (0.5 + (0.5 - (x if place is None else place).detach().abs()) / (2 * blur)).clamp(0, 1)
+    return fixed.clamp(-0.5, 0.5) + slope * (x - fixed)
+
+
+def _box(
+    views: _Views, row: Tensor, middle: Tensor, half: Tensor, height: Tensor, blur: float
+) -> _Entries:
+    for col, meets in _cells(middle - half - blur, middle + half + blur, views.cols):
+        offset = middle - (col + 0.5)
+        overlap = _cut(offset + half, blur) - _cut(offset - half, blur)
+        index, obliquity = views.pixel(row, col)
+        yield index, obliquity * (height * overlap).where(meets, 0)
+
+
+def _arc(views: _Views, u: Tensor, depth: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """On a curved detector: the distance, the column, and how fast that moves with a and b."""
+    distance = torch.hypot(u, depth)
+    sideways = [(views.u[k] * depth - views.w[k] * u) * views.arc_scale / distance for k in (0, 1)]
+    return distance, views.arc_col + views.arc_scale * torch.atan2(u, depth), sideways
+
+
+def _spread(sideways: list[Tensor], blur: float) -> Tensor:
+    a, b = (pace.abs() for pace in sideways)
+    larger = torch.maximum(a, b).detach()
+    if not blur:
+        return larger
+    blend = torch.lerp(a, b, (0.5 + (b - a) / ((a + b) * blur)).clamp(0, 1).detach())
+    return larger + (blend - blend.detach())
+
+
+def _entries_2d(views: _Views, x: Tensor, y: Tensor, *, blur: float) -> _Entries:
     u, w = (k[0] * x + k[1] * y + k[3] for k in (views.u, views.w))
+    row = torch.zeros_like(views.rows)
+    if views.arc_scale.any():
+        distance, middle, sideways = _arc(views, u, w)
+        spread, zoom = _spread(sideways, blur), 1 / distance
+        height = zoom.where(views.fbp != 0, 1) / spread
+        yield from _box(views, row, middle, spread * zoom / 2, height, blur)
+        return
     sides = torch.stack([(u + h * views.u[k]) / (w + h * views.w[k]) for k, h in _SIDES])
-    for col, _, _ in _cells(sides.amin(0), sides.amax(0), views.cols):
-        paces = [(views.u[k] - (col + 0.5) * views.w[k]).abs() for k in (0, 1)]
-        along_y = paces[0] < _TIE * paces[1]
-        du, dw = (k[1].where(along_y, k[0]) for k in (views.u, views.w))
-        left, right, middle = du - col * dw, du - (col + 1) * dw, paces[1].where(along_y, paces[0])
-        ends = ((col * w - u) / left).clamp(-0.5, 0.5), ((col * w + w - u) / right).clamp(-0.5, 0.5)
-        share, zoom = (ends[1] - ends[0]).abs(), middle / (du * w - dw * u).abs()
-        entry = share * (left / middle) * (right / middle) * zoom * zoom.where(views.fbp != 0, 1)
-        index, obliquity = views.pixel(torch.zeros_like(views.rows), col)
-        yield index, obliquity * entry.where((share > 0) & (col < views.cols), 0)
+    for col, meets in _cells(sides.amin(0) - 2 * blur, sides.amax(0) + 2 * blur, views.cols):
+        paces = [views.u[k] - (col + 0.5) * views.w[k] for k in (0, 1)]
+        along_y = paces[0].abs() < _TIE * paces[1].abs()
+        du, dw, pace = (k[1].where(along_y, k[0]) for k in (views.u, views.w, paces))
+        distance = du * w - dw * u
+        meets &= distance * pace > 0
+        distance = distance.where(meets, 1)
+        # How far through the strip each end of the voxel is, measured along the line.
+        parts = []
+        for h in (-0.5, 0.5):
+            offset, depth = u + h * du - col * (w + h * dw), w + h * dw
+            parts.append(
+                _cut(offset * (pace - dw / 2) / distance - 0.5, blur, offset / depth - 0.5)
+            )
+        entry = (parts[1] - parts[0]) / pace
+        index, obliquity = views.pixel(row, col)
+        yield (
+            index,
+            obliquity * (entry * (pace / distance).where(views.fbp != 0, 1)).where(meets, 0),
+        )
 
 
-def _entries_3d(views: _Views, x: Tensor, y: Tensor, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _entries_3d(views: _Views, x: Tensor, y: Tensor, z: Tensor, *, blur: float) -> _Entries:
     def by_axis(along_z: Tensor, along_x: Tensor, along_y: Tensor) -> Tensor:
         return along_z.where(views.line_axis == 2, along_x.where(views.line_axis == 0, along_y))
 
@@ -68,29 +122,26 @@ def _entries_3d(views: _Views, x: Tensor, y: Tensor, z: Tensor) -> Iterator[tupl
     u, v, w = (k[0] * a + k[1] * b + k[3] for k in (views.u, views.v, views.w))
     du, dv, dw = views.u[2], views.v[2], views.w[2]
     if views.arc_scale.any():
-        depth, w = w, torch.hypot(u, w)
-        v, inverse = v + views.arc_row * w, 1 / (dv * w)
-        col0, slope = views.arc_col + views.arc_scale * torch.atan2(u, depth), torch.zeros_like(u)
-        sideways = [(views.u[k] * depth - views.w[k] * u) * views.arc_scale / w for k in (0, 1)]
+        w, col0, sideways = _arc(views, u, w)
+        v, inverse, slope = v + views.arc_row * w, 1 / (dv * w), torch.zeros_like(u)
     else:
         inverse = 1 / (dv * w - dw * v)
         col0, slope = (u * dv - v * du) * inverse, (du * w - dw * u) * inverse
         sideways = [views.u[k] - slope * views.v[k] - col0 * views.w[k] for k in (0, 1)]
-    spread = torch.maximum(sideways[0].abs(), sideways[1].abs())
+    spread = _spread(sideways, blur)
 
-    first, last = ((v + end * dv) / (w + end * dw) for end in (position - 0.5, position + 0.5))
-    for row, bottom, top in _cells(first, last, views.rows):
-        share = (top * w - v) / (dv - top * dw) - (bottom * w - v) / (dv - bottom * dw)
+    ends = position - (0.5 + blur), position + (0.5 + blur)
+    first, last = ((v + end * dv) / (w + end * dw) for end in ends)
+    for row, meets in _cells(first, last, views.rows):
+        bottom, top = ((edge * w - v) / (dv - edge * dw) - position for edge in (row, row + 1))
         zoom = (dv - (row + 0.5) * dw) * inverse
-        height = (share * zoom / spread).where(top > bottom, 0)
-        middle, half = col0 + slope * (row + 0.5), (spread * zoom / 2).where(top > bottom, 0)
-        for col, left, right in _cells(middle - half, middle + half, views.cols):
-            index, obliquity = views.pixel(row, col)
-            yield index, obliquity * height * (right - left)
+        height = ((_cut(top, blur) - _cut(bottom, blur)) * zoom / spread).where(meets, 0)
+        middle, half = col0 + slope * (row + 0.5), (spread * zoom / 2).where(meets, 0)
+        yield from _box(views, row, middle, half, height, blur)
 
 
 def _entries(
-    shape: tuple[int, ...], voxels: Tensor, detector: Detector
+    shape: tuple[int, ...], voxels: Tensor, detector: Detector, blur: float = 0.0
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """The matrix's entries, as some views and `[views, voxels]` pixel indices and values."""
     centred = [voxels[:, k].to(detector.table) - (n - 1) / 2 for k, n in enumerate(shape[::-1])]
@@ -98,8 +149,8 @@ def _entries(
     for first in range(0, len(detector) if len(voxels) else 0, step):
         some = slice(first, first + step)
         views = _Views(detector.select(some))
-        pairs = _entries_2d(views, *centred) if len(shape) == 2 else _entries_3d(views, *centred)
-        for index, entry in pairs:
+        entries: Any = _entries_2d if len(shape) == 2 else _entries_3d
+        for index, entry in entries(views, *centred, blur=blur):
             yield some, index, entry
 
 
@@ -128,6 +179,33 @@ def backproject_voxels(
         for some, index, entry in _entries(shape, part, detector):
             sums += (entry * images[some].gather(1, index)).sum(0)
     return values
+
+
+def table_gradient(
+    shape: tuple[int, ...],
+    voxels: Tensor,
+    weights: Tensor,
+    detector: Detector,
+    data: Tensor,
+    blur: float | None = None,
+) -> Tensor:
+    """By autograd. In float64 the kinks need hardly any blur to be told from rounding."""
+    blur = blur or (2**-30 if data.dtype == torch.float64 else BLUR)
+    gradient, images = torch.zeros_like(detector.table), data.view(len(detector), -1)
+    most = _PAIRS // 16  # each pair keeps a graph
+    step = max(1, most // max(1, len(voxels)))
+    for first in range(0, len(detector), step):
+        some = slice(first, first + step)
+        for part, scales in zip(voxels.split(most), weights.split(most), strict=True):
+            with torch.inference_mode(False), torch.enable_grad():
+                table = detector.table[some].detach().clone().requires_grad_()
+                own = Detector(table, detector.rows, detector.cols)
+                total = 0 * table.sum()
+                for _, index, entry in _entries(shape, part, own, blur):
+                    total = total + (entry * (images[some].gather(1, index) * scales)).sum()
+                found = torch.autograd.grad(total, table)[0]
+            gradient[some] += found
+    return gradient
 
 
 def backproject_chunk(

@@ -41,6 +41,8 @@ template <class T>
 T max(T a, T b) {
   return a > b ? a : b;
 }
+#define sinpif(x) float(sin(M_PI * (x)))
+#define cospif(x) float(cos(M_PI * (x)))
 inline float __saturatef(float x) { return min(max(x, 0.f), 1.f); }
 
 enum cudaError_t { cudaSuccess, cudaErrorInvalidConfiguration, cudaErrorNoKernelImageForDevice };
