@@ -29,6 +29,25 @@ def finite_array(name: str, value: Numbers) -> Array:
     return array
 
 
+def carries_gradient(value: Any) -> bool:
+    """Whether autograd, in either mode, is tracking `value` or a tensor in that list or tuple."""
+    if isinstance(value, list | tuple):
+        return any(map(carries_gradient, value))
+    if not isinstance(value, torch.Tensor):
+        return False
+    tracked = value.requires_grad and torch.is_grad_enabled()
+    return tracked or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+
+
+def require_constant(owner: str, **arguments: Any) -> None:
+    """Raise if a tensor among `arguments` expects a gradient, since `owner` gives none."""
+    for name, value in arguments.items():
+        if carries_gradient(value):
+            raise ValueError(
+                f"{name} requires a gradient, but {owner} gives it none; pass it detached"
+            )
+
+
 def per_axis(name: str, value: Numbers, axes: int, *, positive: bool = False) -> tuple[float, ...]:
     """One number per axis, from that many numbers or from one for all."""
     array = finite_array(name, value)

@@ -12,7 +12,10 @@ from .geometry import Geometry
 
 @dataclass(frozen=True, init=False, eq=False)
 class Scan:
-    """Line integrals, `[view, col]` or `[view, row, col]`, and the geometry they were taken in."""
+    """Line integrals, `[view, col]` or `[view, row, col]`, and the geometry they were taken in.
+
+    Both keep any gradient that they carry.
+    """
 
     projections: torch.Tensor = field(repr=False)
     geometry: Geometry
@@ -20,7 +23,7 @@ class Scan:
     def __init__(self, projections: torch.Tensor | np.ndarray, geometry: Geometry) -> None:
         if not isinstance(geometry, Geometry):
             raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
-        data = checks.float_tensor("projections", projections).detach()
+        data = checks.float_tensor("projections", projections)
         checks.require_projection_shape(data.shape, geometry.shape)
         if data.ndim != geometry.ndim:
             raise ValueError(
@@ -35,3 +38,7 @@ class Scan:
         """The scan of these views alone."""
         picked = checks.view_indices(views, self.geometry.num_views)
         return Scan(self.projections[picked], self.geometry.select(picked))
+
+    def detach(self) -> "Scan":
+        """The scan as it is now, with no gradient in its projections or its geometry."""
+        return Scan(self.projections.detach(), self.geometry.detach())

@@ -23,3 +23,11 @@ def as_vectors(cone, *, roll=0.0, nod=0.0, lean=0.0, shift=(0, 0, 0)):
     table = table @ Rotation.from_euler("x", lean, degrees=True).as_matrix().T
     table[:, :2] += shift
     return table.reshape(-1, 12)
+
+
+def as_matrices(geometry):
+    """`[views, 3, 4]` matrices from (x, y, z, 1) to a multiple of (col, row, 1)."""
+    poses = geometry.poses()
+    frames = np.stack([poses.col_step, poses.row_step, poses.corner - poses.source], 2)
+    moves = np.concatenate([np.tile(np.eye(3), (len(frames), 1, 1)), -poses.source[..., None]], 2)
+    return np.linalg.solve(frames, moves)

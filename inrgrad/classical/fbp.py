@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .. import checks
 from ..checks import Array
 from ..geometry import CircularBeam, ConeBeam, Geometry, Grid, VectorBeam
+from ..geometry.arrays import on_host
+from ..geometry.links import no_gradient
 from ..geometry.orbits import Orbit, detector_normals, find_orbits
 from ..geometry.rays import Rays
 from ..losses.ramp import Ramp, views_per_chunk
+from ..projectors.base import BaseProjector
 from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
-from .problem import solve_each
 from .redundancy import Redundancy
 
 _BATCH = 1 << 24  # filtered values that are backprojected in one pass over the volume
@@ -29,25 +32,82 @@ def fbp(y: Tensor | np.ndarray, projector: Any) -> Tensor:
     """The filtered backprojection of `[*batch, views, *det_shape]` line integrals, in mm⁻¹.
 
     The source must move on one or more circles about one axis; a helix or any other path raises
-    ValueError. Angles that leave lines unmeasured give a warning.
+    ValueError. Angles that leave lines unmeasured give a warning. The result has a gradient by
+    `y`, but not by the geometry.
     """
     operator = as_projector(projector)
     geometry, grid = getattr(operator, "geometry", None), operator.grid
     if geometry is None:
         raise ValueError(f"FBP needs a projector with an inrgrad geometry; {_INSTEAD}")
-    orbits = find_orbits(geometry)
-    if orbits is None:
-        path = "a helix" if isinstance(geometry, ConeBeam) else "not on circles about one axis"
-        raise ValueError(f"FBP has no valid formula here: the source's path is {path}; {_INSTEAD}")
-    circles = [_Circle(geometry, orbit, grid) for orbit in orbits]
-    missing = max(circle.redundancy.missing() for circle in circles)
-    if missing > 0.01:
-        warnings.warn(
-            f"the views leave {missing:.0%} of the lines through the field of view unmeasured, so "
-            f"FBP is not valid and smears edges; {_INSTEAD}",
-            stacklevel=2,
-        )
-    return solve_each(lambda data: _blend(circles, data, grid), y, operator)
+    inversion = on_host(lambda: _Inversion(geometry.detach(), grid))
+    if flaw := inversion.flaw():
+        warnings.warn(f"{flaw}; {_INSTEAD}", stacklevel=2)
+    volume = inversion.T(y)
+    learned = [source for source in geometry.sources() if checks.carries_gradient(source.tensor)]
+    return volume + no_gradient(learned, "fbp") if learned else volume
+
+
+class _Inversion(BaseProjector):
+    """FBP as the `T` of a linear map, which gives it every derivative by its data."""
+
+    def __init__(self, geometry: Geometry, grid: Grid) -> None:
+        super().__init__(grid, geometry.shape)
+        orbits = find_orbits(geometry)
+        if orbits is None:
+            path = "a helix" if isinstance(geometry, ConeBeam) else "not on circles about one axis"
+            raise ValueError(
+                f"FBP has no valid formula here: the source's path is {path}; {_INSTEAD}"
+            )
+        self._circles = [_Circle(geometry, orbit, grid) for orbit in orbits]
+        self._tilted = isinstance(geometry, ConeBeam) and geometry.tilt_deg != 0
+
+    def flaw(self) -> str | None:
+        missing = max(circle.redundancy.missing() for circle in self._circles)
+        if missing > 0.01:
+            return (
+                f"the views leave {missing:.0%} of the lines through the field of view unmeasured, "
+                "so FBP is not valid and smears edges"
+            )
+        low, high = self._circles[0].cone
+        if self._tilted and not low < 0 < high:
+            return (
+                "at this tilt no ray is square to the rotation axis, so FBP smears the object "
+                "along it"
+            )
+        return None
+
+    def _apply_each(self, data: Tensor, views: Tensor | None, adjoint: bool) -> Tensor:
+        if adjoint:
+            checks.require_finite("projections", data)
+        with torch.autocast(data.device.type, enabled=False):
+            if adjoint and data.ndim == len(self.projection_shape):
+                return self._backproject(data, views)  # in any layout, with no copy
+            return super()._apply_each(data, views, adjoint)
+
+    def _backproject(self, y: Tensor, views: Tensor | None) -> Tensor:
+        """The mean, at each voxel, of the orbits that see it in all their views."""
+        if len(self._circles) == 1:
+            return self._circles[0].reconstruct(y)
+        total = y.new_zeros(self.grid.shape)
+        for index, circle in enumerate(self._circles):
+            total += self._weigh(index, circle.reconstruct(y))
+        return total
+
+    def _project(self, x: Tensor, views: Tensor | None) -> Tensor:
+        y = x.new_empty(self.projection_shape)
+        for index, circle in enumerate(self._circles):
+            circle.transpose(x if len(self._circles) == 1 else self._weigh(index, x.clone()), y)
+        return y
+
+    def _weigh(self, index: int, volume: Tensor) -> Tensor:
+        """Multiply `volume`, in place, by this orbit's share of each voxel."""
+        heights, *section = self.grid.positions()
+        points = np.stack([*np.meshgrid(*section[::-1]), np.zeros(self.grid.shape[1:])], -1)
+        for image, z in zip(volume, heights, strict=True):
+            points[..., 2] = z
+            trust = torch.from_numpy(np.array([circle.trust(points) for circle in self._circles]))
+            image *= trust.softmax(0)[index].to(image)
+        return volume
 
 
 class _Circle:
@@ -78,12 +138,21 @@ class _Circle:
         lines = [rays.through(view, *edges.T) for view in range(len(orbit.views))]
         gamma = np.sort([self._fan_angle(view, *line) for view, line in enumerate(lines)])
         rise = np.sort([np.tan(np.arcsin(direction @ orbit.axis)) for _, direction in lines])
-        fan, self._cone = (tuple(np.median(a[:, [0, -1]], axis=0)) for a in (gamma, rise))
+        fan, self.cone = (tuple(np.median(a[:, [0, -1]], axis=0)) for a in (gamma, rise))
         pixels = int(self._size[along[0]])
         self.redundancy = Redundancy(orbit.azimuth(self._outward), fan, pixels, poses.parallel)
 
     def reconstruct(self, y: Tensor) -> Tensor:
         return self._projector.backproject_filtered(self._filtered(y))
+
+    def transpose(self, x: Tensor, y: Tensor) -> None:
+        """Write the adjoint of `reconstruct` into this orbit's views of `y`."""
+        images, shape = y.unsqueeze(1) if y.ndim == 2 else y, (self._rays.rows, self._rays.cols)
+        for batch, step in self._batches(y.device):
+            result = self._projector.project_for_fbp(x, batch).view(-1, *shape)
+            for views, data in zip(batch.split(step), result.split(step), strict=True):
+                data = self._ramp(data, views) * self._weights(views.tolist(), data)
+                images[self.orbit.views[views.numpy()]] = self._folded(self._faded(data))
 
     def trust(self, points: Array) -> Array:
         """The log of a weight that fades before the points leave the cone of some view."""
@@ -91,16 +160,23 @@ class _Circle:
         orbit_radius = np.linalg.norm(self._outward, axis=1).mean()
         radius = np.minimum(np.linalg.norm(across, axis=-1), 0.99 * orbit_radius)
         rises = np.stack([height / (orbit_radius - radius), height / (orbit_radius + radius)])
-        low, high = self._cone
+        low, high = self.cone
         room = np.minimum(high - rises.max(0), rises.min(0) - low) / (high - low)
         return -np.logaddexp(0, 4 - 60 * room)
 
+    def _batches(self, device: torch.device) -> Iterator[tuple[Tensor, int]]:
+        """The views of each pass over the volume, and how many to filter at once."""
+        size = self._rays.rows * self._rays.cols
+        for batch in torch.arange(len(self.orbit.views), device="cpu").split(
+            max(1, _BATCH // size)
+        ):
+            yield batch, views_per_chunk(size, device)
+
     def _filtered(self, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        shape, size = self._projector.projection_shape, self._rays.rows * self._rays.cols
+        shape = self._projector.projection_shape
         images = y.unsqueeze(1) if y.ndim == 2 else y
-        for batch in torch.arange(shape[0], device="cpu").split(max(1, _BATCH // size)):
+        for batch, step in self._batches(y.device):
             result = y.new_empty((len(batch), self._rays.rows, self._rays.cols))
-            step = views_per_chunk(size, y.device)
             for views, target in zip(batch.split(step), result.split(step), strict=True):
                 data = self._continued(images[self.orbit.views[views.numpy()]])
                 target.copy_(self._ramp(data.mul_(self._weights(views.tolist(), data)), views))
@@ -109,7 +185,17 @@ class _Circle:
     def _continued(self, images: Tensor) -> Tensor:
         """The data with their edges repeated: fading out along the filter, constant across it."""
         margins = self._margins[::-1].flatten().tolist()
-        data = functional.pad(images[:, None], margins, mode="replicate")[:, 0]
+        return self._faded(functional.pad(images[:, None], margins, mode="replicate")[:, 0])
+
+    def _folded(self, data: Tensor) -> Tensor:
+        """The adjoint of repeating the edges."""
+        for axis, (before, after) in enumerate(self._margins.tolist(), 1):
+            first, data, last = data.split([before, int(self._size[axis - 1]), after], axis)
+            data.select(axis, 0).add_(first.sum(axis))
+            data.select(axis, -1).add_(last.sum(axis))
+        return data
+
+    def _faded(self, data: Tensor) -> Tensor:
         for axis in self._filtered_axes:
             size = self._size[axis]
             at = np.arange(data.shape[axis + 1]) - self._margins[axis, 0]
@@ -168,7 +254,7 @@ class _Circle:
             least[axis], most[axis] = _fade_length(self._size[axis]), self._size[axis]
         margins = needed.clip(least[:, None], most[:, None])
         if rays.arc:  # a cylinder cannot reach round to the source's sides
-            limit, center = 1.4 * rays.arc.sdd / rays.arc.det_spacing[1], rays.arc.det_center[1]
+            limit, center = 1.4 / rays.arc.step, rays.arc.col
             margins[1] = margins[1].clip(0, [limit - center, limit + center - rays.cols]).clip(0)
         return np.ceil(margins).astype(int)
 
@@ -197,19 +283,3 @@ def _enlarged(geometry: Geometry, margins: np.ndarray) -> Geometry:
     poses = geometry.poses()
     corner = poses.corner - margins[0, 0] * poses.row_step - margins[1, 0] * poses.col_step
     return VectorBeam.from_poses(replace(poses, corner=corner), shape)
-
-
-def _blend(circles: list[_Circle], y: Tensor, grid: Grid) -> Tensor:
-    """The mean, at each voxel, of the orbits that see it in all their views."""
-    if len(circles) == 1:
-        return circles[0].reconstruct(y)
-    heights, *section = grid.positions()
-    points = np.stack([*np.meshgrid(*section[::-1]), np.zeros(grid.shape[1:])], -1)
-    total = y.new_zeros(grid.shape)
-    for index, circle in enumerate(circles):
-        for target, image, z in zip(total, circle.reconstruct(y), heights, strict=True):
-            points[..., 2] = z
-            trust = torch.from_numpy(np.array([other.trust(points) for other in circles]))
-            target += image * trust.softmax(0)[index].to(image)
-        del image  # a view that would keep this orbit's volume while the next is made
-    return total

@@ -11,14 +11,22 @@ from ..projectors.base import BaseProjector
 
 
 def solve_each(
-    solve: Callable[[Tensor], Tensor], y: Tensor | np.ndarray, projector: BaseProjector
+    solve: Callable[[Tensor], Tensor],
+    y: Tensor | np.ndarray,
+    projector: BaseProjector,
+    *,
+    graph: bool = False,
 ) -> Tensor:
-    """`solve`, with no graph, on each set of projections in `[*batch, views, *det_shape]`."""
-    y = checks.float_tensor("projections", y).detach()
+    """`solve` on each set of projections in `[*batch, views, *det_shape]`."""
+    y = checks.float_tensor("projections", y)
+    y = y if graph else y.detach()
     checks.require_projection_shape(y.shape, projector.projection_shape)
     checks.require_finite("projections", y)
     batch = y.shape[: -len(projector.projection_shape)]
-    with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
+    with (
+        torch.set_grad_enabled(graph and torch.is_grad_enabled()),
+        torch.autocast(y.device.type, enabled=False),
+    ):
         if not batch:
             return solve(y)
         volumes = y.new_empty((*batch, *projector.grid.shape))

@@ -1,17 +1,30 @@
 """Scan geometries that turn about the z axis."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 
 from .. import checks
 from ..checks import Array, Numbers, Views
+from .arrays import Values, beside, library, on_host
+from .links import Field, Source, derived, frozen, kept, linked, numbers_of, values_of
 
 _Self = TypeVar("_Self", bound="Geometry")
 _Z = np.array([0.0, 0.0, 1.0])
+_RADIAN = np.pi / 180
+
+
+class Arc(NamedTuple):
+    """A curved detector: the angle of a column in radians, and the pixel `det_center`."""
+
+    step: float
+    row: float
+    col: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,18 +34,28 @@ class Poses:
     A curved detector is given by the flat one that touches it at `det_center`.
     """
 
-    source: Array  # for a parallel beam, the unit vector that points at the source
-    corner: Array  # the centre of pixel (0, 0)
-    col_step: Array  # from one column to the next
-    row_step: Array  # from one row to the next
+    source: Values  # for a parallel beam, the unit vector that points at the source
+    corner: Values  # the centre of pixel (0, 0)
+    col_step: Values  # from one column to the next
+    row_step: Values  # from one row to the next
     parallel: bool
 
 
 @dataclass(frozen=True, init=False)
 class Geometry(ABC):
-    """What every geometry offers. `det_shape` is `(cols,)` in 2D and `(rows, cols)` in 3D."""
+    """What every geometry offers. `det_shape` is `(cols,)` in 2D and `(rows, cols)` in 3D.
+
+    An argument may hold tensors that require a gradient. The geometry then follows their updates,
+    and its attributes read as their present numbers.
+    """
 
     det_shape: tuple[int, ...]
+
+    if not TYPE_CHECKING:  # or any misspelt attribute would pass
+
+        def __getattribute__(self, name: str) -> Any:
+            value = object.__getattribute__(self, name)
+            return value.attribute() if isinstance(value, Field) else value
 
     @property
     def ndim(self) -> int:
@@ -52,8 +75,59 @@ class Geometry(ABC):
     def select(self: _Self, views: Views) -> _Self:
         """The geometry of these views alone."""
 
+    def poses(self) -> Poses:
+        """The present poses, as arrays."""
+        return self.poses_on(None)
+
+    def poses_on(self, device: torch.device | None) -> Poses:
+        """The present poses, as tensors with a graph on `device`, or with `None` as arrays."""
+        for source in self.sources():
+            source.require_current()
+        return self._poses_from(lambda name: self.values(name, device))
+
     @abstractmethod
-    def poses(self) -> Poses: ...
+    def _poses_from(self, field: Callable[[str], Values]) -> Poses: ...
+
+    def arc(self) -> Arc | None:
+        """How the detector is curved, if it is."""
+        return None
+
+    def values(self, name: str, device: torch.device | None) -> Values:
+        """A field, as a tensor with a graph on `device`, or with `None` as an array."""
+        return values_of(self._held(name), device)
+
+    def sources(self) -> list[Source]:
+        """The tensors that the geometry follows."""
+        links = [value for value in vars(self).values() if isinstance(value, Field)]
+        return [source for link in links for source in link.sources()]
+
+    def detach(self: _Self) -> _Self:
+        """The geometry as it is now, which follows no tensor and gives none a gradient."""
+        for source in self.sources():
+            source.require_current()
+        links = {name: value for name, value in vars(self).items() if isinstance(value, Field)}
+        return self._with(**{name: frozen(link.values()) for name, link in links.items()})
+
+    def _held(self, name: str) -> Any:
+        """A field's link, or its numbers if it has none."""
+        return object.__getattribute__(self, name)
+
+    def _with(self: _Self, **fields: Any) -> _Self:
+        other = copy.copy(self)
+        other._set(**fields)
+        return other
+
+    def _picked(self, name: str, views: Views) -> Any:
+        indices = on_host(lambda: checks.view_indices(views, self.num_views).tolist())
+        held = self._held(name)
+        return held.picked(indices) if isinstance(held, Field) else tuple(held[i] for i in indices)
+
+    def _set_numbers(self, name: str, value: Any, axes: int = 0, *, positive: bool = False) -> None:
+        """One number, or one for each of `axes`."""
+        value = linked(name, value)
+        numbers = numbers_of(name, value)
+        checked = checks.per_axis(name, numbers, axes or 1, positive=positive)
+        self._set(**{name: kept(value, checked if axes else checked[0])})
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
@@ -82,41 +156,48 @@ class CircularBeam(Geometry):
     det_center: tuple[float, ...]
 
     def _set_views(self, angles_deg: Numbers, spacing: Numbers, center: Numbers | None) -> None:
-        angles = np.atleast_1d(checks.finite_array("angles_deg", angles_deg))
+        given = linked("angles_deg", angles_deg)
+        angles = np.atleast_1d(numbers_of("angles_deg", given))
         if angles.ndim != 1 or angles.size == 0:
             raise ValueError(f"angles_deg must list one angle per view, got shape {angles.shape}")
         axes = len(self.det_shape)
         if center is None:
             center = [(size - 1) / 2 for size in self.det_shape]
-        self._set(
-            angles_deg=tuple(angles.tolist()),
-            det_spacing=checks.per_axis("det_spacing", spacing, axes, positive=True),
-            det_center=checks.per_axis("det_center", center, axes),
-        )
+        self._set(angles_deg=kept(given, angles))
+        self._set_numbers("det_spacing", spacing, axes, positive=True)
+        self._set_numbers("det_center", center, axes)
 
     @property
     def num_views(self) -> int:
-        return len(self.angles_deg)
+        return len(self._held("angles_deg"))
+
+    @property
+    def leans(self) -> bool:
+        """Whether the rows may be other than level."""
+        return False
 
     def select(self: _Circular, views: Views) -> _Circular:
-        picked = checks.view_indices(views, self.num_views).tolist()
-        return replace(self, angles_deg=tuple(self.angles_deg[i] for i in picked))
+        return self._with(angles_deg=self._picked("angles_deg", views))
 
-    def _directions(self) -> tuple[Array, Array]:
-        """Unit vectors `t`, towards the source, and `u`, along the columns."""
-        phi = np.deg2rad(self.angles_deg)
-        sin, cos, zero = np.sin(phi), np.cos(phi), np.zeros_like(phi)
-        return np.stack([sin, -cos, zero], 1), np.stack([cos, sin, zero], 1)
+    def _directions(self, field: Callable[[str], Values]) -> tuple[Values, Values, Values]:
+        """Unit vectors: `t` towards the source, `u` along the columns and `v` along the rows."""
+        phi = field("angles_deg") * _RADIAN
+        xp = library(phi)
+        sin, cos, zero = xp.sin(phi), xp.cos(phi), xp.zeros_like(phi)
+        t, u = xp.stack([sin, -cos, zero], 1), xp.stack([cos, sin, zero], 1)
+        return t, u, xp.stack([zero, zero, zero + 1], 1)
 
-    def _poses(self, source: Array, det_point: Array, u: Array, *, parallel: bool) -> Poses:
-        """Poses with the pixel `det_center` at `det_point`."""
-        row_spacing, row_center = 1.0, 0.0
-        if self.ndim == 3:
-            row_spacing, row_center = self.det_spacing[0], self.det_center[0]
-        col_step = self.det_spacing[-1] * u
-        row_step = np.tile(row_spacing * _Z, (len(u), 1))
-        corner = det_point - self.det_center[-1] * col_step - row_center * row_step
-        return Poses(source, corner, col_step, row_step, parallel)
+    def _detector(
+        self, field: Callable[[str], Values], point: Values, u: Values, v: Values
+    ) -> tuple[Values, Values, Values]:
+        """The corner and the two steps of a detector whose pixel `det_center` is at `point`."""
+        spacing, center = field("det_spacing"), field("det_center")
+        col_step = spacing[-1] * u
+        corner = point - center[-1] * col_step
+        if self.ndim == 2:
+            return corner, col_step, v
+        row_step = spacing[0] * v
+        return corner - center[0] * row_step, col_step, row_step
 
 
 @dataclass(frozen=True, init=False)
@@ -136,9 +217,9 @@ class ParallelBeam(CircularBeam):
         self._set_det_shape(det_shape, (1, 2))
         self._set_views(angles_deg, det_spacing, det_center)
 
-    def poses(self) -> Poses:
-        t, u = self._directions()
-        return self._poses(t, np.zeros_like(t), u, parallel=True)
+    def _poses_from(self, field: Callable[[str], Values]) -> Poses:
+        t, u, v = self._directions(field)
+        return Poses(t, *self._detector(field, library(t).zeros_like(t), u, v), parallel=True)
 
 
 @dataclass(frozen=True, init=False)
@@ -149,12 +230,10 @@ class DivergentBeam(CircularBeam):
     sdd: float
     axis_offset: float
 
-    def _set_distances(self, sod: float, sdd: float, axis_offset: float) -> None:
-        self._set(
-            sod=checks.number("sod", sod, positive=True),
-            sdd=checks.number("sdd", sdd, positive=True),
-            axis_offset=checks.number("axis_offset", axis_offset),
-        )
+    def _set_distances(self, sod: Numbers, sdd: Numbers, axis_offset: Numbers) -> None:
+        self._set_numbers("sod", sod, positive=True)
+        self._set_numbers("sdd", sdd, positive=True)
+        self._set_numbers("axis_offset", axis_offset)
         if self.sdd < self.sod:
             raise ValueError(
                 f"sdd ({self.sdd:g}) is less than sod ({self.sod:g}); both are measured from the "
@@ -163,36 +242,56 @@ class DivergentBeam(CircularBeam):
 
     def source_heights(self) -> Array:
         """The source's z at each view, in mm."""
-        return np.zeros(self.num_views)
+        return self.poses().source[:, 2]
 
-    def poses(self) -> Poses:
-        t, u = self._directions()
-        source = self.sod * t - self.axis_offset * u + self.source_heights()[:, None] * _Z
-        return self._poses(source, source - self.sdd * t, u, parallel=False)
+    def arc(self) -> Arc | None:
+        if not self._held("curved"):
+            return None
+        return Arc(self.det_spacing[-1] / self.sdd, *(0.0, *self.det_center)[-2:])
+
+    def _lifted(self, field: Callable[[str], Values], source: Values) -> Values:
+        return source
+
+    def _poses_from(self, field: Callable[[str], Values]) -> Poses:
+        t, u, v = self._directions(field)
+        source = self._lifted(field, field("sod") * t - field("axis_offset") * u)
+        detector = self._detector(field, source - field("sdd") * t, u, v)
+        return Poses(source, *detector, parallel=False)
 
 
 @dataclass(frozen=True, init=False)
 class FanBeam(DivergentBeam):
-    """A 2D fan of rays on a flat detector of `det_shape` columns.
+    """A 2D fan of rays on a detector of `det_shape` columns.
 
     Lengths are in mm. `sod` and `sdd` run from the source to the axis and to the detector.
     `det_center` is the column nearest the source, and `axis_offset` shifts the rotation axis
-    from that ray, along the columns.
+    from that ray, along the columns. A `curved` detector is an arc about the source, with the
+    spacing measured along it.
     """
+
+    curved: bool = False
 
     def __init__(
         self,
         angles_deg: Numbers,
         det_shape: int | Sequence[int],
         det_spacing: Numbers,
-        sod: float,
-        sdd: float,
+        sod: Numbers,
+        sdd: Numbers,
         det_center: Numbers | None = None,
-        axis_offset: float = 0.0,
+        axis_offset: Numbers = 0.0,
+        curved: bool = False,
     ) -> None:
         self._set_det_shape(det_shape, (1,))
         self._set_views(angles_deg, det_spacing, det_center)
         self._set_distances(sod, sdd, axis_offset)
+        self._set(curved=bool(curved))
+        arc = self.arc()
+        if arc and (reach := max(arc.col, self.det_shape[0] - 1 - arc.col) * arc.step) > np.pi / 2:
+            raise ValueError(
+                f"the curved detector reaches {np.degrees(reach):.0f} degrees from its central "
+                "ray, and 90 is the most; det_spacing is one pixel's length along the arc, in mm"
+            )
 
 
 @dataclass(frozen=True, init=False)
@@ -200,35 +299,75 @@ class ConeBeam(DivergentBeam):
     """A cone of rays on a `(rows, cols)` detector. The shared arguments are as in `FanBeam`.
 
     Source and detector rise by `pitch` mm per turn. `z_offset` is their height at angle 0; by
-    default the helix is centred on z = 0. A `curved` detector is a cylinder about the source,
-    with the column spacing measured along the arc.
+    default the helix is centred on z = 0. A `curved` detector is a cylinder about the source.
+
+    The top of the rotation axis leans towards the source by `tilt_deg`, and on the detector
+    towards the higher columns by `roll_deg`. The axis stays the grid's z axis.
     """
 
     pitch: float
     curved: bool
     z_offset: float
+    tilt_deg: float = 0.0
+    roll_deg: float = 0.0
 
     def __init__(
         self,
         angles_deg: Numbers,
         det_shape: Sequence[int],
         det_spacing: Numbers,
-        sod: float,
-        sdd: float,
+        sod: Numbers,
+        sdd: Numbers,
         det_center: Numbers | None = None,
-        axis_offset: float = 0.0,
-        pitch: float = 0.0,
+        axis_offset: Numbers = 0.0,
+        pitch: Numbers = 0.0,
         curved: bool = False,
         *,
-        z_offset: float | None = None,
+        z_offset: Numbers | None = None,
+        tilt_deg: Numbers = 0.0,
+        roll_deg: Numbers = 0.0,
     ) -> None:
         self._set_det_shape(det_shape, (2,))
         self._set_views(angles_deg, det_spacing, det_center)
         self._set_distances(sod, sdd, axis_offset)
-        pitch = checks.number("pitch", pitch)
-        if z_offset is None:
-            z_offset = 0.0 - pitch * (min(self.angles_deg) + max(self.angles_deg)) / 720
-        self._set(pitch=pitch, curved=bool(curved), z_offset=checks.number("z_offset", z_offset))
+        self._set(curved=bool(curved))
+        for name, value in ("pitch", pitch), ("tilt_deg", tilt_deg), ("roll_deg", roll_deg):
+            self._set_numbers(name, value)
+        if z_offset is None and self._held("pitch") != 0:
+            z_offset = derived(_centring_height, self._held("pitch"), self._held("angles_deg"))
+        self._set_numbers("z_offset", 0.0 if z_offset is None else z_offset)
+        if abs(self.tilt_deg) >= 90:
+            raise ValueError(
+                f"tilt_deg must be between -90 and 90, got {self.tilt_deg:g}; it is 0 when the "
+                "axis is square to the central ray"
+            )
+        if self.curved and self.leans:
+            raise ValueError(
+                "a curved detector must be parallel to the rotation axis, so it cannot have "
+                "tilt_deg or roll_deg"
+            )
 
-    def source_heights(self) -> Array:
-        return self.z_offset + self.pitch * np.array(self.angles_deg) / 360
+    @property
+    def leans(self) -> bool:
+        return self._held("tilt_deg") != 0 or self._held("roll_deg") != 0
+
+    def _directions(self, field: Callable[[str], Values]) -> tuple[Values, Values, Values]:
+        t, u, v = super()._directions(field)
+        if self.leans:
+            t, v = _turned(t, v, field("tilt_deg"))
+            u, v = _turned(u, v, field("roll_deg"))
+        return t, u, v
+
+    def _lifted(self, field: Callable[[str], Values], source: Values) -> Values:
+        heights = field("z_offset") + field("pitch") * field("angles_deg") / 360
+        return source + heights[:, None] * beside(source, _Z)
+
+
+def _turned(a: Values, b: Values, angle_deg: Values) -> tuple[Values, Values]:
+    """Two unit vectors, turned in their plane from `a` towards `b`."""
+    cos, sin = library(a).cos(angle_deg * _RADIAN), library(a).sin(angle_deg * _RADIAN)
+    return cos * a + sin * b, cos * b - sin * a
+
+
+def _centring_height(pitch: Values, angles_deg: Values) -> Values:
+    return 0.0 - pitch * (angles_deg.min() + angles_deg.max()) / 720

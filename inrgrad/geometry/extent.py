@@ -7,7 +7,7 @@ import numpy as np
 from ..checks import Array
 from .beams import CircularBeam, Geometry
 from .grid import Grid
-from .orbits import detector_normals, find_orbits
+from .orbits import crossing, detector_normals, find_orbits
 
 
 def default_grid(geometry: Geometry) -> Grid:
@@ -43,9 +43,7 @@ def seen_region(geometry: Geometry) -> SeenRegion:
     upright = bool(abs(orbits[0].axis[2]) > 0.996 if orbits else np.abs(normals[:, 2]).max() < 0.2)
     pivot = np.zeros(3)
     if not isinstance(geometry, CircularBeam):
-        pivot = (
-            np.mean([o.center for o in orbits], 0) if orbits else _crossing(poses.source, middle)
-        )
+        pivot = np.mean([o.center for o in orbits], 0) if orbits else crossing(poses.source, middle)
     if not poses.parallel:  # shrink the detector towards the source until it meets the axis
         facing = normals * [1, 1, 0] if upright else normals
         ray = middle - poses.source
@@ -72,10 +70,3 @@ def seen_region(geometry: Geometry) -> SeenRegion:
         np.array([float(f"{v:.12g}") for v in vs]) for vs in (extent, pixel[[up, 1 - up, 1 - up]])
     )
     return SeenRegion(np.where(np.abs(center) < 1e-9 * width, 0.0, center), extent, pixel, True)
-
-
-def _crossing(sources: Array, targets: Array) -> Array:
-    """The point nearest to all the lines from `sources` through `targets`."""
-    unit = (targets - sources) / np.linalg.norm(targets - sources, axis=1, keepdims=True)
-    across = np.eye(3) - unit[:, :, None] * unit[:, None, :]
-    return np.linalg.lstsq(across.sum(0), np.einsum("vij,vj->i", across, sources), rcond=1e-6)[0]

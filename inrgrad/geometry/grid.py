@@ -34,6 +34,7 @@ class Grid:
         center: Numbers = 0.0,
         fov: Literal["cylinder"] | torch.Tensor | np.ndarray | None = "cylinder",
     ) -> None:
+        checks.require_constant("a Grid", spacing=spacing, center=center)
         sizes = checks.sizes("shape", shape)
         if len(sizes) not in (2, 3):
             raise ValueError(f"a grid's shape must be (y, x) or (z, y, x), got {shape}")

@@ -36,7 +36,7 @@ def find_orbits(geometry: Geometry) -> list[Orbit] | None:
         if isinstance(geometry, ConeBeam):
             if geometry.pitch:
                 return None
-            height = geometry.z_offset
+            height = geometry.source_heights()[0]
         return [Orbit(np.arange(geometry.num_views), _Z, height * _Z)]
     poses = geometry.poses()
     normals = detector_normals(poses)
@@ -77,7 +77,9 @@ def travel_directions(geometry: Geometry) -> Array:
     poses = geometry.poses()
     if isinstance(geometry, ConeBeam):
         rise = geometry.pitch / (2 * np.pi * geometry.sod)
-        return np.tile(np.array([rise, 1]) / geometry.det_spacing, (geometry.num_views, 1))
+        cos, sin = np.cos(np.radians(geometry.roll_deg)), np.sin(np.radians(geometry.roll_deg))
+        travel = np.array([rise * cos - sin, cos + rise * sin])
+        return np.tile(travel / geometry.det_spacing, (geometry.num_views, 1))
     normals = detector_normals(poses)
     orbits = find_orbits(geometry)
     travel = np.cross(orbits[0].axis, normals) if orbits else _tangents(poses.source)
@@ -85,6 +87,13 @@ def travel_directions(geometry: Geometry) -> Array:
     directions = np.linalg.solve(frame, travel[..., None])[:, :2, 0]
     directions[np.abs(directions).max(1) < 1e-12] = 0, 1  # at rest, or moving along the normal
     return directions
+
+
+def crossing(sources: Array, targets: Array, rcond: float = 1e-6) -> Array:
+    """The point nearest to all the lines from `sources` through `targets`."""
+    unit = (targets - sources) / np.linalg.norm(targets - sources, axis=1, keepdims=True)
+    across = np.eye(3) - unit[:, :, None] * unit[:, None, :]
+    return np.linalg.lstsq(across.sum(0), np.einsum("vij,vj->i", across, sources), rcond=rcond)[0]
 
 
 def _tangents(path: Array) -> Array:

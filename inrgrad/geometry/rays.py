@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..checks import Array
-from .beams import ConeBeam, Geometry
+from .beams import Geometry
 
 
 class Rays:
@@ -15,7 +15,7 @@ class Rays:
     def __init__(self, geometry: Geometry) -> None:
         self.poses = poses = geometry.poses()
         self.rows, self.cols = (1, *geometry.det_shape)[-2:]
-        self.arc = geometry if isinstance(geometry, ConeBeam) and geometry.curved else None
+        self.arc = geometry.arc()
         ahead = -poses.source if poses.parallel else poses.corner - poses.source
         # Maps an offset from the source to (col, row, 1) × its share of the way to the detector.
         self._to_pixel = np.linalg.inv(np.stack([poses.col_step, poses.row_step, ahead], axis=2))
@@ -26,7 +26,7 @@ class Rays:
         row, col = np.broadcast_arrays(np.asarray(row, float), np.asarray(col, float))
         if self.arc:
             # Slide along the ray, from the cylinder to the flat detector that touches it.
-            (row0, col0), step = self.arc.det_center, self.arc.det_spacing[1] / self.arc.sdd
+            step, row0, col0 = self.arc
             angle = (col - col0) * step
             row, col = row0 + (row - row0) / np.cos(angle), col0 + np.tan(angle) / step
         pixel = col[..., None] * poses.col_step[view] + row[..., None] * poses.row_step[view]
@@ -46,7 +46,7 @@ class Rays:
             share = np.where(share > 1e-9, share, np.nan)
             row, col = row / share, col / share
         if self.arc:
-            (row0, col0), step = self.arc.det_center, self.arc.det_spacing[1] / self.arc.sdd
+            step, row0, col0 = self.arc
             angle = np.arctan((col - col0) * step)
             row, col = row0 + (row - row0) * np.cos(angle), col0 + angle / step
         return row, col

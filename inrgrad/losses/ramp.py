@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import Array
-from ..geometry import ConeBeam, Geometry
+from ..geometry import Geometry
 from ..geometry.orbits import travel_directions
 
 _KEPT = 4  # spectra; with a slope, each is the size of two views
@@ -34,8 +34,7 @@ class Ramp:
         self._arc_step = 0.0  # radians per column of a curved detector
         if geometry is not None:
             self.along, self.slope = _lines(travel_directions(geometry), resolution)
-        if isinstance(geometry, ConeBeam) and geometry.curved:
-            self._arc_step = geometry.det_spacing[1] / geometry.sdd
+            self._arc_step = arc.step if (arc := geometry.arc()) else 0.0
         self.uniform = not np.ptp(self.along) and not np.ptp(self.slope)
         self._responses: dict[object, Tensor] = {}  # the one used last comes last
 

@@ -29,6 +29,7 @@ class Shape(ABC):
     angle_deg: float = 0.0
 
     def __post_init__(self) -> None:
+        checks.require_constant("a phantom", **vars(self))
         if np.shape(self.center) not in ((2,), (3,)):
             raise ValueError(f"center must be (x, y) or (x, y, z), got {self.center}")
         axes = len(self.center)
@@ -167,6 +168,7 @@ class Phantom:
     ) -> torch.Tensor:
         """Exact line integrals, averaged over `samples` rays per axis in each pixel."""
         self._require_ndim("geometry", geometry.ndim)
+        checks.require_constant("a phantom", geometry=[s.tensor for s in geometry.sources()])
         rays, shifts = Rays(geometry), _shifts(samples, self.ndim - 1)
         row, col = np.ogrid[: rays.rows, : rays.cols]
         row_shift = shifts[:, 1, None, None] if self.ndim == 3 else 0.0

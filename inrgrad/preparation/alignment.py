@@ -74,8 +74,9 @@ def reversed_rotation(geometry: CircularBeam) -> CircularBeam:
 
 
 def has_opposed_rays(geometry: Geometry) -> bool:
-    """Whether the source stays on one circle, as `fit_axis` needs."""
-    return isinstance(geometry, CircularBeam) and not getattr(geometry, "pitch", 0.0)
+    """Whether the source stays on one circle, level with a row, as `fit_axis` needs."""
+    upright = isinstance(geometry, CircularBeam) and not geometry.leans
+    return upright and not getattr(geometry, "pitch", 0.0)
 
 
 def shows_direction(geometry: CircularBeam) -> bool:

@@ -105,7 +105,7 @@ class _Sample:
         most = 96 if rays.rows > 1 else 2048
         row, col = _spread(rays.rows, most)[:, None], _spread(rays.cols, most)
         self._gap = max(rays.rows, rays.cols) / most * self.field.pixel.max()
-        images = scan.projections.reshape(-1, rays.rows, rays.cols)
+        images = scan.projections.detach().reshape(-1, rays.rows, rays.cols)
         value, noise = _local_means(images, views, row, col)
         self._peak = value.max()
         lines = [rays.through(view, row, col) for view in views]

@@ -1,15 +1,17 @@
 """What all projectors share: checks, batch dimensions, view subsets and autograd."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from .. import checks
 from ..checks import Views
 from ..geometry import Grid
+from .autograd import apply_linear
+
+_Self = TypeVar("_Self", bound="BaseProjector")
 
 
 class BaseProjector(nn.Module, ABC):
@@ -31,6 +33,18 @@ class BaseProjector(nn.Module, ABC):
     @abstractmethod
     def _backproject(self, y: Tensor, views: Tensor | None) -> Tensor: ...
 
+    def learned_table(self) -> Tensor | None:
+        """If the geometry follows tensors, its present table of views, with a graph to them."""
+        return None
+
+    def at(self: _Self, table: Tensor | None) -> _Self:
+        """This projector, held at what `learned_table` returned."""
+        return self
+
+    def _table_gradient(self, x: Tensor, y: Tensor, views: Tensor | None) -> Tensor:
+        """The derivative of ⟨y, A x⟩ by the learned table, for one volume."""
+        raise NotImplementedError
+
     def forward(self, x: Tensor | np.ndarray, views: Views | None = None) -> Tensor:
         """Project `x` of shape `[*batch, *grid.shape]` to `[*batch, views, *det_shape]`."""
         x = checks.float_tensor("the volume", x)
@@ -40,14 +54,14 @@ class BaseProjector(nn.Module, ABC):
                 f"the volume has shape {tuple(x.shape)} but the grid has shape {self.grid.shape}; "
                 f"volumes are {order}"
             )
-        return _Apply.apply(x, self, self._pick(views), False)
+        return apply_linear(self, x, self._pick(views), False)
 
     def T(self, y: Tensor | np.ndarray, views: Views | None = None) -> Tensor:
         """Backproject `y` of shape `[*batch, views, *det_shape]` to `[*batch, *grid.shape]`."""
         y = checks.float_tensor("projections", y)
         picked = self._pick(views)
         checks.require_projection_shape(y.shape, self._shape_of(picked))
-        return _Apply.apply(y, self, picked, True)
+        return apply_linear(self, y, picked, True)
 
     def _pick(self, views: Views | None) -> Tensor | None:
         return None if views is None else checks.view_indices(views, self.projection_shape[0])
@@ -67,16 +81,3 @@ class BaseProjector(nn.Module, ABC):
         for index in np.ndindex(*batch):
             result[index] = apply(data[index].contiguous(), views)
         return result
-
-
-class _Apply(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, data: Tensor, projector: BaseProjector, views: Tensor | None, adjoint: bool
-    ) -> Tensor:
-        ctx.transposed = (projector, views, not adjoint)
-        return projector._apply_each(data.detach(), views, adjoint)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        return _Apply.apply(grad, *ctx.transposed), None, None, None

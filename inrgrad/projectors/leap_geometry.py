@@ -130,6 +130,15 @@ def to_leap(geometry: Geometry, grid: Grid) -> Any:
         raise ValueError(f"the geometry is {geometry.ndim}D but the grid is {grid.ndim}D")
     if not math.isclose(*grid.spacing[-2:], rel_tol=1e-6):
         raise ValueError(f"LEAP needs the same spacing along y and x, got {grid.spacing}")
+    if geometry.sources():
+        raise ValueError(
+            "LEAP can neither follow a learned geometry nor give it a gradient; pass "
+            "geometry.detach(), or use inrgrad's own projector"
+        )
+    if isinstance(geometry, FanBeam) and geometry.curved:
+        raise ValueError("LEAP has no curved fan beam; use inrgrad's own projector")
+    if isinstance(geometry, ConeBeam) and geometry.leans:
+        geometry = VectorBeam.from_poses(geometry.poses(), geometry.det_shape)
     try:
         import leapctype
     except ImportError as error:

@@ -1,5 +1,6 @@
 """Any linear operator with an adjoint, as a projector."""
 
+import warnings
 from collections.abc import Callable
 from itertools import chain
 from typing import Any
@@ -58,6 +59,13 @@ class OperatorProjector(BaseProjector):
             raise ValueError(f"the operator must return projections, but returned shape {shape}")
         super().__init__(operator.grid, shape)
         self.operator = operator
+        if _learns(operator):
+            warnings.warn(
+                f"this {type(operator).__name__} holds tensors that require a gradient, but as a "
+                "projector it runs with no graph and they get none; apply it to the volume that "
+                "layer(return_volume=True) gives, or use an inrgrad.Projector",
+                stacklevel=2,
+            )
         warn_unless_adjoint(self, "this operator", "use a matched pair with the same scale")
 
     def _project(self, x: Tensor, views: Tensor | None) -> Tensor:
@@ -81,6 +89,17 @@ class OperatorProjector(BaseProjector):
                 "reshape its result"
             )
         return result.to(data, copy=True, memory_format=torch.contiguous_format)
+
+
+def _learns(operator: Any) -> bool:
+    """Whether a parameter, an attribute or a projector's geometry in `operator` is learned."""
+    parts = [operator, *getattr(operator, "__dict__", {}).values()]
+    modules = [module for part in parts if isinstance(part, nn.Module) for module in part.modules()]
+    tensors = [*parts, *(parameter for module in modules for parameter in module.parameters())]
+    for module in modules:
+        if isinstance(geometry := getattr(module, "geometry", None), Geometry):
+            tensors += [source.tensor for source in geometry.sources()]
+    return any(isinstance(tensor, Tensor) and tensor.requires_grad for tensor in tensors)
 
 
 def _method(operator: Any, names: tuple[str, str]) -> Callable[[Tensor], Any] | None:

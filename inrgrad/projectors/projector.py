@@ -1,5 +1,6 @@
 """The package's own projector."""
 
+import copy
 from collections.abc import Iterable
 
 import torch
@@ -8,18 +9,23 @@ from torch import Tensor
 from .. import checks
 from ..checks import Views
 from ..geometry import Geometry, Grid, Runs
+from ..geometry.arrays import on_host
 from ..kernels import ops
 from ..kernels.dispatch import kernels_for
 from ..kernels.interface import Detector
 from .base import BaseProjector
-from .view_table import fbp_table, view_table
+from .view_table import ViewTable, fbp_table
 
 
 class Projector(BaseProjector):
     """Line integrals `A(x)` through a grid, and their exact adjoint `A.T(y)`.
 
-    Both run where their input is. Voxels outside the grid's field of view count as 0.
+    Both run where their input is. Voxels outside the grid's field of view count as 0. If the
+    geometry holds tensors that require a gradient, both follow their updates and give them one.
     """
+
+    _learned: ViewTable | None = None
+    _held: Tensor | None = None  # the table of a copy that `at` made
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
         if not isinstance(geometry, Geometry) or not isinstance(grid, Grid):
@@ -34,13 +40,31 @@ class Projector(BaseProjector):
             )
         super().__init__(grid, geometry.shape)
         self.geometry = geometry
-        self._table = view_table(geometry, grid)
+        views = on_host(lambda: ViewTable(geometry, grid))
+        self._table = views.on(None)  # which also checks a learned geometry as it starts
+        if geometry.sources():
+            self._learned = views
         self._rows, self._cols = (1, *geometry.det_shape)[-2:]
         # Not buffers: they follow the input, and `.half()` must not round them.
         self._placed: dict[tuple[torch.device, torch.dtype], tuple[Runs, Detector]] = {}
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.grid}"
+
+    def learned_table(self) -> Tensor | None:
+        if self._learned is None or self._held is not None:
+            return self._held
+        devices = (source.tensor.device for source in self.geometry.sources())
+        # Apple's GPUs have no float64.
+        remote = (device for device in devices if device.type not in ("cpu", "mps"))
+        return self._learned.on(next(remote, torch.device("cpu")))
+
+    def at(self, table: Tensor | None) -> "Projector":
+        if table is None:
+            return self
+        held = copy.copy(self)
+        held._held = table.detach()
+        return held
 
     def placed(self, like: Tensor, views: Tensor | None = None) -> tuple[Runs, Detector]:
         """The field of view and these views, for kernels that work on tensors like `like`."""
@@ -51,27 +75,49 @@ class Projector(BaseProjector):
                 detector = Detector(table, self._rows, self._cols)
                 self._placed[key] = self.grid.runs.to(like.device), detector
         runs, detector = self._placed[key]
+        if (learned := self.learned_table()) is not None:
+            table = learned.detach().to(like.dtype).to(like.device, non_blocking=learned.is_cpu)
+            detector = Detector(table, self._rows, self._cols)
         return runs, detector.select(views)
+
+    def in_table(self, rows: Tensor, views: Tensor | None) -> Tensor:
+        """The gradient by the table that this projector is held at, from that by these views."""
+        assert self._held is not None
+        rows = rows.to(self._held.device).double()
+        if views is None:
+            return rows
+        views = views.to(rows.device, non_blocking=True)
+        return torch.zeros_like(self._held).index_add_(0, views, rows)
 
     def backproject_filtered(self, chunks: Iterable[tuple[Views, Tensor]]) -> Tensor:
         """The backprojection of FBP, from chunks of `(views, filtered projections)`.
 
         Each view adds its mean over the voxel's footprint, times the magnification squared.
         """
-        table, values = torch.from_numpy(fbp_table(self._table)), None
+        values = None
         for views, data in chunks:
-            picked = checks.view_indices(views, len(table))
+            picked = checks.view_indices(views, self.projection_shape[0])
             checks.require_projection_shape(data.shape, self._shape_of(picked))
-            runs, _ = self.placed(data)
+            runs, detector = self._placed_for_fbp(data, picked)
             values = data.new_zeros(runs.count) if values is None else values
-            detector = Detector(table[picked].to(data), self._rows, self._cols)
             kernels_for(data).backproject_chunk(runs, 0, detector, data.contiguous(), values)
         if values is None:
             raise ValueError("there are no projections to backproject")
         return kernels_for(values).unpack(runs, values)
+
+    def project_for_fbp(self, x: Tensor, views: Tensor) -> Tensor:
+        """The adjoint of `backproject_filtered`, for one of its chunks."""
+        return ops.project(x, *self._placed_for_fbp(x, views))
+
+    def _placed_for_fbp(self, like: Tensor, views: Tensor) -> tuple[Runs, Detector]:
+        runs, detector = self.placed(like, views)
+        return runs, Detector(fbp_table(detector.table), self._rows, self._cols)
 
     def _project(self, x: Tensor, views: Tensor | None) -> Tensor:
         return ops.project(x, *self.placed(x, views))
 
     def _backproject(self, y: Tensor, views: Tensor | None) -> Tensor:
         return ops.backproject(y, *self.placed(y, views))
+
+    def _table_gradient(self, x: Tensor, y: Tensor, views: Tensor | None) -> Tensor:
+        return self.in_table(ops.table_gradient(x, y, *self.placed(x, views)), views)

@@ -1,84 +1,172 @@
 """Turns a geometry and a grid into the table of views that csrc/common/footprint.h reads.
 
 A view is three affine forms (u, v, w) of a point: it lands on column u / w and row v / w, where
-pixel i spans [i, i + 1). `forms` arrays are `[views, 3, 4]`, acting on (x, y, z, 1) in mm.
+pixel i spans [i, i + 1). `forms` are `[views, 3, 4]`, acting on (x, y, z, 1) in mm.
+
+A fixed geometry's table is worked out once, by NumPy. A learned one's is worked out at every use,
+by torch, where its tensors are.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..checks import Array
-from ..geometry import CircularBeam, ConeBeam, FanBeam, Geometry, Grid
+from ..geometry import CircularBeam, FanBeam, Geometry, Grid, Poses
+from ..geometry.arrays import Values, beside, cross, inverse, library
 
-_AXIS_ORDERS = np.array([[1, 2, 0, 3], [2, 0, 1, 3], [0, 1, 2, 3]])  # (a, b, along, 1) by line axis
 
+class ViewTable:
+    """Makes the `[views, 25]` table, in float64 and in the order of the fields of `View`."""
 
-def view_table(geometry: Geometry, grid: Grid) -> Array:
-    """The `[views, 25]` table, in the order of the fields of `View`."""
-    rows, cols = (1, *geometry.det_shape)[-2:]
-    spacing = np.array((*grid.spacing[::-1], 1.0)[:3])
-    to_mm = np.diag([*spacing, 1.0])
-    to_mm[: grid.ndim, 3] = grid.center[::-1]
-    hull = to_mm @ _hull(grid)
+    def __init__(self, geometry: Geometry, grid: Grid) -> None:
+        self._geometry, self._grid = geometry, grid
+        self._rows, self._cols = (1, *geometry.det_shape)[-2:]
+        self._curved = geometry.arc() is not None
+        spacing = np.array((*grid.spacing[::-1], 1.0)[:3])
+        self._volume = float(spacing.prod())
+        self._to_mm = np.diag([*spacing, 1.0])
+        self._to_mm[: grid.ndim, 3] = grid.center[::-1]
+        self._hull = self._to_mm @ _hull(grid)
 
-    arc = geometry if isinstance(geometry, ConeBeam) and geometry.curved else None
-    forms = _arc_forms(arc) if arc else _flat_forms(geometry)
-    _require_in_front(forms[:, 2] @ hull, geometry, grid)
-    if isinstance(geometry, FanBeam):
-        _require_narrow_pixels(geometry, grid)
+    def on(self, device: torch.device | None) -> Values:
+        """The present table, as a tensor with a graph on `device`, or with `None` as an array."""
+        geometry, poses = self._geometry, self._geometry.poses_on(device)
+        xp, hull, refusals = library(poses.source), beside(poses.source, self._hull), _Refusals()
+        zeros = xp.zeros_like(poses.source)
+        if isinstance(geometry, CircularBeam):
+            spacing = geometry.values("det_spacing", device)
+            refusals.add(xp.amin(spacing, 0)[None] <= 0, _not_positive)
+        if self._curved:
+            forms, obliquity2, arc = self._curved_views(poses, device)
+        else:
+            forms, arc = _flat_forms(poses), zeros
+        refusals.add(~xp.isfinite(forms.sum((1, 2))), _not_finite)
+        refusals.add(xp.amin(forms[:, 2] @ hull, 1) <= 1e-4, self._behind)
+        if isinstance(geometry, FanBeam) and not self._curved:
+            refusals.add(spacing > self._widest(geometry.values("sdd", device)), self._too_wide)
 
-    table = np.zeros((geometry.num_views, 25))
-    table[:, 18] = 2
-    sizes = np.tile([cols, rows], (geometry.num_views, 1))
-    if not isinstance(geometry, CircularBeam):
-        table[:, 18:21] = _orient(forms, sizes, hull)
-    if arc:
-        (row, col), (height, width) = arc.det_center, arc.det_spacing
-        table[:, 21:24] = arc.sdd / width, col + 0.5, row + 0.5
+        sizes = zeros[:, :2] + beside(zeros, [float(self._cols), self._rows])
+        layout = zeros + beside(zeros, [2.0, 0, 0])
+        upright = isinstance(geometry, CircularBeam) and not geometry.leans
+        if not upright:
+            forms, sizes, layout = _oriented(forms, sizes, hull, refusals)
+        if not self._curved:
+            obliquity2 = _obliquity2(forms, sizes)
+        forms = forms @ beside(forms, self._to_mm)
+        if not upright:
+            forms = self._levelled(_along_lines(forms, layout[:, 0]))
+        obliquity2 = refusals.marked(obliquity2 * self._volume**2)
+        return xp.concatenate([forms.reshape(-1, 12), obliquity2, layout, arc, zeros[:, :1]], 1)
+
+    def _curved_views(self, poses: Poses, device: torch.device | None) -> tuple[Values, ...]:
+        """The forms (across the central ray, up, and along it), the obliquity and the arc."""
+        spacing, center, sdd = (
+            self._geometry.values(name, device) for name in ("det_spacing", "det_center", "sdd")
+        )
+        xp, zero = library(poses.source), 0 * sdd
+        height, row = (spacing[0], center[0]) if len(spacing) == 2 else (zero + 1, zero)
+        across, up = poses.col_step / spacing[-1] / sdd, poses.row_step / height
+        forms = _affine(xp.stack([across, up / height, cross(up, across)], 1), poses.source)
         # The squared secant of the ray's elevation, over the pixel's area squared.
-        slope, middle = height / arc.sdd, (rows - 1) / 2 - row
-        secant2 = [1 + (slope * middle) ** 2, 0, 0, 2 * slope**2 * middle, 0, slope**2]
-        table[:, 12:18] = np.array(secant2) * (spacing.prod() / (height * width)) ** 2
-    else:
-        table[:, 12:18] = _obliquity2(forms, sizes) * spacing.prod() ** 2
+        slope, middle = height / sdd, (self._rows - 1) / 2 - row
+        secant2 = [1 + (slope * middle) ** 2, zero, zero, 2 * slope**2 * middle, zero, slope**2]
+        arc = xp.stack([sdd / spacing[-1], center[-1] + 0.5, row + 0.5])
+        each = xp.zeros_like(poses.source[:, :1])
+        return forms, each + xp.stack(secant2) / (height * spacing[-1]) ** 2, each + arc
 
-    order = _AXIS_ORDERS[table[:, 18].astype(int)]
-    forms = np.take_along_axis(forms @ to_mm, order[:, None, :], axis=2)
-    # Rounding must not send an upright detector down the slower path for tilted ones.
-    drift = (np.abs(forms[:, 0, 2]) + np.abs(forms[:, 2, 2]) * max(rows, cols)) * max(grid.shape)
-    forms[drift < 1e-4, ::2, 2] = 0
-    table[:, :12] = forms.reshape(-1, 12)
-    return table
+    def _levelled(self, forms: Values) -> Values:
+        """Rounding must not send an upright detector down the slower path for tilted ones."""
+        fixed = _fixed(forms)
+        drift = abs(fixed[:, 0, 2]) + abs(fixed[:, 2, 2]) * max(self._rows, self._cols)
+        level = drift * max(self._grid.shape) < 1e-4
+        # By subtraction, which keeps the gradient of a tilt that starts at 0.
+        return forms - fixed * (level[:, None, None] & beside(forms, _TILTING))
+
+    def _widest(self, sdd: Values) -> Values:
+        """Both edges of a pixel must cross the lines of voxels that its middle crosses steepest."""
+        return sdd / 2 * min(self._grid.spacing) / max(self._grid.spacing)
+
+    def _too_wide(self, view: int) -> str:
+        (pixel,), sdd = (self._geometry.values(name, None) for name in ("det_spacing", "sdd"))
+        return (
+            f"det_spacing is {pixel:g} mm, but at sdd {sdd:g} mm and voxels of "
+            f"{self._grid.spacing} mm a pixel can be at most {self._widest(sdd):g} mm wide; "
+            "det_spacing is the size of one pixel, not of the detector"
+        )
+
+    def _behind(self, view: int) -> str:
+        geometry, extent = self._geometry, " x ".join(f"{side:g}" for side in self._grid.extent)
+        sod = f" and sod is {geometry.sod:g} mm" if hasattr(geometry, "sod") else ""
+        return (
+            f"the source is inside the grid, or part of the grid is behind it, in view {view}: "
+            f"the grid spans {extent} mm{sod}; make the grid smaller or check its spacing, its "
+            "center and the distances"
+        )
 
 
-def fbp_table(table: Array) -> Array:
+_TILTING = np.outer([1, 0, 1], [0, 0, 1, 0]) != 0  # how u and w change along a line
+
+
+class _Refusals:
+    """Views that cannot be modelled. Raising would wait for a GPU, so there they come out NaN."""
+
+    def __init__(self) -> None:
+        self._views: Values = None
+
+    def add(self, views: Values, message: Callable[[int], str]) -> None:
+        if isinstance(views, Tensor) and not views.is_cpu:
+            self._views = views if self._views is None else self._views | views
+        elif views.any():
+            raise ValueError(message(views.tolist().index(True)))
+
+    def marked(self, obliquity2: Values) -> Values:
+        if self._views is None:
+            return obliquity2
+        return obliquity2.masked_fill(self._views[:, None], torch.nan)
+
+
+def _not_positive(view: int) -> str:
+    return "det_spacing must stay positive, but an update has taken it to 0 or below"
+
+
+def _not_finite(view: int) -> str:
+    return f"an update has made the pose of view {view} degenerate, NaN or infinite"
+
+
+def _too_spread(view: int) -> str:
+    return (
+        f"in view {view} the rays through the grid spread too widely to be modelled; move the "
+        "source away from the grid, or split the detector into parts"
+    )
+
+
+def fbp_table(table: Tensor) -> Tensor:
     """The table whose adjoint weights a voxel's mean pixel by its magnification squared."""
-    weighted = table.copy()
-    weighted[:, 12:18] = 1, 0, 0, 0, 0, 0
-    weighted[:, 24] = 1
+    weighted = table.clone()
+    weighted[:, 13:18] = 0
+    weighted[:, 12] = weighted[:, 24] = 1
     return weighted
 
 
-def _affine(gradients: Array, origin: Array) -> Array:
-    return np.concatenate([gradients, -gradients @ origin[..., None]], axis=2)
+def _fixed(values: Values) -> Values:
+    return values.detach() if isinstance(values, Tensor) else values
 
 
-def _flat_forms(geometry: Geometry) -> Array:
-    poses = geometry.poses()
+def _affine(gradients: Values, origin: Values) -> Values:
+    return library(origin).concatenate([gradients, -gradients @ origin[..., None]], 2)
+
+
+def _flat_forms(poses: Poses) -> Values:
     edge = poses.corner - (poses.col_step + poses.row_step) / 2
-    ahead = -poses.source if poses.parallel else edge - poses.source
-    gradients = np.linalg.inv(np.stack([poses.col_step, poses.row_step, ahead], axis=2))
-    forms = _affine(gradients, edge if poses.parallel else poses.source)
-    if poses.parallel:
-        forms[:, 2] = 0, 0, 0, 1
-    return forms
-
-
-def _arc_forms(geometry: ConeBeam) -> Array:
-    """On a curved detector: across the central ray, up, and along it."""
-    poses = geometry.poses()
-    across = poses.col_step / geometry.det_spacing[1] / geometry.sdd
-    up = poses.row_step / geometry.det_spacing[0] ** 2
-    return _affine(np.stack([across, up, np.cross([0, 0, 1], across)], axis=1), poses.source)
+    if not poses.parallel:
+        return _affine(inverse(poses.col_step, poses.row_step, edge - poses.source), poses.source)
+    forms = _affine(inverse(poses.col_step, poses.row_step, -poses.source), edge)
+    xp = library(forms)
+    w = xp.zeros_like(forms[:, 2:]) + beside(forms, [0.0, 0, 0, 1])
+    return xp.concatenate([forms[:, :2], w], 1)
 
 
 def _hull(grid: Grid, sides: int = 32) -> Array:
@@ -102,64 +190,49 @@ def _hull(grid: Grid, sides: int = 32) -> Array:
     return np.stack([np.tile(x, 2), np.tile(y, 2), heights.repeat(sides), np.ones(2 * sides)])
 
 
-def _require_in_front(depths: Array, geometry: Geometry, grid: Grid) -> None:
-    behind = depths.min(axis=1) <= 1e-4
-    if behind.any():
-        extent = " x ".join(f"{side:g}" for side in grid.extent)
-        sod = f" and sod is {geometry.sod:g} mm" if hasattr(geometry, "sod") else ""
-        raise ValueError(
-            f"the source is inside the grid, or part of the grid is behind it, in view "
-            f"{behind.argmax()}: the grid spans {extent} mm{sod}; make the grid smaller or "
-            "check its spacing, its center and the distances"
-        )
-
-
-def _require_narrow_pixels(geometry: FanBeam, grid: Grid) -> None:
-    """Both edges of a pixel must cross the lines of voxels that its middle crosses most steeply."""
-    (pixel,), widest = (
-        geometry.det_spacing,
-        geometry.sdd / 2 * min(grid.spacing) / max(grid.spacing),
-    )
-    if pixel > widest:
-        raise ValueError(
-            f"det_spacing is {pixel:g} mm, but at sdd {geometry.sdd:g} mm and voxels of "
-            f"{grid.spacing} mm a pixel can be at most {widest:g} mm wide; det_spacing is the size "
-            "of one pixel, not of the detector"
-        )
-
-
-def _orient(forms: Array, sizes: Array, hull: Array) -> Array:
+def _oriented(
+    forms: Values, sizes: Values, hull: Values, refusals: _Refusals
+) -> tuple[Values, Values, Values]:
     """Pick each view's line axis, and the detector axis that those lines climb most steeply.
 
-    Swaps and flips `forms` and `sizes` to match, and returns (line axis, swapped, flipped).
+    Returns `forms` and `sizes`, swapped and flipped to match, and (line axis, swapped, flipped).
     """
-    shadow = (forms[:, :2] @ hull) / (forms[:, 2:] @ hull)
-    ends = np.stack([shadow.min(axis=2), shadow.max(axis=2)], axis=2).clip(0, sizes[..., None])
-    ends += [-1, 1]
+    xp, fixed = library(forms), _fixed(forms)
+    shadow = (fixed[:, :2] @ hull) / (fixed[:, 2:] @ hull)
+    ends = xp.stack([xp.amin(shadow, 2), xp.amax(shadow, 2)], 2).clip(0, None)
+    ends = xp.minimum(ends, sizes[..., None]) + beside(forms, [-1.0, 1.0])
     # The normals of the planes of rays through those ends: [views, detector axis, end, xyz].
-    normals = forms[:, :2, None, :3] - ends[..., None] * forms[:, 2, None, None, :3]
-    normals /= np.linalg.norm(normals, axis=3, keepdims=True)
-    climb = np.maximum(normals.min(axis=2), -normals.max(axis=2))
-    if (hopeless := climb.max(axis=(1, 2)) < 0.05).any():
-        raise ValueError(
-            f"in view {hopeless.argmax()} the rays through the grid spread too widely to be "
-            "modelled; move the source away from the grid, or split the detector into parts"
-        )
+    normals = fixed[:, :2, None, :3] - ends[..., None] * fixed[:, 2, None, None, :3]
+    normals = normals / xp.sqrt((normals**2).sum(3))[..., None]
+    climb = xp.maximum(xp.amin(normals, 2), -xp.amax(normals, 2))
+    refusals.add(xp.amax(climb, (1, 2)) < 0.05, _too_spread)
     # Only lines along z are vectorised, so they win whenever they are steep enough.
-    score = climb + np.array([0, 0, 1]) * (climb >= 0.5)
-    detector_axis, line_axis = np.divmod(score.reshape(-1, 6).argmax(axis=1), 3)
-    swapped = detector_axis == 0
-    flipped = normals[np.arange(len(forms)), detector_axis, 0, line_axis] < 0
-    forms[swapped, :2] = forms[swapped, 1::-1]
-    sizes[swapped] = sizes[swapped, ::-1]
-    forms[flipped, 1] = sizes[flipped, 1, None] * forms[flipped, 2] - forms[flipped, 1]
-    return np.stack([line_axis, swapped, flipped], axis=1)
+    score = climb + beside(forms, [0.0, 0, 1]) * (climb >= 0.5)
+    best = score.reshape(-1, 6).argmax(1)
+    chosen = best[:, None] == beside(forms, np.arange(6))
+    flipped = (normals[:, :, 0].reshape(-1, 6) * chosen).sum(1)[:, None] < 0
+    swapped = best[:, None] < 3
+
+    u, v, w = (forms[:, k] for k in range(3))
+    u, v = xp.where(swapped, v, u), xp.where(swapped, u, v)
+    sizes = xp.where(swapped, xp.flip(sizes, (1,)), sizes)
+    v = xp.where(flipped, sizes[:, 1:] * w - v, v)
+    layout = xp.concatenate([best[:, None] % 3, swapped, flipped], 1) + xp.zeros_like(u[:, :3])
+    return xp.stack([u, v, w], 1), sizes, layout
 
 
-def _obliquity2(forms: Array, sizes: Array) -> Array:
+def _along_lines(forms: Values, line_axis: Values) -> Values:
+    """The forms' coefficients in the order (a, b, along the line, 1)."""
+    xp, axis = library(forms), line_axis[:, None, None]
+    yzx, zxy = (xp.roll(forms[..., :3], shift, 2) for shift in (-1, 1))
+    turned = xp.where(axis == 0, yzx, xp.where(axis == 1, zxy, forms[..., :3]))
+    return xp.concatenate([turned, forms[..., 3:]], 2)
+
+
+def _obliquity2(forms: Values, sizes: Values) -> Values:
     """|(U - c W) x (V - r W)|^2 as a polynomial in (c, r) from the middle of the detector."""
     w = forms[:, 2, :3]
     u, v = (forms[:, k, :3] - sizes[:, k, None] / 2 * w for k in (0, 1))
-    one, c, r = np.cross(u, v), np.cross(v, w), np.cross(w, u)
+    one, c, r = cross(u, v), cross(v, w), cross(w, u)
     terms = [one * one, 2 * one * c, c * c, 2 * one * r, 2 * r * c, r * r]
-    return np.stack(terms, axis=1).sum(axis=2)
+    return library(forms).stack(terms, 1).sum(2)

@@ -40,6 +40,8 @@ GEOMETRIES_2D = {
     "fan": fan(turn(90)),
     "fan, 2.5 turns": fan(turn(150, 900)),
     "fan, offsets": fan(turn(90), det_center=110.3, axis_offset=-4),
+    "fan, curved": fan(turn(90), det_center=110.3, axis_offset=-4, curved=True),
+    "fan, curved, short": fan(turn(80, 235, 200), curved=True),
     "fan, uneven": fan(UNEVEN),
     "fan, random": fan(RANDOM),
     "fan, short": fan(turn(80, 232, 200)),
@@ -61,6 +63,7 @@ GEOMETRIES_3D = {
     "cone": cone(turn(60), det_center=(20, 47), axis_offset=2),
     "short": cone(turn(50, 205, -40), sod=600),
     "curved": cone(turn(60), curved=True, axis_offset=2),
+    "leaning": cone(turn(60), (60, 90), 600, tilt_deg=0.5, roll_deg=-12),
     "displaced": cone(turn(80), (44, 60), det_center=(21, 47)),
     **{
         str(pose): VectorBeam(as_vectors(cone(turn(50, 230), (70, 90), 600), **pose), (70, 90))
@@ -95,6 +98,41 @@ def test_orbits_are_joined_where_each_sees_the_object():
     grid = Grid((46, 32, 32), 1.0)
     assert error(VectorBeam(table.reshape(-1, 12), one.det_shape), tall, grid) < 0.025
     assert error(one, tall, grid) > 0.3
+
+
+def test_laminography_gets_a_warning_and_its_vector_twins_result():
+    geometry, grid = cone(turn(12), (20, 24), tilt_deg=40), Grid((4, 9, 9), 1.0)
+    y = torch.rand(geometry.shape)
+    with pytest.warns(UserWarning, match="no ray is square to the rotation axis"):
+        got = fbp(y, Projector(geometry, grid))
+    assert (
+        relative_error(got, fbp(y, Projector(VectorBeam(as_vectors(geometry), (20, 24)), grid)))
+        < 1e-4
+    )
+
+
+_SMALL = cone(turn(8), (9, 12))
+_TWO_ORBITS = np.vstack([as_vectors(_SMALL, roll=95, shift=(0, 0, z)) for z in (-2, 2)])
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        fan(turn(9), 30, det_center=9),
+        fan(turn(9), 30, curved=True),
+        cone(turn(8), (9, 12), roll_deg=20),
+        VectorBeam(_TWO_ORBITS, _SMALL.det_shape),
+    ],
+)
+def test_the_gradient_by_the_data_is_the_adjoint(geometry, device):
+    A = Projector(geometry, Grid((6, 9, 10)[-geometry.ndim :], 1.0))
+    y = torch.randn(2, *geometry.shape, device=device, requires_grad=True)
+    volume = fbp(y, A)
+    (gradient,) = torch.autograd.grad(volume, y, volume)
+    other = torch.randn_like(y) + y.detach()
+    assert (gradient * other).sum().item() == pytest.approx(
+        (volume * fbp(other, A)).sum().item(), rel=1e-4
+    )
 
 
 def test_an_object_wider_than_the_detector_keeps_its_value():

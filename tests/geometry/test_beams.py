@@ -7,9 +7,17 @@ import torch
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, VectorBeam
 from inrgrad.phantoms.shapes import Blob, Phantom
 from tests.measures import relative_error
+from tests.scans import as_matrices, as_vectors
 
 # ASTRA's cone_vec rows: source, middle of the detector, pixel (0,0) to (0,1), pixel (0,0) to (1,0).
 ASTRA_ROW = [0, -60, 0, 0, 30, 0, 1.5, 0, 0, 0, 0, 2]
+LEAN = np.degrees(np.arcsin(0.6))
+# A pinhole at y = -50 that looks along y, with a focal length of 240 pixels.
+MATRIX = np.array([[240, 0, 49], [0, 240, 30], [0, 0, 1]]) @ [
+    [1, 0, 0, 0],
+    [0, 0, 1, 0],
+    [0, 1, 0, 50],
+]
 
 
 def centroid(geometry, point):
@@ -38,6 +46,16 @@ def centroid(geometry, point):
             [30 + 5 * 2 / 0.5, 149 + 100 * np.arctan(30 / 40) / 0.5],
         ),
         (VectorBeam.from_astra([ASTRA_ROW], (9, 13)), (3, 0, -4), [4 - 3, 6 + 3]),
+        (FanBeam([0], 299, 0.5, 40, 100, curved=True), (30, 0), [149 + 200 * np.arctan(30 / 40)]),
+        # A point 10 mm up the axis comes 6 mm nearer to the source, or moves 6 mm to the side.
+        (ConeBeam([70], (99, 9), 0.5, 46, 80, tilt_deg=LEAN), (0, 0, 10), [49 + 8 * 2 / 0.5, 4]),
+        (ConeBeam([70], (99, 99), 0.5, 40, 80, roll_deg=LEAN), (0, 0, 10), [49 + 32, 49 + 24]),
+        (
+            ConeBeam([70], (99, 99), 0.5, 46, 80, tilt_deg=LEAN, roll_deg=LEAN),
+            (0, 0, 10),
+            [49 + 32 * 0.8, 49 + 32 * 0.6],
+        ),
+        (VectorBeam.from_matrices([MATRIX], (61, 99), 0.5), (3, 10, -2), [30 - 8, 49 + 12]),
     ],
 )
 def test_a_point_lands_where_the_conventions_say(geometry, point, pixel):
@@ -55,6 +73,18 @@ def test_a_cone_beam_and_its_vectors_project_alike():
     vectors, grid = VectorBeam.from_poses(cone.poses(), cone.det_shape), Grid((7, 8, 9), 1.0)
     x = torch.rand(grid.shape)
     assert relative_error(Projector(vectors, grid)(x), Projector(cone, grid)(x)) < 1e-5
+
+
+@pytest.mark.parametrize("origin", [(0, 0, 0), (300, -200, 40)])
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_matrices_of_any_scale_and_sign_give_their_poses_back(origin, mirrored):
+    cone = ConeBeam([0, 50, 130, 200], (11, 14), (1.3, 1.7), 40, 70, (4.2, 7.9), 0.6)
+    vectors = as_vectors(cone, roll=20, nod=5, lean=10, shift=origin)
+    vectors[:, 6:9] *= -1 if mirrored else 1
+    scales = np.array([1, -1, 1e-5, -3e4])[:, None, None]
+    matrices = scales * as_matrices(VectorBeam(vectors, (11, 14)))
+    found = VectorBeam.from_matrices(matrices, (11, 14), (1.3, 1.7))
+    np.testing.assert_allclose(found.vectors, vectors, atol=1e-8)
 
 
 def test_astras_vectors_for_a_cone_beam_are_ours():
@@ -110,6 +140,16 @@ MISTAKES = {
     "view 1 of vectors is degenerate": lambda: VectorBeam(
         [ASTRA_ROW, [*ASTRA_ROW[:9], 3, 0, 0]], (4, 4)
     ),
+    "tilt_deg must be between -90 and 90": lambda: ConeBeam([0], (4, 4), 1, 30, 60, tilt_deg=90),
+    "curved detector must be parallel to the rotation axis": lambda: ConeBeam(
+        [0], (4, 4), 1, 30, 60, curved=True, tilt_deg=1
+    ),
+    "reaches 95 degrees from its central": lambda: FanBeam([0], 200, 1, 30, 60, curved=True),
+    r"shape \(views, 3, 4\), got \(3, 4\)": lambda: VectorBeam.from_matrices(MATRIX, (4, 4), 1),
+    "matrix of view 1 has no source": lambda: VectorBeam.from_matrices(
+        [MATRIX, np.eye(4)[[0, 2, 3]]], (4, 4), 1
+    ),
+    "on which side of the source": lambda: VectorBeam.from_matrices([np.eye(4)[:3]], (4, 4), 1),
     "cannot hold a parallel beam": lambda: VectorBeam.from_poses(
         ParallelBeam([0], (4, 4), 1).poses(), (4, 4)
     ),

@@ -7,7 +7,18 @@ from hypothesis import strategies as st
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, VectorBeam
 from tests.scans import as_vectors
 
-KINDS = ["parallel", "fan", "parallel 3D", "cone", "curved", "helical", "tilted", "any pose"]
+KINDS = [
+    "parallel",
+    "fan",
+    "parallel 3D",
+    "cone",
+    "curved",
+    "helical",
+    "tilted",
+    "any pose",
+    "curved fan",
+]
+KINDS_2D = ["parallel", "fan", "curved fan"]
 
 
 def _between(low, high):
@@ -49,8 +60,8 @@ def _geometries(draw, kind, grid, degenerate):
     sod = radius * 10 ** draw(_between(-0.1, 5) if degenerate else _between(0.1, 2))
     zoom = draw(_between(1, 5))
     common = angles, det_shape, pixel * zoom, sod, sod * zoom, center, draw(_between(-2, 2))
-    if kind == "fan":
-        return FanBeam(*common)
+    if kind.endswith("fan"):
+        return FanBeam(*common, curved=kind == "curved fan")
     pitch = draw(_between(-30, 30)) if kind in ("helical", "curved") else 0
     cone = ConeBeam(*common, pitch=pitch, curved=kind == "curved")
     if kind not in ("tilted", "any pose"):
@@ -64,7 +75,7 @@ def _geometries(draw, kind, grid, degenerate):
 def projectors(draw, kind, degenerate=False):
     """With `degenerate`: needle-like voxels, a source that grazes the grid, rays that miss it."""
     try:
-        grid = draw(_grids(2 if kind in ("parallel", "fan") else 3, degenerate))
+        grid = draw(_grids(2 if kind in KINDS_2D else 3, degenerate))
         return Projector(draw(_geometries(kind, grid, degenerate)), grid)
     except ValueError:  # refused, so it reaches no kernel
         assume(False)

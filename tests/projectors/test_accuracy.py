@@ -10,7 +10,7 @@ import torch
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, VectorBeam
 from inrgrad.phantoms.shapes import Blob, Ellipsoid, Phantom
 from tests.measures import relative_error
-from tests.scans import as_vectors
+from tests.scans import as_matrices, as_vectors
 
 ANGLES = [0, 17, 45, 90, 133, 228, 301]
 SOD, SDD = 90, 170
@@ -39,8 +39,9 @@ def scan(kind, width):
     center = 0.46 * shape[0], 0.53 * shape[1]
     if kind == "parallel":
         return ParallelBeam(ANGLES, shape[1], pixel[1], center[1])
-    if kind == "fan":
-        return FanBeam(ANGLES, shape[1], pixel[1] * SDD / SOD, SOD, SDD, center[1], 1.3)
+    if kind in ("fan", "curved fan"):
+        distances = SOD, SDD, center[1], 1.3
+        return FanBeam(ANGLES, shape[1], pixel[1] * SDD / SOD, *distances, kind == "curved fan")
     angles = ANGLES[1::2]
     if kind == "parallel 3D":
         return ParallelBeam(angles, shape, pixel, center)
@@ -48,6 +49,9 @@ def scan(kind, width):
     if kind == "displaced":
         options["det_center"] = center[0], 0.08 * shape[1]
     cone = ConeBeam(angles, shape, pixel * SDD / SOD, SOD, SDD, **options)
+    if kind == "matrices":
+        matrices = as_matrices(VectorBeam(as_vectors(cone, **POSES["tilted"]), shape))
+        return VectorBeam.from_matrices(matrices, shape, cone.det_spacing)
     return VectorBeam(as_vectors(cone, **POSES[kind]), shape) if kind in POSES else cone
 
 
@@ -57,6 +61,10 @@ CONES = {
     "curved": {"curved": True},
     "helical": {"pitch": 30},
     "curved and helical": {"curved": True, "pitch": -25},
+    "leaning axis": {"tilt_deg": 4, "roll_deg": -3},
+    "axis tilted by 45": {"tilt_deg": 45},
+    "axis tilted by 70": {"tilt_deg": -70},
+    "matrices": {},
 }
 POSES = {
     "tilted": {"roll": 4, "nod": -6, "lean": 3, "shift": (1, -2, 3)},
@@ -83,7 +91,7 @@ STEEP_AND_COARSE = {("diagonal", 0.3): 0.035, ("laminography", 0.3): 0.025}
 
 
 @pytest.mark.parametrize("ratio", [0.3, 1, 4])
-@pytest.mark.parametrize("kind", ["parallel", "fan", "parallel 3D", *CONES, *POSES])
+@pytest.mark.parametrize("kind", ["parallel", "fan", "curved fan", "parallel 3D", *CONES, *POSES])
 def test_projections_match_closed_forms(kind, ratio, device, build):
     projector, volume, exact = case(kind, ratio)
     error = relative_error(projector(volume.to(device)), exact)
@@ -105,9 +113,11 @@ def test_a_uniform_object_gives_its_chords_without_ripple(ndim, device, build):
         np.testing.assert_allclose(got.cpu().reshape(chords.shape), chords, rtol=1e-4)
 
 
-def test_a_wide_fan_matches_a_disc(device, build):
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_wide_fan_matches_a_disc(curved, device, build):
     """Of 150 degrees, so that one view's rays cross the lines of voxels in three ways."""
-    geometry, grid = FanBeam([0, 30, 45, 200], 300, 1.0, 33, 40), Grid((128, 128), 0.5)
+    geometry = FanBeam([0, 30, 45, 200], 300, 0.35 if curved else 1.0, 33, 40, curved=curved)
+    grid = Grid((128, 128), 0.5)
     disc = Phantom([Ellipsoid((0.5, -0.3), 30)])
     got = Projector(geometry, grid)(disc.volume(grid, samples=3).to(device))
     assert relative_error(got, disc.projections(geometry, samples=3)) < 0.02
