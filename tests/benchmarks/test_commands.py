@@ -62,6 +62,13 @@ def test_a_step_is_compared_with_each_peer(run):
     assert row["speed-up over autodiff"] == pytest.approx(row["autodiff (s)"] / ours)
 
 
+def test_a_learned_geometry_is_timed_against_a_fixed_one(run):
+    rows = run("speed.geometry --cases fan-curved cone128 --scale 0.04 --seconds 1e-3")["rows"]
+    assert [row["work"] for row in rows] == ["HashGrid step", "A(x) and backward"] * 2
+    for row in rows:
+        assert row["learned over fixed"] == pytest.approx(row["learned (s)"] / row["fixed (s)"])
+
+
 def test_a_finer_grid_gives_the_step_of_a_coarser_one(run):
     large, threads = run("speed.scaling --cases large threads-fan --scale 0.05 --seconds 1e-3")[
         "rows"
