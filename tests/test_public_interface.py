@@ -13,11 +13,13 @@ from inrgrad.cli.app import app
 
 SIGNATURES = [
     "ParallelBeam(angles_deg, det_shape, det_spacing, det_center=None)",
-    "FanBeam(angles_deg, det_shape, det_spacing, sod, sdd, det_center=None, axis_offset=0.0)",
+    "FanBeam(angles_deg, det_shape, det_spacing, sod, sdd, det_center=None, axis_offset=0.0, "
+    "curved=False)",
     "ConeBeam(angles_deg, det_shape, det_spacing, sod, sdd, det_center=None, axis_offset=0.0, "
-    "pitch=0.0, curved=False, *, z_offset=None)",
+    "pitch=0.0, curved=False, *, z_offset=None, tilt_deg=0.0, roll_deg=0.0)",
     "VectorBeam(vectors, det_shape)",
     "VectorBeam.from_astra(vectors, det_shape)",
+    "VectorBeam.from_matrices(matrices, det_shape, det_spacing)",
     'Grid(shape, spacing, center=0.0, fov="cylinder")',
     "Projector(geometry, grid)",
     "Projector.forward(x, views=None)",
@@ -46,6 +48,7 @@ SIGNATURES = [
     "TotalVariation(smoothing=1e-06, edge=None)",
     "Scan(projections, geometry)",
     "Scan.select(views)",
+    "Scan.detach()",
     "load_scan(path, *, views=None, rows=None, cols=None, binning=1, center=None, reverse=None, "
     "remove_rings=False)",
     'reconstruct(scan, grid=None, method="inr", steps=None, seed=0, *, preset="default", '
@@ -100,7 +103,10 @@ def test_the_documented_attributes_exist():
     scan, projector = inrgrad.Scan(torch.ones(3, 6), geometry), inrgrad.Projector(geometry, grid)
     layer = inrgrad.INRProjection(torch.nn.Linear(2, 1), projector)
     promised = [
-        (geometry, "shape num_views ndim select angles_deg det_shape det_spacing det_center"),
+        (
+            geometry,
+            "shape num_views ndim select detach angles_deg det_shape det_spacing det_center",
+        ),
         (grid, "shape spacing center fov ndim extent mask positions"),
         (scan, "projections geometry"),
         (projector, "geometry grid"),

@@ -107,7 +107,10 @@ def _geometry(geometry: "Geometry") -> list[str]:
         )
     if isinstance(geometry, ConeBeam) and geometry.pitch:
         lines.append(f"a helix of {geometry.pitch:.6g} mm a turn")
-    if isinstance(geometry, ConeBeam) and geometry.curved:
+    if isinstance(geometry, ConeBeam) and geometry.leans:
+        tilt, roll = geometry.tilt_deg, geometry.roll_deg
+        lines.append(f"an axis tilted by {tilt:.6g} and rolled by {roll:.6g} degrees")
+    if geometry.arc():
         lines.append("a curved detector")
     return lines
 

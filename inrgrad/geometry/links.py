@@ -64,7 +64,8 @@ class Source(Link):
     def values(self, device: torch.device | None = None) -> Values:
         if device is None:
             return _read(self.tensor)
-        return self.tensor.to(device, non_blocking=self.tensor.is_cpu).double()
+        # A copy, so that a graph keeps the values that it was built on.
+        return self.tensor.to(device, non_blocking=self.tensor.is_cpu, copy=True).double()
 
     def sources(self) -> Iterator["Source"]:
         yield self

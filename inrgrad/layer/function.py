@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .call import Call
 from .derivative import Derivative
+from .geometry import GeometryGradient
 
 _NO_SECOND_DERIVATIVE = (
     "INRProjection has no second derivative: its gradient is a sampled estimate with no graph, so "
@@ -16,15 +17,18 @@ _NO_SECOND_DERIVATIVE = (
 
 
 class SampledProjection(torch.autograd.Function):
-    """Forward is exact and keeps no graph. Backward is an unbiased estimate from a few voxels."""
+    """Forward is exact and keeps no graph. Backward is an unbiased estimate from a few voxels.
+
+    `table` is that of a learned geometry, at which the call's projector is held.
+    """
 
     @staticmethod
-    def forward(call: Call, *tensors: Tensor) -> tuple[Tensor | None, ...]:
+    def forward(call: Call, table: Tensor | None, *tensors: Tensor) -> tuple[Tensor | None, ...]:
         return call.project(tensors)  # z = P E{f}, the volume, the prior, and values for backward
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
-        ctx.call, *tensors = inputs
+        ctx.call, _, *tensors = inputs
         # Saving the tensors makes autograd refuse a backward pass after they have changed.
         ctx.save_for_backward(output[3], *tensors)
         ctx.set_materialize_grads(False)
@@ -44,13 +48,18 @@ def _gradients(
     values: Tensor | None,
     tensors: Sequence[Tensor],
 ) -> list[Tensor | None]:
-    with call.gradients(tensors, wanted) as gradients:
+    """By the table, then by the tensors."""
+    geometry = GeometryGradient(call.step) if wanted[0] else None
+    with call.gradients(tensors, wanted[1:]) as gradients:
         for step, own in call.steps(*cotangents):  # one for each time
-            v = Derivative(step, values, *own)  # P^T dL/dz, and any terms on the volume
-            for sample in v.samples(*gradients[1:]):  # weighted by v_i / P(i in I)
-                step.inr.differentiate(sample.coordinates, sample.weights, gradients[0])
+            if geometry:
+                geometry.add(step, own[0])
+            if any(wanted[1:]):
+                v = Derivative(step, values, *own)  # P^T dL/dz, and any terms on the volume
+                for sample in v.samples(*gradients[1:]):  # weighted by v_i / P(i in I)
+                    step.inr.differentiate(sample.coordinates, sample.weights, gradients[0])
     sums = [total for gradient in gradients for total in gradient.sums()]
-    return call.step.ranks.sum_gradients(sums, tensors)
+    return [geometry.total() if geometry else None, *call.step.ranks.sum_gradients(sums, tensors)]
 
 
 def _backward(ctx: Any, *cotangents: Tensor | None) -> Sequence[Tensor | None]:

@@ -15,6 +15,7 @@ from ..geometry.coordinates import Coordinates, axis_coordinates
 from ..memory import Estimate, parse_size
 from ..priors.interface import DifferencePrior, Prior
 from ..priors.probe import described, has_kernel, require_prior
+from ..projectors.base import BaseProjector
 from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
 from . import transforms
@@ -183,6 +184,7 @@ class INRProjection(nn.Module):
         differentiable = torch.is_grad_enabled()
         picked, placed, frames = self._read(views, times)
         inr = self._called(placed, condition, frames, agreed=True)
+        table = self.projector.learned_table()
         if not inr.binding.transformed:  # the trials come first, where they can
             placed.traits(inr)
         scrutiny = Scrutiny(inr, placed.few_points, placed.order, differentiable)
@@ -203,14 +205,15 @@ class INRProjection(nn.Module):
             if self._ranks.group is not None:
                 chosen = None if picked is None else picked.tolist(), frames and frames.given
                 asked = replace(job, device=torch.device("cpu")), plan.holds, described(prior)
-                random = self._ranks.agree(random, (asked, chosen), job.device)
+                random = self._ranks.agree(random, (asked, chosen, self._pose()), job.device)
             sampler = Sampler(job.sampling, job.voxels, job.count, tuple(random))
             step = self._step(inr, plan, picked, return_volume, kept, sampler)
+            step = self._aimed(step, self.projector.at(table))
         witnesses = [scrutiny.witness]
         if isinstance(kept, TiledPrior):
             witnesses.append(prior_witness(kept, differentiable))
         call = Call(step, frames, witnesses, differentiable)
-        z, *others, _ = SampledProjection.apply(call, *call.tensors)
+        z, *others, _ = SampledProjection.apply(call, table, *call.tensors)
         extras = [other for other in others if other is not None]
         return (z, *extras) if extras else z
 
@@ -263,22 +266,32 @@ class INRProjection(nn.Module):
         prior: DifferencePrior | TiledPrior | None,
         sampler: Sampler,
     ) -> Step:
-        placed, detector = self._placement, None
+        """One that can evaluate the INR. `_aimed` lets it project."""
+        placed = self._placement
         assert placed is not None
-        if isinstance(self.projector, Projector) and self._path != "dense":
-            _, detector = self.projector.placed(placed.axes, views)
         return Step(
             inr=BatchedINR(**vars(inr), appetite=placed.traits(inr).appetite, batch=plan.batch),
             placed=placed,
             projector=self.projector,
             views=views,
-            detector=detector,
+            detector=None,
             plan=plan,
             sampler=sampler,
             prior=prior,
             return_volume=return_volume,
             ranks=self._ranks,
         )
+
+    def _aimed(self, step: Step, projector: BaseProjector) -> Step:
+        detector = None
+        if isinstance(projector, Projector) and self._path != "dense":
+            _, detector = projector.placed(step.placed.axes, step.views)
+        return replace(step, projector=projector, detector=detector)
+
+    def _pose(self) -> list[Any]:
+        """The learned geometry's values, as far as reading them means no wait for a GPU."""
+        sources = self.projector.geometry.sources() if isinstance(self.projector, Projector) else []
+        return [source.tensor.tolist() for source in sources if source.tensor.is_cpu]
 
     def _sampler(self) -> Sampler:
         """Checks the three attributes that may change between steps."""

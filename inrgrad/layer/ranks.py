@@ -82,8 +82,8 @@ class Ranks:
         if high != -low:
             raise RuntimeError(
                 "the ranks of the group divide one step, so they need the same grid, views, "
-                "sample, prior and path, but theirs differ; for other views on each rank, "
-                "leave out group and wrap the layer in DistributedDataParallel"
+                "geometry, sample, prior and path, but theirs differ; for other views on each "
+                "rank, leave out group and wrap the layer in DistributedDataParallel"
             )
         return numbers
 
@@ -91,7 +91,7 @@ class Ranks:
         self, gradients: list[Tensor | None], parameters: Sequence[Tensor]
     ) -> list[Tensor | None]:
         """Sum each gradient over the ranks. One that no rank has stays `None`."""
-        if self.group is None:
+        if self.group is None or not gradients:
             return gradients
         present = self._largest([g is not None for g in gradients], parameters[0].device)
         pending = []

@@ -80,14 +80,17 @@ class Projector(BaseProjector):
             detector = Detector(table, self._rows, self._cols)
         return runs, detector.select(views)
 
-    def in_table(self, rows: Tensor, views: Tensor | None) -> Tensor:
-        """The gradient by the table that this projector is held at, from that by these views."""
-        assert self._held is not None
-        rows = rows.to(self._held.device).double()
+    def among_all(self, rows: Tensor, views: Tensor | None) -> Tensor:
+        """The gradient by the whole table, from that by the rows of these views."""
         if views is None:
             return rows
-        views = views.to(rows.device, non_blocking=True)
-        return torch.zeros_like(self._held).index_add_(0, views, rows)
+        whole = rows.new_zeros((self.projection_shape[0], rows.shape[1]))
+        return whole.index_add_(0, views.to(rows.device, non_blocking=True), rows)
+
+    def for_table(self, gradient: Tensor) -> Tensor:
+        """`gradient` in the place and type of the table that this projector is held at."""
+        assert self._held is not None
+        return gradient.to(self._held.device).double()
 
     def backproject_filtered(self, chunks: Iterable[tuple[Views, Tensor]]) -> Tensor:
         """The backprojection of FBP, from chunks of `(views, filtered projections)`.
@@ -120,4 +123,5 @@ class Projector(BaseProjector):
         return ops.backproject(y, *self.placed(y, views))
 
     def _table_gradient(self, x: Tensor, y: Tensor, views: Tensor | None) -> Tensor:
-        return self.in_table(ops.table_gradient(x, y, *self.placed(x, views)), views)
+        rows = ops.table_gradient(x, y, *self.placed(x, views))
+        return self.for_table(self.among_all(rows, views))

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from .. import checks
 from ..classical.cgls import cgls
 from ..classical.fbp import fbp
 from ..classical.tv import tv
@@ -95,6 +96,14 @@ def reconstruct(
         weighted=weighted,
         prior=prior,
     )
+    tensors = [source.tensor for source in scan.geometry.sources()]
+    if checks.carries_gradient([scan.projections, tensors]):
+        warnings.warn(
+            "reconstruct gives the scan's projections and geometry no gradient, and takes them as "
+            "they are now; pass scan.detach(), or train an INRProjection",
+            stacklevel=2,
+        )
+    scan = scan.detach() if tensors or scan.projections.requires_grad else scan
     _warn_if_raw(scan)
     file = None
     if checkpoint is not None:

@@ -17,6 +17,7 @@ from inrgrad.kernels.native import NativeKernels
 from inrgrad.priors import TotalVariation
 from tests.cuda.problems import projector
 from tests.priors.examples import Hessian
+from tests.projectors.learned_beams import arguments, beam, subject
 
 aten = torch.ops.aten
 
@@ -84,3 +85,18 @@ def test_a_step_waits_for_nothing(where, name, sampling, path, prior):
     with no_waiting(where):
         step(slice(1, None, 2))
     assert all(parameter.grad.device.type == where for parameter in layer.parameters())
+
+
+@pytest.mark.parametrize("kind", ["fan", "curved cone", "tilted and rolled", "matrices"])
+def test_a_geometry_on_the_device_is_learned_with_no_wait(where, kind):
+    given = arguments(kind)
+    geometry = beam(kind, **given)
+    A = inrgrad.Projector(geometry, subject(geometry.ndim)[0])
+    inr = inrgrad.HashGrid(A.grid.ndim, levels=2, max_resolution=20, width=8).to(where)
+    layer = inrgrad.INRProjection(inr, A)
+    for tensor in given.values():  # a beam cannot be built from tensors that hold no values
+        torch.utils.swap_tensors(tensor, tensor.detach().to(where).requires_grad_())
+    layer([0]).sum().backward()
+    with no_waiting(where):
+        layer([3, 1]).square().sum().backward()
+    assert all(tensor.grad.device.type == where for tensor in given.values())

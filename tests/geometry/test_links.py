@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 
-from inrgrad import ConeBeam, FanBeam, Grid, Projector, Scan, cgls, fbp, to_leap
+from inrgrad import ConeBeam, FanBeam, Grid, Projector, Scan, cgls, fbp, reconstruct, to_leap
 from inrgrad.phantoms.shapes import Blob, Phantom
 from inrgrad.projectors.operator import as_projector
 from tests.measures import relative_error
@@ -170,6 +170,18 @@ def test_fbp_follows_a_learned_geometry_and_refuses_it_a_gradient():
     assert torch.autograd.grad(fbp(y.requires_grad_(), A).sum(), y)[0].any()
     with pytest.raises(RuntimeError, match=r"fbp has no gradient by the geometry \(axis_offset\)"):
         fbp(y, A).sum().backward()
+
+
+def test_reconstruct_says_that_it_takes_a_scan_as_it_is():
+    given, (grid, x) = arguments("fan"), subject(2)
+    geometry = beam("fan", **given)
+    scan = Scan(Projector(geometry, grid)(x / 10), geometry)
+    with pytest.warns(UserWarning, match="projections and geometry no gradient"):
+        result = reconstruct(scan, grid, steps=2, preset="fast")
+    assert all(tensor.grad is None for tensor in given.values())
+    assert torch.equal(
+        result.volume, reconstruct(scan.detach(), grid, steps=2, preset="fast").volume
+    )
 
 
 def test_an_operator_says_that_its_own_tensors_get_no_gradient():

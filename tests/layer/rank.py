@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -25,6 +26,7 @@ CASES = {
     "held tiles": (3, "hash", {"fraction": 0.3}, {"prior": Hessian()}),
     "streamed tiles": (2, "siren", {"path": "streamed", "fraction": 0.2}, {"prior": Hessian()}),
     "times": (2, "hash", {}, {"times": torch.arange(7) % 3 / 3, **PRIOR}),
+    "learned geometry": (3, "hash", {"sampling": "importance"}, {"views": [4, 1]}),
     "importance": (2, "hash", {"sampling": "importance"}, {}),
     "dense, volume": (2, "user", {"path": "dense"}, {"return_volume": True}),
     "fewer samples than ranks": (2, "user", {"count": 1}, {}),
@@ -42,6 +44,9 @@ def step(case, device, group=None, seed=0):
         for tensor in inr.state_dict().values():
             tensor += seed  # every rank but the first starts somewhere else
     A = projector(ndim, fov)
+    if case == "learned geometry":
+        sod = torch.tensor(60.0, requires_grad=True)
+        A = inrgrad.Projector(replace(A.geometry, sod=sod), A.grid)
     layer = inrgrad.INRProjection(inr.to(device), A, seed=seed, group=group, **options)
     layer = copy.deepcopy(layer)
     outputs = layer(**call)
@@ -50,6 +55,7 @@ def step(case, device, group=None, seed=0):
     assert layer.inr.unused.grad is None
     volume = layer.volume(time=0.5 if "times" in call else None)
     gradients = [p.grad for p in layer.parameters() if p.grad is not None]
+    gradients += [source.tensor.grad for source in layer.projector.geometry.sources()]
     return [t.detach().cpu() for t in (*outputs, volume, *gradients)]
 
 

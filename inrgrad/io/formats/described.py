@@ -21,7 +21,7 @@ _CIRCLE = {"angles_deg", "angles_rad", "det_spacing", "det_center"}
 _SOURCE = {"sod", "sdd", "axis_offset"}
 _KEYS = {
     "parallel": _CIRCLE | {"center_row"},
-    "fan": _CIRCLE | _SOURCE,
+    "fan": _CIRCLE | _SOURCE | {"curved"},
     "cone": _CIRCLE | _SOURCE | {"center_row", "pitch", "curved"},
     "vector": {"vectors"},
 }
@@ -167,7 +167,7 @@ class _Reader:
         offset = (beam.axis_offset or 0.0) * (-1 if self.data.flip_cols else 1)
         source = self._needed("sod"), self._needed("sdd"), center[axes], offset
         if beam.beam == "fan":
-            return FanBeam(angles, *detector, *source)
+            return FanBeam(angles, *detector, *source, beam.curved)
         return ConeBeam(angles, *detector, *source, beam.pitch, beam.curved)
 
     def _vectors(self, frames: Frames) -> VectorBeam:
