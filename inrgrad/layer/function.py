@@ -53,7 +53,7 @@ def _gradients(
     with call.gradients(tensors, wanted[1:]) as gradients:
         for step, own in call.steps(*cotangents):  # one for each time
             if geometry:
-                geometry.add(step, own[0])
+                geometry.add(step, values, own[0])
             if any(wanted[1:]):
                 v = Derivative(step, values, *own)  # P^T dL/dz, and any terms on the volume
                 for sample in v.samples(*gradients[1:]):  # weighted by v_i / P(i in I)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.dispatch import kernels_for
+from ..kernels.neighbours import locate
 from ..projectors.projector import Projector
 from .step import Step
 
@@ -22,7 +23,8 @@ class GeometryGradient:
         self._detector = whole.projector.placed(whole.inr.axes)[1]
         self._sum = torch.zeros_like(self._detector.table)
 
-    def add(self, step: Step, by_z: Tensor | None) -> None:
+    def add(self, step: Step, held: Tensor | None, by_z: Tensor | None) -> None:
+        """`held` are the packed values, if the forward pass kept them."""
         if by_z is None:
             return
         kernels, runs = kernels_for(self._sum), step.placed.runs
@@ -34,7 +36,11 @@ class GeometryGradient:
         for begin in share[:: step.plan.block]:
             size = min(step.plan.block, share.stop - begin)
             voxels, points, scales = kernels.sample(runs, draw, begin, size, step.inr.axes)
-            for values, residual in zip(step.inr.at(points), residuals, strict=True):
+            if held is None:
+                found = step.inr.at(points)
+            else:
+                found = held.index_select(1, locate(step.placed.index, voxels, held))
+            for values, residual in zip(found, residuals, strict=True):
                 weights = values * scales  # f(x_i) / P(i in I)
                 rows += kernels.table_gradient(runs.shape, voxels, weights, detector, residual)
         self._sum += self._projector.among_all(rows, step.views)

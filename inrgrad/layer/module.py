@@ -50,7 +50,7 @@ class INRProjection(nn.Module):
         coordinates: the grid's longest side spans [0, 1] ("unit") or [-1, 1] ("centered"), or the
             coordinates are in "mm".
         path: "streamed" never holds the volume and "dense" does. "auto" streams if it can, but
-            keeps the values of a small grid for a prior.
+            keeps the values of a small grid for a prior or a learned geometry.
         chunk_size: the most voxels to evaluate at once. By default it is tuned to the INR.
         memory_limit: bytes, or text such as "2GB". Path and chunks are chosen to fit it.
         precision: "bfloat16" runs the INR under autocast.
@@ -205,10 +205,11 @@ class INRProjection(nn.Module):
             if self._ranks.group is not None:
                 chosen = None if picked is None else picked.tolist(), frames and frames.given
                 asked = replace(job, device=torch.device("cpu")), plan.holds, described(prior)
-                random = self._ranks.agree(random, (asked, chosen, self._pose()), job.device)
+                pose = [t.tolist() for t in self._pose() if t.is_cpu]  # a GPU's would mean a wait
+                random = self._ranks.agree(random, (asked, chosen, pose), job.device)
             sampler = Sampler(job.sampling, job.voxels, job.count, tuple(random))
             step = self._step(inr, plan, picked, return_volume, kept, sampler)
-            step = self._aimed(step, self.projector.at(table))
+            step = self._aimed(step, self.projector.at(table), job.learns_geometry)
         witnesses = [scrutiny.witness]
         if isinstance(kept, TiledPrior):
             witnesses.append(prior_witness(kept, differentiable))
@@ -282,16 +283,18 @@ class INRProjection(nn.Module):
             ranks=self._ranks,
         )
 
-    def _aimed(self, step: Step, projector: BaseProjector) -> Step:
+    def _aimed(self, step: Step, projector: BaseProjector, learns_geometry: bool) -> Step:
         detector = None
         if isinstance(projector, Projector) and self._path != "dense":
             _, detector = projector.placed(step.placed.axes, step.views)
-        return replace(step, projector=projector, detector=detector)
+        return replace(
+            step, projector=projector, detector=detector, learns_geometry=learns_geometry
+        )
 
-    def _pose(self) -> list[Any]:
-        """The learned geometry's values, as far as reading them means no wait for a GPU."""
+    def _pose(self) -> list[Tensor]:
+        """The tensors that the geometry follows."""
         sources = self.projector.geometry.sources() if isinstance(self.projector, Projector) else []
-        return [source.tensor.tolist() for source in sources if source.tensor.is_cpu]
+        return [source.tensor for source in sources]
 
     def _sampler(self) -> Sampler:
         """Checks the three attributes that may change between steps."""
@@ -363,6 +366,7 @@ class INRProjection(nn.Module):
             appetite=traits.appetite,
             fused=traits.fused,
             value_bytes=placed.axes.element_size(),
+            learns_geometry=any(tensor.requires_grad for tensor in self._pose()),
         )
 
     def _checked_plan(self, job: Job) -> Plan:

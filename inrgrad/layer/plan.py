@@ -15,6 +15,7 @@ Path: TypeAlias = Literal["auto", "streamed", "dense"]
 
 # A prior reads held values much faster than it evaluates neighbours; this many are worth holding.
 _CHEAP_VOXELS = 1 << 25
+_CHEAP_FOR_GEOMETRY = 1 << 22  # its gradient saves only one evaluation of the sample
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Job:
     appetite: Appetite | None = None  # by default that of a HashGrid
     fused: bool = True  # whether the INR evaluates a grid by itself
     value_bytes: int = 4
+    learns_geometry: bool = False
 
     @classmethod
     def of(cls, grid: Grid, *fields: Any, **named: Any) -> "Job":
@@ -66,7 +68,8 @@ class Job:
     def plan(self, limit: int | None) -> Plan:
         """The fastest plan that fits, or failing that the smallest."""
         choices = [self.return_volume or not self.streams]
-        if self.prior and self.may_hold and self.voxels <= _CHEAP_VOXELS:
+        cheap = _CHEAP_VOXELS if self.prior else _CHEAP_FOR_GEOMETRY * self.learns_geometry
+        if self.may_hold and self.voxels <= cheap:
             choices.insert(0, True)
         room = available(self.device) if limit is None else limit
         plans = [self._sized(holds, shrink) for shrink in (0, 2, 4, 6) for holds in choices]
@@ -97,9 +100,10 @@ class Job:
         volume = value * self.voxels * plan.holds
         if self.return_volume or not self.streams:
             array = value * math.prod(self.shape)
-            # The gradient of the array takes the place of the values, unless a prior keeps them.
+            # The gradient of the array takes the place of the values, unless they are kept.
+            kept = self.prior or self.learns_geometry
             gradient = array * self.return_volume
-            volume = array + (volume + gradient if self.prior else max(volume, gradient))
+            volume = array + (volume + gradient if kept else max(volume, gradient))
 
         drawn = Sampler(self.sampling, self.voxels, self.count, (0, 0, 0)).draw.size
         held, count = min(drawn, plan.block), min(self.count, plan.block)

@@ -36,6 +36,7 @@ class Step:
     prior: DifferencePrior | TiledPrior | None
     return_volume: bool
     ranks: Ranks
+    learns_geometry: bool = False
 
     @cached_property
     def penalty(self) -> VoxelPenalty | BlockPenalty | None:
@@ -55,7 +56,7 @@ class Step:
                 self._fill(values)
             self.ranks.sum(values)
             volume = self._unpack(values) if z is None or self.return_volume else None
-        values = values if self.penalty else None
+        values = values if self.penalty or self.learns_geometry else None
         if z is None:
             assert volume is not None
             z = stack([self.projector._project(x, self.views) for x in volume])

@@ -157,6 +157,14 @@ def test_a_sinogram_is_a_2d_scan(tmp_path, name, beam):
     assert same(load_scan(tmp_path / name), scan)
 
 
+def test_a_fan_may_be_curved(tmp_path):
+    np.save(tmp_path / "p.npy", np.ones((4, 9), np.float32))
+    beam = 'beam = "fan"\nangles_deg = [0, 90, 180, 270]\ndet_spacing = 1\nsod = 30\nsdd = 50'
+    data = f'[data]\n{ARRAY}\nvalues = "line_integrals"'
+    (tmp_path / "scan.toml").write_text(f"[geometry]\n{beam}\ncurved = true\n{data}")
+    assert load_scan(tmp_path / "scan.toml", center=4).geometry.curved
+
+
 def test_helix_with_a_curved_detector(tmp_path):
     geometry = replace(CONE, pitch=8.0, curved=True, axis_offset=0.7, z_offset=None)
     np.save(tmp_path / "p.npy", PHANTOM.projections(geometry).numpy())
