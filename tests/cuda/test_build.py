@@ -53,7 +53,7 @@ def test_without_a_driver_the_real_module_gives_errors_and_no_results():
         pytest.skip("there is a driver")
     with pytest.raises(CudaUnavailable, match="driver was not found"):
         checked_kernels(torch.device("cuda", 0))
-    levels = torch.tensor([[1, 0, 4, 1, 1, 1]], dtype=torch.int32)
+    levels = torch.tensor([[1, 0, 4, 1, 1, 1, 1]], dtype=torch.int32)
     with pytest.raises(RuntimeError, match=r"failed: .*\(cudaError"):
         CudaKernels.of(module).hash_encode(levels, torch.ones(4, 1), torch.rand(3, 2))
 

@@ -64,7 +64,7 @@ def test_sums_vary_unless_torch_asks_for_determinism(kernels, name, monkeypatch)
 
 
 def test_the_atomic_hash_gradient_refuses_to_pass_for_deterministic(kernels):
-    levels = torch.tensor([[1, 0, 4, 1, 1, 1]], dtype=torch.int32)
+    levels = torch.tensor([[1, 0, 4, 1, 1, 1, 1]], dtype=torch.int32)
     arguments = levels, torch.rand(1, 2), torch.ones(1, 1), torch.zeros(4, 1)
     with pytest.raises(ValueError, match="reproducible"):
         kernels.table.hash_encode_backward(replace(kernels, ordered=True).context(CPU), *arguments)

@@ -85,6 +85,8 @@ def _project(projector):
     for result in projector(x), projector.T(y), projector.backproject_filtered([(slice(None), y)]):
         assert result.isfinite().all()
     assert ops.table_gradient(x, y, *projector.placed(x)).isfinite().all()
+    runs = projector.grid.runs
+    ops.kernels_for(x).coordinates(runs, 0, runs.count, torch.rand(sum(runs.shape)))
 
 
 def _train(projector, data):
