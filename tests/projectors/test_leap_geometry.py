@@ -32,7 +32,8 @@ SCANS = {
     "one view": (cone().select([2]), VOLUME),
     "cone": (cone(axis_offset=1.1), VOLUME),
     "curved": (cone(curved=True), VOLUME),
-    "leaning": (cone(tilt_deg=3, roll_deg=-2, z_offset=0.5), CUBIC),
+    # Far enough that LEAP does not take it for upright, where it misplaces the detector.
+    "leaning": (cone(tilt_deg=20, roll_deg=-2, z_offset=0.5), CUBIC),
     "helical": (cone(pitch=4.0, z_offset=-1.0), VOLUME),
 }
 VECTORS = VectorBeam.from_poses(cone(axis_offset=1.1).poses(), (26, 34))
