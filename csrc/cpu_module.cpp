@@ -1,6 +1,7 @@
 // inrgrad._cpu: the kernels of each instruction set that this processor can run.
 #include "common/bindings.h"
 #include "common/geometry_bindings.h"
+#include "common/prior_bindings.h"
 
 namespace inrgrad {
 namespace baseline {
@@ -18,6 +19,7 @@ PYBIND11_MODULE(_cpu, module) {
   using namespace inrgrad;
   bind_kernels(module);
   bind_geometry(module);
+  bind_experts(module);
 
   py::dict tables;  // the fastest first
 #if defined(__x86_64__)

@@ -98,11 +98,14 @@ class Estimate:
         parts = ", ".join(f"{name} {format_size(n)}" for name, n in vars(self).items() if n)
         return f"{format_size(self.total)} ({parts})"
 
+    def fits(self, limit: int | None, device: torch.device) -> bool:
+        return self.total <= (capacity(device) if limit is None else limit)
+
     def require_within(self, limit: int | None, device: torch.device) -> None:
         """Raise unless this fits in `limit`, or with no limit on the device."""
-        room = capacity(device) if limit is None else limit
-        if self.total <= room:
+        if self.fits(limit, device):
             return
+        room = capacity(device) if limit is None else limit
         remedies = [
             (self.projections, "use fewer views, or bin or crop the detector"),
             (self.model, "use a smaller model"),

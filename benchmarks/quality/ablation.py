@@ -73,12 +73,13 @@ def main(argv: list[str] | None = None) -> None:
     arguments = report.parser(__doc__, cases=SMALL, changes=CHANGES).parse_args(argv)
     table = report.Report("ablation", arguments)
     problems = {name: SMALL[name]() for name in arguments.cases}
-    settings = Settings(steps=max(1, round(200 * arguments.scale)), device="cpu")
+    settings = Settings(steps=max(1, round(200 * arguments.scale)), device="cpu", prior="tv")
     for change in arguments.changes:
         row, start = {"change": change}, time.process_time()
         for name, case in problems.items():
             preset = replace(
-                Preset.of(settings), most_subvoxels=1 << (14 if name == "head" else 16)
+                Preset.of(settings, case.scan.geometry, case.grid),
+                most_subvoxels=1 << (14 if name == "head" else 16),
             )
             field, recipe = recipe_for(
                 case.scan, case.grid, settings, replace(preset, **CHANGES[change])

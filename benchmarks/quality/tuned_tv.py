@@ -19,7 +19,7 @@ from benchmarks.cases import CASES, Case
 from inrgrad import Projector, cgls, fbp
 from inrgrad.classical import tv
 from inrgrad.geometry.extent import window_of
-from inrgrad.preparation.coverage import support_grid
+from inrgrad.reconstruction.support import chosen_support
 
 _CGLS_STEPS = 200
 _TV_STEPS = 2000
@@ -67,7 +67,7 @@ class _Problem:
 
     def __init__(self, case: Case) -> None:
         self.case, self.y = case, case.scan.projections
-        self.A = Projector(case.scan.geometry, support_grid(case.scan, case.grid))
+        self.A = Projector(case.scan.geometry, chosen_support(case.scan, case.grid))
         self.window = window_of(case.grid, self.A.grid)
 
     def result(self, x: Tensor, steps: int = 0, weight: float | None = None) -> Result:

@@ -63,6 +63,19 @@ struct WeightedVoxels {
   }
 };
 
+// One scale of the learned prior; see cpu/experts.cpp. The layers have no biases.
+struct Experts {
+  Dense filters, mixing;
+  const float* weights;  // [mixing.outputs]
+  int64_t side;          // of a filter, which is even
+};
+
+// The windows of such filters on a volume of [nz][ny][nx], one at every second voxel.
+struct Windows {
+  int64_t nx, ny, side_y;  // an image is [rows][1][nx], with a `side_y` of 1
+  int64_t count_x, count_y, count_z;
+};
+
 struct Kernels {
   void (*coordinates)(const Context&, const Runs&, Range, const float* axes, float* out);
   void (*project_chunk)(const Context&, const Runs&, Range, const float* values, const Detector&,
@@ -101,6 +114,9 @@ struct Kernels {
   // `rates` is [ndim], and `squares` and `slopes` are [ndim + 1][size].
   void (*differences)(const Context&, const RunIndex&, const float* values, const Voxel* voxels,
                       int64_t size, const float* rates, float* squares, float* slopes);
+  // Adds to `gradient`, and writes each plane's energy. `counted` has an entry for each window.
+  void (*experts_gradient)(const Context&, const Experts&, const Windows&, const float* x,
+                           const bool* counted, float* gradient, double* energies);
 };
 
 }  // namespace inrgrad

@@ -69,6 +69,7 @@ const Kernels table = {coordinates,
                        hash_network,
                        hash_network_backward,
                        locate,
-                       differences};
+                       differences,
+                       experts_gradient};
 
 }  // namespace inrgrad::INRGRAD_ISA

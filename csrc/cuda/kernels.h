@@ -1,5 +1,5 @@
 // The host side of the CUDA kernels. Each function queues work on the Context's device and stream
-// and returns: it allocates nothing and waits for nothing. docs/gpu.md has the overview.
+// and returns: it allocates nothing and waits for nothing. docs/architecture.md has the overview.
 #pragma once
 
 #include "../common/kernels.h"

@@ -85,8 +85,8 @@ class Job:
         say(f"grid: {voxels(run.grid)}")
         self._outputs.check_room(run.grid)
         needed = estimate(scan.geometry, run.grid, self._settings)
-        # A checkpoint is nearly the model in memory, and two exist while the newer is written.
-        self._outputs.check_room(run.grid, extra=3 * needed.model // 2)
+        # A checkpoint is at most the model in memory, and two exist while the newer is written.
+        self._outputs.check_room(run.grid, extra=2 * needed.model)
         say(f"memory: about {format_size(needed.total)} on {self._settings.torch_device()}")
         for note in coverage(scan, run.grid).warnings():
             warnings.warn(note, stacklevel=2)

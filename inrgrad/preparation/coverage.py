@@ -56,6 +56,12 @@ def coverage(scan: Scan, grid: Grid) -> Coverage:
     )
 
 
+def goes_beyond(scan: Scan, grid: Grid) -> bool:
+    """Whether the object meets a ray that passes by the grid, or the detector's top or bottom."""
+    sample = _Sample(scan, grid)
+    return bool(sample.at_end.any() or not sample.meets(grid).all())
+
+
 def support_grid(scan: Scan, grid: Grid) -> Grid:
     """`grid`, with voxels added on its lattice until it holds all that the rays pass through.
 

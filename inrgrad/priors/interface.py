@@ -34,6 +34,7 @@ class Prior(ABC):
     """
 
     reach: int
+    _period = 1  # a block's first voxel has indices that are multiples of this
 
     @abstractmethod
     def terms(self, blocks: Blocks) -> Tensor:

@@ -20,14 +20,21 @@ def predict_memory(geometry: Geometry, grid: Grid, settings: Settings) -> int:
     return estimate(geometry, grid, settings).total
 
 
-def estimate(geometry: Geometry, grid: Grid, settings: Settings) -> Estimate:
+def estimate(
+    geometry: Geometry, grid: Grid, settings: Settings, preset: Preset | None = None
+) -> Estimate:
     device = settings.torch_device()
     if settings.method != "inr":
         copies = {"fbp": (1, 2), "cgls": (3, 4), "tv": (4, 4 + grid.ndim)}[settings.method]
         data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(grid.shape)
         return Estimate(runtime_bytes(device), copies[0] * data, 0, copies[1] * volume, 0)
-    preset = Preset.of(settings)
+    preset = preset or Preset.of(settings, geometry, grid)
     voxels, subsets = preset.refined(grid, geometry), preset.subsets(geometry)
+    if preset.prior == "learned":
+        # The field and two iterates; then the next, and two copies with the prior's margin.
+        data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(voxels.shape)
+        padded = 4 * math.prod(size + 36 for size in voxels.shape)
+        return Estimate(runtime_bytes(device), 4 * data, 3 * volume, volume, 5 * padded // 2)
     job = Job.of(
         voxels,
         geometry.shape,

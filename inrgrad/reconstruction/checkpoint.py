@@ -15,7 +15,7 @@ from ..io.output.tensor_file import TensorFile
 from ..scan import Scan
 from .field import Field
 from .identity import Identity
-from .recipe import Recipe
+from .recipe import stored_recipe
 from .settings import Settings
 from .training import Training
 
@@ -39,7 +39,7 @@ class Checkpoint:
     def resume(self, scan: Scan, field: Field, settings: Settings, group: Any) -> Training:
         """The stored training, ready for its next step."""
         assert self.stored is not None
-        recipe = Recipe(**self.stored.content["recipe"])
+        recipe = stored_recipe(self.stored.content["recipe"])
         training = Training(scan, field.grid, settings, group, field=field, recipe=recipe)
         training.restore(self.stored.under("state."))
         self.stored = None  # it is as large as the training's own state

@@ -49,9 +49,8 @@ class Identity:
     def __init__(
         self, scan: Scan, grid: GridChoice, settings: Settings, assumed: Sequence[str]
     ) -> None:
-        self._grid = grid
+        self._grid, self._settings, self._geometry = grid, settings, scan.geometry
         self._options = {k: v for k, v in settings.plain().items() if k not in _FREE_OPTIONS}
-        self._named_prior = Preset.of(settings).prior  # a default may also be spelled out
         self._prior = _prior_mark(settings, scan.geometry.ndim)
         self._scan: dict[str, Any] = {
             "shape": list(scan.geometry.shape),
@@ -71,7 +70,8 @@ class Identity:
         """Raise unless `stored`, whose model is on `grid`, comes from this scan and options."""
         then = {"prior": None} | stored.content["options"]
         now = dict(self._options)
-        if self._named_prior == stored.content["recipe"].get("prior", "tv") != "own":
+        named = Preset.of(self._settings, self._geometry, grid).prior  # a default may be named
+        if named == stored.content["recipe"].get("prior", "tv") != "own":
             del now["prior"]
         remarks = [*filter(None, [self._scan_difference(stored)])]
         # The same request may give another grid in a later release, and another the same grid.

@@ -18,7 +18,7 @@ class Course:
     """What a preset hands to the recipe as it is. Checkpoints store every field."""
 
     steps: int = 400
-    prior: str = "tv"  # "none", or "own" for the user's
+    prior: str = "tv"  # "none", "learned", or "own" for the user's
     relaxing: float = 0.7  # the share of the steps over which the prior's weight falls
     fraction: float = 1 / 2
     balance: int | None = 1 << 18  # see `sample_size`
@@ -42,6 +42,8 @@ class Preset(Course):
     first_weight: float = 1.0  # the least to start from, as that for noise of so many voxels
     model_error: float = 0.05  # of a line integral, in voxels: the least that counts as noise
     sharpness: float = 10.0  # of the softplus; 0 for none
+    descent_steps: int = 72  # in place of `steps`, with the learned prior
+    strength: float = 0.45  # its level, over the error that held-out views show
     levels: int | None = 6  # None for `HashGrid`'s own sizes
     features: int = 2
     width: int = 16
@@ -49,19 +51,22 @@ class Preset(Course):
     table_size: int = 1 << 23
 
     @staticmethod
-    def of(settings: Settings) -> "Preset":
+    def of(settings: Settings, geometry: Geometry, grid: Grid) -> "Preset":
         preset = _PRESETS[settings.preset]
         if settings.model != "hash":
             preset = replace(preset, mlp_rate=_RATES[settings.model], momentum=0.9)
         if settings.projector == "leap":  # on the CPU it takes voxels of only 0.5 to 2 pixels
             preset = replace(preset, coarse_share=0, most_subvoxels=0)
+        if preset.prior == "tv" and settings.model == "hash" and _suits_learned(geometry, grid):
+            preset = replace(preset, prior="learned")
         if settings.prior is not None:
             preset = replace(
                 preset, prior=settings.prior if isinstance(settings.prior, str) else "own"
             )
         if settings.prior_weight == 0 or preset.prior == "none":
             preset = replace(preset, prior="none", weight=0)
-        return replace(preset, steps=settings.steps or preset.steps)
+        steps = preset.descent_steps if preset.prior == "learned" else preset.steps
+        return replace(preset, steps=settings.steps or steps)
 
     def subsets(self, geometry: Geometry) -> int:
         return math.ceil(geometry.num_views / (self.subset or geometry.num_views))
@@ -99,6 +104,12 @@ class Preset(Course):
         return arguments | sizes | {"base_resolution": min(8, cells)}
 
 
+def _suits_learned(geometry: Geometry, grid: Grid) -> bool:
+    """Held-out views set its level, and miss the error in voxels that they cannot resolve."""
+    resolved = max(default_grid(geometry).spacing[-2:]) <= _WIDEST_PIXEL * min(grid.spacing[-2:])
+    return grid.ndim == 3 and math.prod(grid.shape) <= _MOST_NODES and resolved
+
+
 def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
     """That fraction of the voxels, but at most the geometric mean of their number and `balance`.
 
@@ -108,12 +119,16 @@ def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
     return count if balance is None else min(count, math.isqrt(voxels * balance))
 
 
+_MOST_NODES = 1 << 25  # by default: the learned prior holds about seven copies of the volume
+_WIDEST_PIXEL = 1.2  # in voxels
 _MOST_PARTS = 4  # of a voxel along an axis
 _RATES = {"siren": 1e-4, "fourier": 1e-3, "tcnn": 1e-2}
 _PRESETS = {
-    "fast": Preset(steps=120, coarse_share=0.3, most_subvoxels=1 << 19, balance=1 << 17),
+    "fast": Preset(
+        steps=120, descent_steps=24, coarse_share=0.3, most_subvoxels=1 << 19, balance=1 << 17
+    ),
     "default": Preset(),
-    "best": Preset(steps=1200, most_subvoxels=1 << 25, balance=1 << 20),
+    "best": Preset(steps=1200, descent_steps=240, most_subvoxels=1 << 25, balance=1 << 20),
     "paper": Preset(
         steps=1000,
         coarse_share=0,

@@ -2,18 +2,21 @@
 
 import math
 from contextlib import nullcontext
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import torch
 
 from ..geometry import Geometry, Grid
 from ..models.network import Network
-from ..preparation.coverage import support_grid
 from ..scan import Scan
 from .budget import estimate
+from .descent import DescentRecipe, node_field
 from .field import Field
 from .presets import Course, Preset
 from .settings import Settings
+from .support import chosen_support
+from .trial import tv_error_ratio
 from .units import Units
 
 
@@ -42,12 +45,23 @@ class Recipe(Course):
 
 def recipe_for(
     scan: Scan, grid: Grid, settings: Settings, preset: Preset | None = None
-) -> tuple[Field, Recipe]:
-    preset, geometry = preset or Preset.of(settings), scan.geometry
-    support = support_grid(scan, grid)
-    estimate(geometry, support, settings).require_within(settings.limit(), settings.torch_device())
-    support = preset.refined(support, geometry)
+) -> tuple[Field, Recipe | DescentRecipe]:
+    preset, geometry = preset or Preset.of(settings, scan.geometry, grid), scan.geometry
+    limit, device = settings.limit(), settings.torch_device()
+    whole = chosen_support(scan, grid)
+    needed = estimate(geometry, whole, settings, preset)
+    if preset.prior != "learned" or settings.prior:  # a default that cannot fit gives way, below
+        needed.require_within(limit, device)
+    support = preset.refined(whole, geometry)
     units = Units.of(scan, support)
+    if preset.prior == "learned":
+        descent = _descent(preset, settings, units, geometry)
+        if settings.prior or (
+            needed.fits(limit, device)
+            and (tv_error_ratio(scan, support, descent, units.attenuation) or 1) >= 1
+        ):
+            return node_field(grid, support, units.attenuation), descent
+        return recipe_for(scan, grid, replace(settings, prior="tv"))
     knee, first, last = _filter_and_weights(preset, units, support, geometry)
     factor = 1.0 if settings.prior_weight is None else settings.prior_weight
     if settings.weighted:  # the prior need no longer cover for the noisiest rays
@@ -65,6 +79,28 @@ def recipe_for(
     return _new_field(preset, settings, grid, support, units), recipe
 
 
+def stored_recipe(fields: dict[str, Any]) -> Recipe | DescentRecipe:
+    return (DescentRecipe if fields.get("prior") == "learned" else Recipe)(**fields)
+
+
+def _descent(preset: Preset, settings: Settings, units: Units, geometry: Geometry) -> DescentRecipe:
+    return DescentRecipe(
+        steps=preset.steps,
+        choosing=math.ceil(0.65 * preset.steps),
+        averaged=math.ceil(0.1 * preset.steps),
+        strength=preset.strength * (settings.prior_weight or 1.0),
+        trust=0.35,
+        momentum=0.9,
+        knee=min(0.5, _parting(geometry)),
+        depth=units.depth if settings.weighted else None,
+    )
+
+
+def _parting(geometry: Geometry) -> float:
+    """The frequency, in cycles per pixel, above which neighbouring views cease to meet."""
+    return geometry.num_views / (math.pi * max(geometry.det_shape))
+
+
 def _filter_and_weights(
     preset: Preset, units: Units, grid: Grid, geometry: Geometry
 ) -> tuple[float, float, float]:
@@ -76,8 +112,7 @@ def _filter_and_weights(
     voxel, views = max(grid.spacing) * units.attenuation, geometry.num_views  # a line integral
     noise = math.hypot(units.noise, preset.model_error * voxel)
     haze = noise / max(units.detail, noise)
-    parting = views / (math.pi * max(geometry.det_shape))  # where neighbouring views cease to meet
-    knee = min(0.5, preset.knee * parting / math.sqrt(haze)) if preset.knee else 0.5
+    knee = min(0.5, preset.knee * _parting(geometry) / math.sqrt(haze)) if preset.knee else 0.5
     # What a backprojection through this filter makes of unit noise, times the size of a pixel.
     streaks = math.pi * knee * math.sqrt((1 - 4 * knee / 3) / views) / units.attenuation
     last = preset.weight * streaks * noise * haze**0.75

@@ -19,7 +19,6 @@ from ..geometry import Grid
 from ..geometry.extent import window_of
 from ..layer.ranks import Ranks
 from ..memory import peak_memory
-from ..preparation.coverage import support_grid
 from ..preparation.intensity import looks_raw
 from ..priors import Prior
 from ..scan import Scan
@@ -29,6 +28,7 @@ from .field import Field
 from .identity import Identity
 from .result import Reconstruction
 from .settings import GridChoice, Settings
+from .support import chosen_support
 from .training import Training
 
 Progress: TypeAlias = Callable[[int, int, float], object]
@@ -206,7 +206,7 @@ def _warn_if_raw(scan: Scan) -> None:
 def _on_voxels(
     scan: Scan, grid: Grid, settings: Settings, progress: Progress | None
 ) -> Reconstruction:
-    support = grid if settings.method == "fbp" else support_grid(scan, grid)
+    support = grid if settings.method == "fbp" else chosen_support(scan, grid)
     device = settings.torch_device()
     estimate(scan.geometry, support, settings).require_within(settings.limit(), device)
     projector = settings.build_projector(scan.geometry, support)

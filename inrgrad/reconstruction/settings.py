@@ -61,7 +61,7 @@ class Settings:
         checks.choice("model", self.model, ("hash", "siren", "fourier", "tcnn"))
         checks.choice("projector", self.projector, ("native", "leap"))
         if isinstance(self.prior, str):
-            checks.choice("prior", self.prior, ("tv", "none"))
+            checks.choice("prior", self.prior, ("learned", "tv", "none"))
         elif self.prior is not None:
             require_prior(self.prior)
         checks.integer("seed", self.seed, minimum=0)
@@ -88,6 +88,8 @@ class Settings:
             raise ValueError('the preset "paper" has no prior; leave prior_weight out')
         if self.prior not in (None, "none") and self.preset == "paper":
             raise ValueError('the preset "paper" has no prior; leave prior out')
+        if self.prior == "learned" and self.model != "hash":
+            raise ValueError(f'the prior "learned" needs the model "hash", not {self.model!r}')
         if self.prior_weight is not None and self.prior == "none":
             raise ValueError('the prior "none" has no weight; leave prior_weight out')
         self.torch_device()

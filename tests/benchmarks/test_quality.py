@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import cases
 from benchmarks.memory import large
-from benchmarks.quality import ablation, moving, scores
+from benchmarks.quality import ablation, moving, scores, sparse
 
 
 def rows_of(module, line, folder):
@@ -38,3 +38,13 @@ def test_times_beat_any_static_image_of_a_moving_object(tmp_path, monkeypatch):
     best_static, fdk, timed, *steps = rows_of(moving, "--scale 0.25 --steps 90", tmp_path)
     assert float(timed["PSNR (dB)"]) > float(best_static["PSNR (dB)"]) > float(fdk["PSNR (dB)"])
     assert [row["step"] for row in steps] == ["times=", "autodiff"]
+
+
+@pytest.mark.usefixtures("data")
+def test_the_sparse_view_benchmark_scores_counts_and_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(sparse, "in_new_process", lambda work, *arguments: work(*arguments))
+    rows = rows_of(sparse, "--cases chest-25 aneurism-50 --methods fbp fast --scale 0.08", tmp_path)
+    fbp, fast = (float(row["PSNR (dB)"]) for row in rows[:2])
+    assert fast > fbp + 3
+    assert len(rows) == 4
+    assert (tmp_path / "sparse-chest-25.png").stat().st_size > 1000

@@ -62,13 +62,13 @@ def write_models(folder, scratch):
         copy(scratch / f"{model}.npy", folder)
 
 
-def write_checkpoint(folder, scratch):
+def write_checkpoint(folder, scratch, *options):
     """A scan, a checkpoint early in a run on it, and the image at that run's end."""
     geometry = FanBeam(np.arange(60) * 6.0, 18, 2.0, 60, 120)
     phantom = Phantom([Blob((2.0, -1.0), (1.6, 2.2), 0.05)])
     np.save(folder / "projections.npy", phantom.projections(geometry).float().numpy())
     (folder / "scan.toml").write_text(DESCRIPTION)
-    command = ["reconstruct", folder, "--steps", 40, "--device", "cpu", "-o"]
+    command = ["reconstruct", folder, "--steps", 40, "--device", "cpu", *options, "-o"]
     assert run(*command, scratch / "expected.npy").code == 0
     with pytest.MonkeyPatch.context() as patch:
         Mishap(signal.SIGINT, 10).arrange(patch.setattr)
@@ -78,12 +78,16 @@ def write_checkpoint(folder, scratch):
 
 
 if __name__ == "__main__":
-    for kind, write in {"model": write_models, "checkpoint": write_checkpoint}.items():
-        folder = FIXTURES / f"{kind}-v{VERSIONS[kind]}"
+    for kind, ending, write, *options in [
+        ("model", "", write_models),
+        ("checkpoint", "", write_checkpoint),
+        ("checkpoint", "-learned", write_checkpoint, "--prior", "learned"),
+    ]:
+        folder = FIXTURES / f"{kind}-v{VERSIONS[kind]}{ending}"
         if not folder.exists():
             with TemporaryDirectory() as scratch:
                 made = Path(scratch, "made")
                 made.mkdir()
-                write(made, Path(scratch))
+                write(made, Path(scratch), *options)
                 copytree(made, folder)  # only a whole set
             print(f"wrote {folder}")

@@ -124,7 +124,7 @@ def test_the_output_is_checked_before_the_scan_is_read(tmp_path, output, message
         (["--memory-limit", "lots"], "'lots'"),
         (["--memory-limit", "1kB"], "--memory-limit is 1.00 kB"),
         (["--prior-weight", -1], "--prior-weight must"),
-        (["--prior", "wavelet"], "'tv', 'none'; got 'wavelet'"),
+        (["--prior", "wavelet"], "'learned', 'tv', 'none'; got 'wavelet'"),
         (["--prior", "none", "--prior-weight", 2], "leave --prior-weight out"),
         (["--shape", "8,8"], "the volume is 3D"),
         (["--shape", "30000,30000,30000"], "MB free"),

@@ -1,6 +1,5 @@
 import json
 import shutil
-from itertools import count
 from signal import SIGINT, SIGKILL, SIGTERM
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 import torch
 
 import inrgrad
-from inrgrad import INRProjection
+from inrgrad import INRProjection, Projector
 from inrgrad.geometry.extent import default_grid
 from inrgrad.io.output.results import Outputs
 from inrgrad.reconstruction import Settings, Training
@@ -123,8 +122,7 @@ def test_a_non_finite_loss_keeps_the_last_good_state(tiny_scan, output, uninterr
 
     def spoil_the_model(self):
         if self.steps_done == 9:
-            for parameter in self.field.parameters():
-                parameter.data.fill_(torch.nan)
+            self.state()["descent.now"].fill_(torch.nan)
         return step(self)
 
     with monkeypatch.context() as patch:
@@ -133,15 +131,21 @@ def test_a_non_finite_loss_keeps_the_last_good_state(tiny_scan, output, uninterr
     assert_resumes_to(uninterrupted, tiny_scan, output)
 
 
-def test_a_step_that_diverges_keeps_the_one_before(tiny_scan, output, monkeypatch):
-    forward, calls = INRProjection.forward, count(8)
+@pytest.mark.parametrize(("prior", "part"), [("tv", INRProjection), ("learned", Projector)])
+def test_a_step_that_diverges_keeps_the_one_before(tiny_scan, tmp_path, monkeypatch, prior, part):
+    step, forward, output = Training.step, part.forward, tmp_path / "v.npy"
 
-    def overflow_in_step_10(*arguments, **options):
-        projections, penalty = forward(*arguments, **options)
-        return projections * (torch.inf if next(calls) == 10 else 1), penalty
+    def overflow(*arguments, **options):
+        result = forward(*arguments, **options)
+        return (result[0] * torch.inf, result[1]) if prior == "tv" else result * torch.inf
 
-    monkeypatch.setattr(INRProjection, "forward", overflow_in_step_10)
-    error = run(*training(tiny_scan, output, "--resume")).error
+    def overflow_in_step_10(training):
+        if training.steps_done == 9:
+            monkeypatch.setattr(part, "forward", overflow)
+        return step(training)
+
+    monkeypatch.setattr(Training, "step", overflow_in_step_10)
+    error = run(*training(tiny_scan, output, "--prior", prior, "--steps", 20)).error
     assert "not finite at step 10" in error
     assert "Step 9 is kept" in error
     assert saved_step(output) == 9

@@ -28,11 +28,12 @@ def test_a_released_model_renders_as_it_did(folder, model, tmp_path, device):
     assert relative_error(np.load(output), np.load(stored.with_name(f"{model}.npy"))) < 1e-4
 
 
-@pytest.mark.parametrize("folder", folders("checkpoint"))
+@pytest.mark.parametrize("folder", [*folders("checkpoint"), "checkpoint-v2-learned"])
 def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
     scan, output = FIXTURES / folder, tmp_path / "v.npy"
     shutil.copy(scan / "v.npy.checkpoint.safetensors", tmp_path)
     options = ["--steps", 40, "--device", "cpu", "--resume"]
+    options += ["--prior", "learned"] * folder.endswith("learned")
     ended = run("reconstruct", scan, "-o", output, *options)
     assert ended.code == 0, ended.err
     assert "resuming from step 10 of 40" in ended.err

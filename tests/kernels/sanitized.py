@@ -18,6 +18,7 @@ import inrgrad
 from build_support.cpu import _X86
 from build_support.ninja_build import CSRC, Unit, binding_flags, build, compiler
 from inrgrad.kernels import ops
+from inrgrad.priors.experts import Experts
 from tests.cuda import host
 from tests.projectors.random_scans import KINDS, projectors
 
@@ -89,6 +90,12 @@ def _project(projector):
     ops.kernels_for(x).coordinates(runs, 0, runs.count, torch.rand(sum(runs.shape)))
 
 
+def _regularise(grid, data):
+    phase = tuple(data.draw(st.integers(0, 7)) for _ in grid.shape)
+    x = torch.rand(grid.shape) * grid.mask()
+    assert Experts(0.3, phase).on_volume(x, grid.mask())[1].isfinite().all()
+
+
 def _train(projector, data):
     model = data.draw(_models(projector.grid.ndim))
     layer = inrgrad.INRProjection(
@@ -133,6 +140,7 @@ def exercise(path, scans):
         projector = data.draw(projectors(kind, degenerate=data.draw(st.booleans())))
         _project(projector)
         _train(projector, data)
+        _regularise(projector.grid, data)
 
     torch.manual_seed(0)
     warnings.simplefilter("ignore")

@@ -12,6 +12,8 @@ import torch
 import inrgrad
 from inrgrad import Grid, load_model, reconstruct
 from inrgrad.reconstruction import Training
+from inrgrad.reconstruction.adam import AdamFit
+from inrgrad.reconstruction.descent import Descent
 from tests.cli.runs import PHANTOM, run, write_scan
 from tests.measures import relative_error
 from tests.priors.examples import Hessian
@@ -81,33 +83,34 @@ def test_interrupt_resume_save_load_and_render_finer(scan, path, tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "finer.npy"), stored.render(finer))
 
 
-@pytest.mark.parametrize("where", ["backward", "update"])
-def test_ctrl_c_in_the_middle_of_a_step_loses_nothing(scan, path, whole, monkeypatch, where):
-    owner, name = (torch.Tensor, "backward") if where == "backward" else (torch.optim.Adam, "step")
-    real, calls = getattr(owner, name), []
+@pytest.mark.parametrize("where", ["prepare", "commit"])
+@pytest.mark.parametrize(("fit", "prior"), [(AdamFit, "tv"), (Descent, "learned")])
+def test_ctrl_c_in_the_middle_of_a_step_loses_nothing(scan, path, monkeypatch, fit, prior, where):
+    real = getattr(fit, where)
 
-    def then_ctrl_c(*arguments):
-        calls.append(real(*arguments))
-        if len(calls) == 4:
+    def then_ctrl_c(self, step):
+        result = real(self, step)
+        if step == STEPS - 2:  # the descent has begun to average
             signal.raise_signal(signal.SIGINT)
+        return result
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(owner, name, then_ctrl_c)
-        resume(scan, path)
-    assert len(load_model(path).losses) == (3 if where == "backward" else 4)
-    assert torch.equal(resume(scan, path).volume, whole.volume)
+        patch.setattr(fit, where, then_ctrl_c)
+        resume(scan, path, prior=prior)
+    assert len(load_model(path).losses) == STEPS - (2 if where == "prepare" else 1)
+    assert torch.equal(*(resume(scan, file, prior=prior).volume for file in (path, None)))
 
 
 def test_an_update_that_fails_half_way_is_not_saved(scan, path, whole, monkeypatch):
     interrupt(scan, path, 3)
-    step, calls = torch.optim.Adam.step, []
+    commit = Descent.commit
 
-    def fail_after_the_second(optimizer):
-        calls.append(step(optimizer))
-        assert len(calls) < 2
+    def fail_after_the_second(self, step):
+        commit(self, step)
+        assert step < 4
 
     with monkeypatch.context() as patch, pytest.raises(AssertionError):
-        patch.setattr(torch.optim.Adam, "step", fail_after_the_second)
+        patch.setattr(Descent, "commit", fail_after_the_second)
         resume(scan, path)
     assert torch.equal(resume(scan, path).volume, whole.volume)
 
@@ -115,13 +118,20 @@ def test_an_update_that_fails_half_way_is_not_saved(scan, path, whole, monkeypat
 def test_a_finished_run_takes_no_step_again(scan, path, whole, monkeypatch):
     resume(scan, path, steps=np.int64(STEPS))
     monkeypatch.setattr(Training, "step", pytest.fail)
-    again = resume(scan, path, grid=whole.grid, prior="tv")  # the defaults, spelled out
+    again = resume(scan, path, grid=whole.grid, prior="learned")  # the defaults, spelled out
     assert torch.equal(again.volume, whole.volume)
 
 
 def test_a_default_that_was_spelled_out_may_be_left_out(scan, path, whole):
-    interrupt(scan, path, prior="tv")
+    interrupt(scan, path, prior="learned")
     assert torch.equal(resume(scan, path).volume, whole.volume)
+
+
+def test_a_run_keeps_the_prior_that_was_the_default_when_it_began(scan, path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("inrgrad.reconstruction.presets._MOST_NODES", 0)
+        interrupt(scan, path)
+    assert torch.equal(resume(scan, path).volume, resume(scan, None, prior="tv").volume)
 
 
 def test_the_command_and_the_library_continue_each_others_runs(scan, folder, path, whole):

@@ -1,0 +1,164 @@
+"""The learned prior in `reconstruct`, on objects that it was not trained on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, Scan, reconstruct
+from inrgrad.geometry.extent import default_grid
+from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
+from inrgrad.reconstruction import Settings, recipe
+from inrgrad.reconstruction.presets import Preset
+from inrgrad.reconstruction.recipe import recipe_for
+from inrgrad.reconstruction.validation import Validation
+from tests.cli.runs import PHANTOM
+from tests.measures import relative_error
+
+GRID = Grid((32, 64, 64), 1.0)
+BEAM = ConeBeam(np.arange(21) * 360 / 21, (26, 48), 3.0, sod=300, sdd=600)
+BODY = [Ellipsoid((0, 0, 0), (28, 24, 14), 0.02), Ellipsoid((-14, 8, 0), (6, 5, 7), 0.02)]
+INSERTS = [
+    Ellipsoid((10, 10, 2), 5, 0.001),
+    Ellipsoid((-4, -12, -3), 4, -0.002),
+    Ellipsoid((14, -6, 0), 2.5, 0.004),
+    Ellipsoid((2, 1, 5), 1.5, 0.01),
+    Ellipsoid((-15, -6, 2), 1.3, -0.02),
+]
+
+
+WAYS = {"prior": "learned"}, {"method": "tv"}
+
+
+def scan_of(shapes, photons):
+    return Scan(add_poisson_noise(Phantom(shapes).projections(BEAM, 3).float(), photons), BEAM)
+
+
+def test_it_neither_erases_nor_invents_inserts():
+    scan, body = scan_of(BODY + INSERTS, 1e6), Phantom(BODY).volume(GRID, 3)
+    ours, tv = (reconstruct(scan, GRID, **way).volume - body for way in WAYS)
+    shown = 0
+    for insert in INSERTS:
+        shape = Phantom([insert]).volume(GRID, 3)
+        kept, kept_by_tv = (float((x * shape).sum() / shape.square().sum()) for x in (ours, tv))
+        if kept_by_tv > 0.3:
+            shown += 1
+            assert kept > 0.7 * kept_by_tv
+    assert shown >= 4
+
+    def pooled(x, size):
+        return torch.nn.functional.avg_pool3d(x[None], size, 1, size // 2)[0]
+
+    uniform = pooled((Phantom(BODY + INSERTS).volume(GRID) != 0.02).float(), 7) == 0
+    assert uniform.sum() > 3000
+    assert pooled(ours, 3)[uniform].abs().max() < 0.001  # the faintest insert
+
+
+@pytest.mark.parametrize(("photons", "ratio"), [(1e6, 0.85), (1e3, 1.3)])
+def test_on_a_smooth_object_it_beats_total_variation_and_stays_near_in_heavy_noise(photons, ratio):
+    shapes = [
+        Blob((5, -3, 0), (9, 7, 5), 0.03),
+        Blob((-12, 8, 3), 3, 0.02),
+        Blob((3, 12, -4), 2, 0.02),
+    ]
+    scan, truth = scan_of(shapes, photons), Phantom(shapes).volume(GRID)
+    ours, tv = (reconstruct(scan, GRID, steps=40, **way).volume for way in WAYS)
+    assert relative_error(ours, truth) < ratio * relative_error(tv, truth)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize("size", [0.001, 0.004])
+def test_held_out_views_show_the_error_beside_the_noise(size, noise):
+    beam, truth = BEAM.select([2, 9]), Phantom(BODY).volume(GRID)
+    error = torch.nn.functional.avg_pool3d(torch.randn(1, 34, 66, 66), 3, 1)[0] * GRID.mask()
+    error *= size / error.square().mean().sqrt()
+    data = Projector(beam, GRID)(truth) + noise * torch.randn(beam.shape)
+    found, found_noise = Validation(beam, GRID, data)(truth + error)
+    assert 0.6 * size < found < 1.5 * size
+    assert noise * 0.9 <= found_noise < noise * 1.1 + 4 * size
+
+
+@pytest.fixture(scope="module")
+def tiny():
+    beam = ConeBeam(np.arange(16) * 22.5, (10, 20), 2.0, 60, 120)
+    return Scan(PHANTOM.projections(beam).float(), beam)
+
+
+def test_scaling_the_data_and_the_lengths_only_scales_the_result(tiny):
+    beam = ConeBeam(tiny.geometry.angles_deg, (10, 20), 0.02, 0.6, 1.2)
+    plain, scaled = (
+        reconstruct(scan, steps=10, prior="learned").volume
+        for scan in (tiny, Scan(1000 * tiny.projections, beam))
+    )
+    assert relative_error(scaled, 1e5 * plain) < 1e-3
+
+
+def test_more_weight_gives_a_smoother_volume(tiny):
+    noisy = Scan(add_poisson_noise(tiny.projections, 1e4), tiny.geometry)
+    weak, strong = (reconstruct(noisy, steps=15, prior_weight=w).volume for w in (0.5, 3))
+    assert strong.diff(2).abs().sum() < weak.diff(2).abs().sum()
+
+
+@pytest.mark.parametrize(
+    ("beam", "grid"),
+    [
+        (ParallelBeam(np.arange(12) * 15.0, (1, 24), 1.0), None),
+        (ParallelBeam([0, 90], (3, 24), 1.0), None),
+        (ParallelBeam([0], (3, 24), 1.0), None),
+        (ConeBeam(np.arange(40) * 18.0, (6, 24), 2.0, 60, 120, pitch=4), None),
+        (FanBeam(np.arange(15) * 24.0, 24, 2.0, 60, 120), None),
+        (
+            FanBeam(np.arange(15) * 24.0, 24, 2.0, 60, 120),
+            Grid((20, 30), 0.6, fov=np.tri(20, 30, 22, bool)),
+        ),
+    ],
+)
+@pytest.mark.parametrize("steps", [1, 20])
+def test_thin_odd_and_masked_scans_are_fitted(device, beam, grid, steps):
+    centre = (1.0, -0.5, 0.0)[: beam.ndim]
+    scan = Scan(Phantom([Blob(centre, 2.2, 0.05)]).projections(beam).float(), beam)
+    result = reconstruct(
+        scan, grid, steps=steps, prior="learned", device=device, weighted=steps == 1
+    )
+    support = result.field.support
+    fitted = Projector(beam, support)(result.render(support))
+    assert relative_error(fitted, scan.projections) < (0.9 if steps == 1 else 0.08)
+    assert not result.volume[~result.grid.mask()].any()
+
+
+def test_it_is_the_default_for_volumes_that_it_can_hold(tiny):
+    def default(grid, **options):
+        return Preset.of(Settings(**options), tiny.geometry, grid).prior
+
+    grid = default_grid(tiny.geometry)
+    assert default(grid) == default(Grid((256,) * 3, 1), preset="fast") == "learned"
+    assert default(Grid((501,) * 3, 1)) == default(Grid((64, 64), 1)) == "tv"
+    assert default(Grid((20, 40, 40), 0.5)) == "tv"  # finer than the pixels
+    assert default(grid, model="siren") == "tv"
+    assert default(grid, preset="paper") == default(grid, prior_weight=0) == "none"
+    with pytest.raises(ValueError, match='"learned" needs the model "hash"'):
+        Settings(prior="learned", model="siren")
+
+
+def test_the_data_chooses_total_variation_for_sharp_uniform_parts():
+    grid, beam = Grid((16, 32, 32), 2.0), ConeBeam(np.arange(11) * 360 / 11, (20, 36), 4, 300, 600)
+    smooth = [Blob((5, -3, 0), (9, 7, 5), 0.03), Blob((-12, 8, 3), 3, 0.02)]
+    for shapes, expected in ((BODY + INSERTS, "tv"), (smooth, "learned")):
+        scan = Scan(add_poisson_noise(Phantom(shapes).projections(beam, 3).float(), 1e5), beam)
+        assert recipe_for(scan, grid, Settings())[1].prior == expected
+        assert recipe_for(scan, grid, Settings(prior="learned"))[1].prior == "learned"
+
+
+def test_a_default_that_does_not_fit_gives_way_and_a_chosen_prior_does_not(tiny, monkeypatch):
+    grid, real = default_grid(tiny.geometry), recipe.estimate
+
+    def large_if_learned(geometry, grid, settings, preset):
+        return replace(
+            real(geometry, grid, settings, preset), volume=10**10 * (preset.prior == "learned")
+        )
+
+    monkeypatch.setattr(recipe, "estimate", large_if_learned)
+    assert recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu"))[1].prior == "tv"
+    with pytest.raises(MemoryError):
+        recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu", prior="learned"))

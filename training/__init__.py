@@ -1,0 +1,1 @@
+"""Makes the weights of the learned prior: `python -m training.experts --help`."""
