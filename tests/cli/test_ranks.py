@@ -56,6 +56,15 @@ def test_a_run_outlives_a_dead_rank_and_a_signal(tiny_scan, tmp_path, uninterrup
     assert relative_error(np.load(output), np.load(uninterrupted)) < 1e-3
 
 
+def test_ranks_divide_the_views_of_the_learned_priors_descent(tiny_scan, tmp_path):
+    alone, shared = (
+        training(tiny_scan, tmp_path / f"{name}.npy", "--prior", "learned") for name in "ab"
+    )
+    assert run(*alone).code == 0
+    assert [ended.code for ended in launch(shared, None, None)] == [0, 0]
+    assert relative_error(np.load(tmp_path / "b.npy"), np.load(tmp_path / "a.npy")) < 1e-3
+
+
 def test_a_refusal_on_rank_0_ends_every_rank(tiny_scan, uninterrupted):
     leader, other = launch(training(tiny_scan, uninterrupted), None, None)
     assert "--overwrite" in leader.error

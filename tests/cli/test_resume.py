@@ -122,7 +122,8 @@ def test_a_non_finite_loss_keeps_the_last_good_state(tiny_scan, output, uninterr
 
     def spoil_the_model(self):
         if self.steps_done == 9:
-            self.state()["descent.now"].fill_(torch.nan)
+            for parameter in self.field.parameters():
+                parameter.data.fill_(torch.nan)
         return step(self)
 
     with monkeypatch.context() as patch:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.cases import steel_wire
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, Scan, reconstruct
 from inrgrad.geometry.extent import default_grid
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
@@ -96,7 +97,9 @@ def test_scaling_the_data_and_the_lengths_only_scales_the_result(tiny):
 
 def test_more_weight_gives_a_smoother_volume(tiny):
     noisy = Scan(add_poisson_noise(tiny.projections, 1e4), tiny.geometry)
-    weak, strong = (reconstruct(noisy, steps=15, prior_weight=w).volume for w in (0.5, 3))
+    weak, strong = (
+        reconstruct(noisy, steps=15, prior="learned", prior_weight=w).volume for w in (0.5, 3)
+    )
     assert strong.diff(2).abs().sum() < weak.diff(2).abs().sum()
 
 
@@ -143,11 +146,15 @@ def test_it_is_the_default_for_volumes_that_it_can_hold(tiny):
 
 def test_the_data_chooses_total_variation_for_sharp_uniform_parts():
     grid, beam = Grid((16, 32, 32), 2.0), ConeBeam(np.arange(11) * 360 / 11, (20, 36), 4, 300, 600)
-    smooth = [Blob((5, -3, 0), (9, 7, 5), 0.03), Blob((-12, 8, 3), 3, 0.02)]
-    for shapes, expected in ((BODY + INSERTS, "tv"), (smooth, "learned")):
-        scan = Scan(add_poisson_noise(Phantom(shapes).projections(beam, 3).float(), 1e5), beam)
-        assert recipe_for(scan, grid, Settings())[1].prior == expected
-        assert recipe_for(scan, grid, Settings(prior="learned"))[1].prior == "learned"
+    scan = Scan(add_poisson_noise(Phantom(BODY + INSERTS).projections(beam, 3).float(), 1e5), beam)
+    assert recipe_for(scan, grid, Settings())[1].prior == "tv"
+    assert recipe_for(scan, grid, Settings(prior="learned"))[1].prior == "learned"
+
+
+@pytest.mark.usefixtures("data")
+def test_the_data_chooses_the_learned_prior_for_a_measured_scan():
+    case = steel_wire()
+    assert recipe_for(case.scan, case.grid, Settings())[1].prior == "learned"
 
 
 def test_a_default_that_does_not_fit_gives_way_and_a_chosen_prior_does_not(tiny, monkeypatch):
@@ -158,6 +165,8 @@ def test_a_default_that_does_not_fit_gives_way_and_a_chosen_prior_does_not(tiny,
             real(geometry, grid, settings, preset), volume=10**10 * (preset.prior == "learned")
         )
 
+    monkeypatch.setattr(recipe, "tv_error_ratio", lambda *_: 2.0)
+    assert recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu"))[1].prior == "learned"
     monkeypatch.setattr(recipe, "estimate", large_if_learned)
     assert recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu"))[1].prior == "tv"
     with pytest.raises(MemoryError):

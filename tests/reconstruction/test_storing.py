@@ -30,6 +30,14 @@ def _interruptible():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _learned_by_default():
+    """The command's own tests resume the other recipe, which this scan's trial chooses."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("inrgrad.reconstruction.recipe.tv_error_ratio", lambda *_: None)
+        yield
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     return write_scan(tmp_path_factory.mktemp("scan"))
