@@ -22,12 +22,13 @@ _SHOWN = "reference", "fbp", "tuned tv", "inr"
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=CASES)
     parser.add_argument("--preset", default="default", choices=("fast", "default", "best", "paper"))
+    parser.add_argument("--prior", choices=("learned", "tv", "none"))
     arguments = parser.parse_args(argv)
     table = report.Report(f"quality-{arguments.preset}", arguments)
     for name in arguments.cases:
         others, case = baselines(name, arguments.output), CASES[name]()
         start = time.perf_counter()
-        result = reconstruct(case.scan, case.grid, preset=arguments.preset)
+        result = reconstruct(case.scan, case.grid, preset=arguments.preset, prior=arguments.prior)
         volume, seconds = result.volume, time.perf_counter() - start
         score, tuned, field = case.score(volume), others["tuned tv"], result.field
         row = {"case": name} | {method: f"{other.psnr:.2f}" for method, other in others.items()}
