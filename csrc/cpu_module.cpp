@@ -1,5 +1,6 @@
 // inrgrad._cpu: the kernels of each instruction set that this processor can run.
 #include "common/bindings.h"
+#include "common/denoising_bindings.h"
 #include "common/geometry_bindings.h"
 #include "common/prior_bindings.h"
 
@@ -18,6 +19,7 @@ extern const Kernels table;
 PYBIND11_MODULE(_cpu, module) {
   using namespace inrgrad;
   bind_kernels(module);
+  bind_denoising(module);
   bind_geometry(module);
   bind_experts(module);
 

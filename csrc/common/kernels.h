@@ -46,6 +46,16 @@ struct Waves {
 // The encoding that a hash grid keeps for its backward pass is [batch][feature][kPointBatch].
 constexpr int64_t kPointBatch = 192;
 
+// Steps towards the x >= 0 that minimises |x - noisy|^2 / 2 + smoothing TV(x); see
+// cpu/denoising.cpp.
+struct Denoising {
+  const float *noisy, *inside;
+  bool extruded;       // whether `inside` has only one entry along the first axis
+  const float* rates;  // [ndim], in the order of the array's axes
+  float smoothing, ascent;
+  int32_t steps;
+};
+
 struct Sample {
   Voxel* voxels;       // [size]
   float* coordinates;  // [size][ndim]
@@ -109,6 +119,8 @@ struct Kernels {
   void (*hash_network_backward)(const Context&, const HashTable&, const Mlp&, const float* points,
                                 int64_t size, const float* features, const float* grad_values,
                                 float* grad_features, float* grad_table, float* grad_mlp);
+  // Updates `dual`, which is [ndim][voxels], and writes `x`.
+  void (*denoise)(const Context&, const Lattice&, const Denoising&, float* dual, float* x);
   void (*locate)(const Context&, const RunIndex&, const Voxel* voxels, int64_t size,
                  int64_t* ordinals);
   // `rates` is [ndim], and `squares` and `slopes` are [ndim + 1][size].

@@ -45,6 +45,9 @@ void draw(const Context&, const Runs&, const Sampler&, Range, const float* axes,
 void pack(const Context&, const Runs&, const float* volume, float* values);
 void unpack(const Context&, const Runs&, const float* values, float* volume);
 
+// denoising.cpp
+void denoise(const Context&, const Lattice&, const Denoising&, float* dual, float* x);
+
 // neighbours.cpp
 void locate(const Context&, const RunIndex&, const Voxel*, int64_t size, int64_t* ordinals);
 void differences(const Context&, const RunIndex&, const float* values, const Voxel*, int64_t size,

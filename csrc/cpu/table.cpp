@@ -68,6 +68,7 @@ const Kernels table = {coordinates,
                        evaluate_waves,
                        hash_network,
                        hash_network_backward,
+                       denoise,
                        locate,
                        differences,
                        experts_gradient};

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..kernels.denoising import denoise
 from ..losses.ramp import Ramp, views_per_chunk
 from ..preparation.noise import noise_level
 from ..projectors.base import BaseProjector
@@ -77,12 +78,13 @@ class Solver:
     """The estimate `x` and the dual variables. A second λ starts from where the first ended."""
 
     def __init__(self, y: Tensor, A: BaseProjector) -> None:
-        self._y, self._A, self._differences = y, A, _Differences(A.grid.spacing)
+        self._y, self._A = y, A
+        self._rates = [min(A.grid.spacing) / side for side in A.grid.spacing]
         self._axis, ramp = _dual_metric(y, A)
         self._ramp = ramp / _largest_eigenvalue(A, y, self._axis, ramp)
         self._smoothing = _DENOISING * _typical_value(y, A)
         inside = A.grid.mask()
-        self._inside = (inside[:1] if inside.stride(0) == 0 else inside).to(y)
+        self._inside = (inside[:1] if inside.stride(0) == 0 else inside).to(y).contiguous()
 
         # The anchor is the relaxed iterate. It may be negative; x is the feasible point it gives.
         self.x, self._anchor = y.new_zeros(A.grid.shape), y.new_zeros(A.grid.shape)
@@ -94,7 +96,15 @@ class Solver:
         step = self._smoothing / strength
         for count in itertools.count(1):
             ahead = self._A.T(self._ray_dual).mul_(-step).add_(self._anchor)
-            self._denoise(ahead)
+            denoise(
+                ahead,
+                self._inside,
+                self._rates,
+                self._smoothing,
+                _INNER_STEPS,
+                self._edge_dual,
+                self.x,
+            )
             torch.sub(self.x, self._anchor, out=ahead)
             change, size = (float(torch.linalg.vector_norm(part)) for part in (ahead, self.x))
             self._anchor.add_(ahead, alpha=_RELAXATION)
@@ -105,19 +115,6 @@ class Solver:
             yield self._move_ray_dual(reached, step)
             if change <= tolerance * size and count >= _FEWEST_STEPS:
                 return
-
-    def _denoise(self, noisy: Tensor) -> None:
-        """Set x near to the x ≥ 0 that minimises ½ ‖x − noisy‖² + smoothing Σ |∇x|."""
-        x, dual, differences = self.x, self._edge_dual, self._differences
-        for remaining in range(_INNER_STEPS, -1, -1):
-            differences.add_adjoint(dual, x.copy_(noisy), -self._smoothing)
-            x.clamp_(min=0).mul_(self._inside)
-            if remaining:
-                differences.add(x, dual, 1.9 / (self._smoothing * differences.norm_squared))
-                length = torch.mul(dual[0], dual[0], out=x)
-                for component in dual[1:]:
-                    length.addcmul_(component, component)
-                dual *= length.clamp_(min=1).rsqrt_()
 
     def _keep_stable(self, reached: Tensor, distance: float) -> None:
         """Shorten the dual step if this move shows an eigenvalue that power iteration missed."""
@@ -141,31 +138,6 @@ class Solver:
     def _in_chunks(self, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
         views = views_per_chunk(self._y[0].numel(), self._y.device)
         return zip(*(array.split(views) for array in arrays), strict=True)
-
-
-class _Differences:
-    """Forward differences per smallest voxel side, with none across the faces of the grid."""
-
-    def __init__(self, spacing: tuple[float, ...]) -> None:
-        self._scales = [min(spacing) / side for side in spacing]
-        self.norm_squared = 4 * sum(scale**2 for scale in self._scales)
-
-    def add(self, x: Tensor, field: Tensor, factor: float) -> None:
-        """field += factor ∇x."""
-        for axis, scale in enumerate(self._scales):
-            (behind, ahead), inner = _pairs(x, axis), _pairs(field[axis], axis)[0]
-            inner.add_(ahead, alpha=factor * scale).sub_(behind, alpha=factor * scale)
-
-    def add_adjoint(self, field: Tensor, x: Tensor, factor: float) -> None:
-        """x += factor ∇ᵀ field."""
-        for axis, scale in enumerate(self._scales):
-            (behind, ahead), inner = _pairs(x, axis), _pairs(field[axis], axis)[0]
-            ahead.add_(inner, alpha=factor * scale)
-            behind.sub_(inner, alpha=factor * scale)
-
-
-def _pairs(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    return x.narrow(axis, 0, x.shape[axis] - 1), x.narrow(axis, 1, x.shape[axis] - 1)
 
 
 def _dual_metric(y: Tensor, A: BaseProjector) -> tuple[int, Tensor]:

@@ -18,6 +18,7 @@ import inrgrad
 from build_support.cpu import _X86
 from build_support.ninja_build import CSRC, Unit, binding_flags, build, compiler
 from inrgrad.kernels import ops
+from inrgrad.kernels.denoising import denoise
 from inrgrad.priors.experts import Experts
 from tests.cuda import host
 from tests.projectors.random_scans import KINDS, projectors
@@ -96,6 +97,14 @@ def _regularise(grid, data):
     assert Experts(0.3, phase).on_volume(x, grid.mask())[1].isfinite().all()
 
 
+def _denoise(grid, data):
+    inside = grid.mask()[: data.draw(st.sampled_from([1, None]))].float().contiguous()
+    dual, x = torch.zeros(grid.ndim, *grid.shape), torch.empty(grid.shape)
+    steps = data.draw(st.integers(0, 4))
+    denoise(torch.randn(grid.shape), inside, [1] * grid.ndim, 0.3, steps, dual, x)
+    assert x.isfinite().all()
+
+
 def _train(projector, data):
     model = data.draw(_models(projector.grid.ndim))
     layer = inrgrad.INRProjection(
@@ -141,6 +150,7 @@ def exercise(path, scans):
         _project(projector)
         _train(projector, data)
         _regularise(projector.grid, data)
+        _denoise(projector.grid, data)
 
     torch.manual_seed(0)
     warnings.simplefilter("ignore")
