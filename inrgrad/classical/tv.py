@@ -3,7 +3,11 @@
 The solver is the over-relaxed primal-dual method of Chambolle and Pock. Its dual step on the
 projections is a ramp filter, which evens out the spectrum of AᵀA. Its primal step is TV denoising,
 by a few steps of dual gradient projection that go on from where the last ended. Neither changes the
-minimum, and together they reach it in about a hundred projections.
+minimum, and together they reach it in about fifty projections.
+
+What few views leave open is filled in at the pace of the primal step, so a sparse scan starts with
+long ones. Short ones then remove the ripple that their rougher denoising leaves. View subsets would
+save no projections: after the ramp, sparse views are already nearly orthogonal.
 """
 
 import itertools
@@ -23,11 +27,13 @@ from ..projectors.base import BaseProjector
 from ..projectors.operator import as_projector
 from .problem import dot, solve_each
 
-TOLERANCE = 1e-4  # leaves x about ten times this far from the minimum
+TOLERANCE = 1e-4  # leaves x some tens of times this far from the minimum
 _RELAXATION = 1.7
 _DENOISING = 0.03  # the primal step times λ, as a share of the typical attenuation
-_INNER_STEPS = 4  # even: each flips the sign of the finest pattern's error, and a net flip grows
-_FEWEST_STEPS = 10  # after a change of λ, the first are small before x is right
+_LONGEST_STRIDE = 5  # times that step; a longer one outruns the inner steps
+_ROUGHLY = 4  # times the tolerance, where the long steps end
+_INNER_STEPS = 8  # even: each flips the sign of the finest pattern's error, and a net flip grows
+_FEWEST_STEPS = 10  # after a change of λ or step, the first are small before x is right
 _MARGIN = 1.2  # on an estimate of the largest eigenvalue, which is always too low
 _STRENGTH = 2.0  # near the least error on unseen views of real scans
 
@@ -93,17 +99,19 @@ class Solver:
 
     def improve(self, strength: float, tolerance: float) -> Iterator[float]:
         """Yield each step's data term, until one moves x by under `tolerance` of its norm."""
-        step = self._smoothing / strength
+        gap = max(self._A.grid.shape[-2:]) / len(self._y)  # roughly, in voxels between two views
+        if gap > 2:
+            stride = min(gap, _LONGEST_STRIDE)
+            yield from self._iterate(strength, stride * self._smoothing, _ROUGHLY * tolerance)
+        yield from self._iterate(strength, self._smoothing, tolerance)
+
+    def _iterate(self, strength: float, smoothing: float, tolerance: float) -> Iterator[float]:
+        step = smoothing / strength
         for count in itertools.count(1):
-            ahead = self._A.T(self._ray_dual).mul_(-step).add_(self._anchor)
+            ahead = self._A.T(self._ray_dual)
+            torch.add(self._anchor, ahead, alpha=-step, out=ahead)
             denoise(
-                ahead,
-                self._inside,
-                self._rates,
-                self._smoothing,
-                _INNER_STEPS,
-                self._edge_dual,
-                self.x,
+                ahead, self._inside, self._rates, smoothing, _INNER_STEPS, self._edge_dual, self.x
             )
             torch.sub(self.x, self._anchor, out=ahead)
             change, size = (float(torch.linalg.vector_norm(part)) for part in (ahead, self.x))
@@ -112,7 +120,9 @@ class Solver:
             del ahead
             if change > 100 * torch.finfo(self.x.dtype).eps * size:  # more than rounding
                 self._keep_stable(reached, 2 * change)
-            yield self._move_ray_dual(reached, step)
+            misfit = self._move_ray_dual(reached, step)
+            del reached
+            yield misfit
             if change <= tolerance * size and count >= _FEWEST_STEPS:
                 return
 

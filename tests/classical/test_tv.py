@@ -77,6 +77,24 @@ def test_the_default_beats_every_step_of_cgls_on_a_sparse_scan():
     assert relative_error(x, tv(y, A, 250, tolerance=0)) < 3e-3
 
 
+def test_long_first_steps_come_nearer_to_the_minimum_sooner(monkeypatch):
+    A = Projector(FanBeam(turn(9), 96, 0.8, 80, 160), Grid((64, 64), 0.5))
+    waves = torch.arange(64).div(4).sin()
+    y = add_poisson_noise(A(DISCS.volume(A.grid, 2) * (1 + waves.outer(waves) / 2)), 1e5)
+    minimum = tv(y, A, 600, tolerance=1e-6)
+
+    def steps_and_error():
+        misfits = []
+        x = tv(y, A, callback=lambda _, misfit: misfits.append(misfit))
+        return len(misfits), relative_error(x, minimum)
+
+    steps, error = steps_and_error()
+    monkeypatch.setattr(solver_module, "_LONGEST_STRIDE", 1)
+    short_steps, short_error = steps_and_error()
+    assert steps < 0.7 * short_steps
+    assert error < short_error
+
+
 @pytest.mark.parametrize(("gain", "length"), [(1e3, 1), (1, 1e-2), (1e-6, 50)])
 def test_other_units_only_scale_the_image(gain, length):
     y, scaled = sparse_scan(length)
