@@ -2,6 +2,9 @@
 
 Their own projections are not used, and their scores are the published ones. Time is also counted
 in pairs: one projection and one adjoint of the same scan, on the same threads.
+
+"tuned-tv" is TV with its weight searched against the truth. It is not timed. Its results are kept
+in the output folder, and later runs there show their gain over it.
 """
 
 import math
@@ -16,19 +19,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks import report
-from benchmarks.cases import DATA
+from benchmarks.cases import Case
 from benchmarks.process import in_new_process, peak_bytes
+from benchmarks.quality import tuned_tv
+from benchmarks.quality.sparse_cases import CASES, NOISE_FREE, simulate
 from benchmarks.timing import time_once
-from inrgrad import ConeBeam, Grid, Projector, Scan, reconstruct
+from inrgrad import Grid, Projector, Scan, reconstruct
 
-# The best published PSNR, in dB with a peak of 1.
-CASES = {
-    "chest-25": 31.93,
-    "engine-25": 34.69,
-    "chest-50": 35.09,
-    "engine-50": 39.00,
-    "aneurism-50": 41.81,
-}
 METHODS: dict[str, dict[str, Any]] = {
     "default": {},
     "fast": {"preset": "fast"},
@@ -36,26 +33,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "tv": {"method": "tv"},
     "fbp": {"method": "fbp"},
 }
-_PHOTONS, _READ_NOISE = 1e5, 10
-
-
-def simulate(case: str, scale: float) -> tuple[Scan, Grid, Tensor]:
-    name, views = case.split("-")[0], int(case.split("-")[1])
-    with np.load(DATA / f"volumes/{name}.npz") as stored:
-        truth = torch.from_numpy(stored["volume"].astype("f4") / np.float32(stored["peak"]))
-    side = max(8, round(256 * scale))
-    truth = torch.nn.functional.adaptive_avg_pool3d(truth[None], side)[0]
-    if name == "aneurism":
-        grid = Grid(truth.shape, 256 / side, fov=None)
-        beam = ConeBeam(np.arange(views) * 180 / views, (2 * side,) * 2, 256 / side, 1000, 1500)
-        return Scan(Projector(beam, grid)(truth), beam), grid, truth
-    grid = Grid(truth.shape, 2 / side, fov=None)
-    beam = ConeBeam(np.arange(views) * 360 / views, (2 * side,) * 2, 2 / side, sod=5, sdd=7)
-    clean, source = Projector(beam, grid)(truth).double(), torch.Generator().manual_seed(0)
-    counts = torch.poisson(_PHOTONS * torch.exp(-clean / clean.max()), source)
-    counts += _READ_NOISE * torch.randn(counts.shape, generator=source, dtype=counts.dtype)
-    noisy = (-clean.max() * torch.log(counts / _PHOTONS)).clamp_(min=0)
-    return Scan(noisy.float(), beam), grid, truth
+TUNED = "tuned-tv"
 
 
 def measure(scan: Scan, grid: Grid, method: str) -> tuple[np.ndarray, float, int]:
@@ -67,22 +45,58 @@ def measure(scan: Scan, grid: Grid, method: str) -> tuple[np.ndarray, float, int
 
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=CASES)
-    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=["default"])
+    parser.add_argument("--methods", nargs="+", choices=[*METHODS, TUNED], default=["default"])
     arguments = parser.parse_args(argv)
     table = report.Report("-".join(["sparse", *arguments.methods]), arguments)
+    gains: dict[str, dict[str, float]] = {name: {} for name in arguments.methods if name != TUNED}
     for case in arguments.cases:
         scan, grid, truth = simulate(case, arguments.scale)
-        A, images = Projector(scan.geometry, grid), {"truth": truth}
+        search, problem = TUNED in arguments.methods, Case(scan, grid, truth, grid.mask())
+        tuned = tuned_tv.sparse_baseline(case, problem, arguments.output, search=search)
+        images = {"truth": truth}
+        if tuned and search:
+            psnr = _psnr(tuned.volume, truth)
+            images[f"{TUNED}, {psnr:.2f} dB"] = tuned.volume
+            table.add(_scores(case, TUNED, psnr) | {"weight": tuned.weight})
+        if tuned and case in NOISE_FREE:
+            table.note(f"On {case}, tuned TV is a lower bound: one weight, {tuned.steps} steps.")
+        if not gains:
+            continue
+        A = Projector(scan.geometry, grid)
         pair = statistics.median(time_once(lambda A=A, x=truth: A.T(A(x))) for _ in range(7))
-        for method in arguments.methods:
+        for method, known in gains.items():
             volume, seconds, peak = in_new_process(measure, scan, grid, method)
-            psnr = -10 * math.log10((torch.from_numpy(volume) - truth).double().square().mean())
+            psnr = _psnr(torch.from_numpy(volume), truth)
             images[f"{method}, {psnr:.2f} dB"] = torch.from_numpy(volume)
-            scores = {"PSNR (dB)": f"{psnr:.2f}", "best published": f"{CASES[case]:.2f}"}
+            if tuned:
+                known[case] = psnr - _psnr(tuned.volume, truth)
+            gain = {"over tuned TV": f"{known[case]:+.2f}" if tuned else None}
             costs = {"seconds": seconds, "pairs": seconds / pair, "peak (GB)": peak / 1e9}
-            table.add({"case": case, "method": method} | scores | costs)
+            table.add(_scores(case, method, psnr) | gain | costs)
         _draw(arguments.output / f"sparse-{case}.png", images)
+    for method, known in gains.items():
+        if known:
+            table.add({"method": method} | _mean_gains(known))
     table.finish()
+
+
+def _psnr(volume: Tensor, truth: Tensor) -> float:
+    return -10 * math.log10((volume - truth).double().square().mean())
+
+
+def _scores(case: str, method: str, psnr: float) -> dict[str, Any]:
+    scores = {"PSNR (dB)": f"{psnr:.2f}", "best published": f"{CASES[case]:.2f}"}
+    return {"case": case, "method": method} | scores
+
+
+def _mean_gains(gains: dict[str, float]) -> dict[str, Any]:
+    """Also without the noise-free cases, whose gains can be tens of dB either way."""
+    noisy = [gain for case, gain in gains.items() if case not in NOISE_FREE]
+    return {
+        "cases": len(gains),
+        "mean over tuned TV": f"{statistics.mean(gains.values()):+.2f}",
+        "noisy cases alone": f"{statistics.mean(noisy):+.2f}" if noisy else None,
+    }
 
 
 def _draw(path: Path, images: dict[str, Tensor]) -> None:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from benchmarks import report
 from benchmarks.cases import CASES, Case
+from benchmarks.quality.sparse_cases import NOISE_FREE
 from inrgrad import Projector, cgls, fbp
 from inrgrad.classical import tv
 from inrgrad.geometry.extent import window_of
@@ -25,6 +26,11 @@ _CGLS_STEPS = 200
 _TV_STEPS = 2000
 _RATIO = 2.0  # between the weights of the sweep
 _REACH = 12  # the most weights to try on one side of the default
+_NEGLIGIBLE = 0.005  # dB
+_SPARSE_FIRST = -2  # the power of `_RATIO` to start from, since a weight costs minutes at 256³
+# With neither noise nor an error of the model, no weight is best: the error falls with it until
+# the stopping rule sets the score. So one small weight stands in, and gives a lower bound.
+_NOISE_FREE_WEIGHT, _NOISE_FREE_STEPS = 2.0**-10, 200
 
 
 @dataclass(frozen=True)
@@ -44,13 +50,34 @@ def baselines(name: str, output: Path = Path("results")) -> dict[str, Result]:
     the files.
     """
     case, path = CASES[name](), output / "baselines" / f"{name}.pt"
-    key = _fingerprint(case)
-    if path.exists() and (stored := torch.load(path))["key"] == key:
-        return {method: Result(**fields) for method, fields in stored["results"].items()}
-    results = solve(case)
+    stored = _load(path, case)
+    return _save(path, case, solve(case)) if stored is None else stored
+
+
+def sparse_baseline(name: str, case: Case, output: Path, *, search: bool) -> Result | None:
+    """Tuned TV on a scan of `sparse_cases`: the kept result, or else with `search` a new one."""
+    path = output / "baselines" / f"sparse-{name}-{case.grid.shape[0]}.pt"
+    results = _load(path, case)
+    if results is None and search:
+        problem = _Problem(case)
+        if name in NOISE_FREE:
+            best = problem.nearly_exact_fit()
+        else:
+            best = min(problem.sweep(_SPARSE_FIRST).values(), key=lambda result: result.mse)
+        results = _save(path, case, {"tuned tv": best})
+    return results["tuned tv"] if results else None
+
+
+def _load(path: Path, case: Case) -> dict[str, Result] | None:
+    if not path.exists() or (stored := torch.load(path))["key"] != _fingerprint(case):
+        return None
+    return {method: Result(**fields) for method, fields in stored["results"].items()}
+
+
+def _save(path: Path, case: Case, results: dict[str, Result]) -> dict[str, Result]:
     path.parent.mkdir(parents=True, exist_ok=True)
     fields = {method: asdict(result) for method, result in results.items()}
-    torch.save({"key": key, "results": fields}, path.with_suffix(".partial"))
+    torch.save({"key": _fingerprint(case), "results": fields}, path.with_suffix(".partial"))
     path.with_suffix(".partial").replace(path)
     return results
 
@@ -94,13 +121,13 @@ class _Problem:
             cgls(self.y, self.A, _CGLS_STEPS, callback=keep)
         return self.result(best, errors.index(min(errors)) + 1)
 
-    def sweep(self) -> dict[float, Result]:
+    def sweep(self, first: float = 0) -> dict[float, Result]:
         """By power of `_RATIO`, until the best has a worse one on each side, and then between them.
 
-        Each goes on from the one before. The first and the last start from 0, as `tv` does.
+        The power `first` starts from 0, as `tv` does, and each other goes on from the one before.
         """
         solver, unit = tv.Solver(self.y, self.A), tv.default_strength(self.y, self.A)
-        tried = {0.0: self._converged(solver, unit, 0)}
+        tried = {first: self._converged(solver, unit, first)}
         while True:
             best = min(tried, key=lambda power: tried[power].mse)
             untried = [power for power in (best + 1, best - 1) if power not in tried]
@@ -110,8 +137,16 @@ class _Problem:
                 raise RuntimeError(f"the error still falls at weight {_RATIO**best:g}")
             tried[untried[0]] = self._converged(solver, unit, untried[0])
         low, middle, high = (tried[best + side].psnr for side in (-1, 0, 1))
-        top = best + (high - low) / (2 * (2 * middle - low - high))  # of their parabola
-        return tried | {top: self._converged(tv.Solver(self.y, self.A), unit, top)}
+        shift = (high - low) / (2 * (2 * middle - low - high))  # to the top of their parabola
+        if shift * (high - low) / 4 > _NEGLIGIBLE:
+            tried[best + shift] = self._converged(solver, unit, best + shift)
+        return tried
+
+    def nearly_exact_fit(self) -> Result:
+        strength = _NOISE_FREE_WEIGHT * tv.default_strength(self.y, self.A)
+        solver = tv.Solver(self.y, self.A)
+        steps = len(list(islice(solver.improve(strength, tv.TOLERANCE), _NOISE_FREE_STEPS)))
+        return self.result(solver.x, steps, _NOISE_FREE_WEIGHT)
 
     def _converged(self, solver: tv.Solver, unit: float, power: float) -> Result:
         weight = _RATIO**power

@@ -7,7 +7,9 @@ import pytest
 
 from benchmarks import cases
 from benchmarks.memory import large
-from benchmarks.quality import ablation, moving, scores, sparse
+from benchmarks.quality import ablation, moving, scores, sparse, tuned_tv
+from benchmarks.quality.sparse_cases import simulate
+from inrgrad import reconstruct
 
 
 def rows_of(module, line, folder):
@@ -48,3 +50,37 @@ def test_the_sparse_view_benchmark_scores_counts_and_draws(tmp_path, monkeypatch
     assert fast > fbp + 3
     assert len(rows) == 4
     assert (tmp_path / "sparse-chest-25.png").stat().st_size > 1000
+
+
+@pytest.mark.usefixtures("data")
+def test_tuned_tv_is_the_best_tv_and_later_runs_show_their_gain(tmp_path, monkeypatch):
+    monkeypatch.setattr(sparse, "in_new_process", lambda work, *arguments: work(*arguments))
+    (tuned,) = rows_of(sparse, "--cases chest-25 --methods tuned-tv --scale 0.08", tmp_path)
+    scan, grid, truth = simulate("chest-25", 0.08)
+
+    def from_zero(factor):
+        x = reconstruct(scan, grid, "tv", device="cpu", prior_weight=factor * tuned["weight"])
+        return -10 * float((x.volume - truth).square().mean().log10())
+
+    best = float(tuned["PSNR (dB)"])
+    assert best == pytest.approx(from_zero(1), abs=0.1)
+    assert best > max(from_zero(1 / 3), from_zero(3))
+
+    next(tmp_path.glob("*.json")).unlink()
+    monkeypatch.delattr(tuned_tv._Problem, "sweep")
+    line = "--cases chest-25 engine-25 --methods fbp --scale 0.08"
+    chest, engine, mean = rows_of(sparse, line, tmp_path)
+    gain = float(chest["PSNR (dB)"]) - best
+    assert float(chest["over tuned TV"]) == pytest.approx(gain, abs=0.02)
+    assert engine["over tuned TV"] is None
+    assert (mean["cases"], mean["mean over tuned TV"]) == (1, chest["over tuned TV"])
+
+
+@pytest.mark.usefixtures("data")
+def test_without_noise_tuned_tv_is_a_bound_far_above_the_default_weight(tmp_path, monkeypatch):
+    monkeypatch.setattr(sparse, "in_new_process", lambda work, *arguments: work(*arguments))
+    line = "--cases aneurism-50 --methods tv tuned-tv --scale 0.06"
+    _, default, mean = rows_of(sparse, line, tmp_path)
+    assert float(default["over tuned TV"]) < -5
+    assert mean["noisy cases alone"] is None
+    assert "lower bound" in next(tmp_path.glob("*.md")).read_text(encoding="utf-8")
