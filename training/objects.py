@@ -16,11 +16,12 @@ class Objects:
         self._random, self._noise = random.Random(seed), torch.Generator().manual_seed(seed)
         self._places = _mesh([torch.arange(side).float() for side in shape])
         self._waves = _mesh([*map(torch.fft.fftfreq, shape[:-1]), torch.fft.rfftfreq(shape[-1])])
-        self._stretch = torch.ones(self._ndim)
+        self._stretch, self._zoom = torch.ones(self._ndim), 1.0
 
     def draw(self) -> Tensor:
         chance = self._random.random
-        self._stretch = torch.tensor([self._between(0.8, 1.25) for _ in self._shape])
+        self._zoom = self._between(1, 2.5) if chance() < (0.2 if self._ndim == 3 else 0.7) else 1.0
+        self._stretch = self._zoom * torch.tensor([self._between(0.8, 1.25) for _ in self._shape])
         if self._ndim == 3 and chance() < 0.6:  # many objects are long along the axis
             self._stretch[0] *= self._between(1, 3)
         kinds = self._body, self._machined, self._jumble, self._grains, self._vessels, self._cloud
@@ -139,7 +140,7 @@ class Objects:
         chance, sides, ndim = self._random.random, self._sides, self._ndim
         centre = sides * torch.rand(ndim, generator=self._noise)
         offsets = (places - centre + sides / 2) % sides - sides / 2
-        size, most = self._between(1.5, largest), 0.4 * max(self._shape)
+        size, most = self._between(1.5, self._zoom * largest), 0.4 * max(self._shape)
         radii = torch.tensor([min(size * self._between(0.5, 2), most) for _ in centre])
         if chance() < 0.4:
             radii[1] = radii[0]

@@ -1,0 +1,148 @@
+"""The learned prior: a small network that takes a reconstruction one step further.
+
+It is trained inside the iteration that uses it, so it knows streaks from structure, and how far to
+go. It sees four volumes, which `State` names, in units of a level that their own sizes give. So it
+has no scale of attenuation, and it fades as the residual falls to the noise.
+
+`training/` makes the weights. Checkpoints rely on them, so released weights never change.
+"""
+
+from functools import cache
+from importlib.resources import files
+from typing import NamedTuple
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .streams import Bypass, Stream, boxed, extended, overlapped, paired, unboxed
+
+PERIOD = 8  # the sides of a volume are multiples of this
+MEMORY = 0.7  # what a step keeps of `State.pulls`
+_WIDTHS = {2: (32, 48, 56), 3: (32, 48, 64)}  # on cells of 2, 4 and 8 voxels a side
+
+
+class State(NamedTuple):
+    volume: Tensor
+    pull: Tensor  # the step down the data term that would about restore the measurements
+    pulls: Tensor  # their fading sum, with this one
+    move: Tensor  # the volume's last change
+
+
+class Tuning(NamedTuple):
+    """What the sizes of the state decide. The first axis is the batch."""
+
+    level: Tensor
+    factors: Tensor  # of the pull, the pulls and the move in `start`; of the pull in `estimate`
+    layers: tuple[Tensor, ...]  # a gain and a bias for each channel
+
+    def start(self, state: State) -> Tensor:
+        """What the network corrects."""
+        start = torch.addcmul(state.volume, self.factors[:, 0], state.pull)
+        return start.addcmul_(self.factors[:, 1], state.pulls).addcmul_(
+            self.factors[:, 2], state.move
+        )
+
+    def estimate(self, state: State) -> Tensor:
+        """The result, were the run to end here."""
+        return torch.addcmul(state.volume, self.factors[:, 3], state.pull).relu_()
+
+
+class Refiner(nn.Module):
+    """A U-Net on boxes of voxels, with kernels of two cells a side."""
+
+    def __init__(self, ndim: int) -> None:
+        super().__init__()
+        fine, middle, coarse = _WIDTHS[ndim]
+        self._ndim, box = ndim, 2**ndim
+        self.filters = _kernel(fine, box, ndim, 0.3)
+        self.mixing = nn.Parameter(0.15 * torch.rand(fine, fine))
+        self.first, self.last = _kernel(fine, 3 * box, ndim, 0.5), _kernel(box, fine, ndim, 0.02)
+        steps = (fine, middle), (middle, coarse)
+        self.down = nn.ParameterList(_kernel(wide, box * thin, 0, 1) for thin, wide in steps)
+        self.up = nn.ParameterList(_kernel(box * thin, wide, 0, 0.3) for thin, wide in steps)
+        widths = fine, middle, coarse, coarse, middle, fine
+        self.inner = nn.ParameterList(_kernel(width, width, ndim, 1) for width in widths)
+        self.outer = nn.ParameterList(_kernel(width, width, ndim, 0.3) for width in widths)
+        self._sizes = [2 * width for width in (*widths, fine)]
+        self.hidden, self.tuner = nn.Linear(5, 16), nn.Linear(16, 4 + sum(self._sizes))
+        with torch.no_grad():
+            self.tuner.weight.zero_()
+            self.tuner.bias.zero_()[:4] = torch.tensor([4, 0, 2, 3])
+
+    def tuning(self, powers: State, noise: Tensor, share: Tensor) -> Tuning:
+        """From each volume's mean square, and the deviation of the pull's noise, all `[batch]`.
+
+        `share` is the part of a white error that a pull removes.
+        """
+        level = (powers.pulls + noise.square() + 0.1 * powers.move + 1e-12 * powers.volume).sqrt()
+        level = level.clamp(min=1e-15)
+        volume, pull, _, move = (power.sqrt() / level for power in powers)
+        signs = share.log() / 2 + 1, 2 * noise / level, 2 * pull, move / 2, volume.log1p() / 2 - 1
+        tuned = self.tuner(functional.silu(self.hidden(torch.stack(signs, 1))))
+        ones = [1] * self._ndim
+        layers = tuned[:, 4:].view(len(level), *ones, -1).split(self._sizes, -1)
+        return Tuning(level.view(-1, *ones), tuned[:, :4].view(-1, 4, *ones) / 4, layers)
+
+    def forward(self, stream: Stream, tuning: Tuning, periodic: bool = False) -> Stream:
+        """From slabs of `inputs`, those of what to add to the start, `[batch, planes, *sides]`."""
+
+        def block(x: Stream, index: int) -> Stream:
+            bypass, (gain, bias) = Bypass(), tuning.layers[index].chunk(2, -1)
+            x = _convolved(extended(bypass.enter(x), 1, 1, periodic), self.inner[index])
+            x = (torch.addcmul(bias, slab, 1 + gain).relu_() for slab in x)
+            return bypass.leave(_convolved(x, self.outer[index]))
+
+        def scale(x: Stream, depth: int) -> Stream:
+            x = block(x, depth)
+            if depth < len(self.down):
+                bypass = Bypass()
+                x = (boxed(slab) @ self.down[depth].T for slab in paired(bypass.enter(x)))
+                x = bypass.leave(unboxed(slab @ self.up[depth].T) for slab in scale(x, depth + 1))
+            return block(x, len(self.inner) - 1 - depth)
+
+        x = overlapped(extended(stream, 0, 1, periodic))
+        x = scale((self._features(slab, tuning) for slab in x), 0)
+        for slab in _convolved(extended(x, 1, 0, periodic), self.last):
+            yield unboxed(slab * tuning.level[..., None])[..., 0]
+
+    def inputs(self, start: Tensor, pulls: Tensor, move: Tensor, tuning: Tuning) -> Tensor:
+        """Of volumes `[batch, planes, *sides]`, with an even number of planes."""
+        boxes = torch.cat([boxed(x[..., None]) for x in (start, pulls, move)], -1)
+        return boxes / tuning.level[..., None]
+
+    def _features(self, slab: Tensor, tuning: Tuning) -> Tensor:
+        """Each filter's response is divided by those of its kin, so any edge gives about 1."""
+        start, pulls, move = slab.chunk(3, -1)
+        centred = self.filters - self.filters.mean(list(range(1, slab.ndim)), keepdim=True)
+        responses = _convolve(start.contiguous(), centred)
+        mixing = 0.5 * self.mixing.square() + 0.1 * torch.eye(len(centred), device=slab.device)
+        edges = responses * functional.linear(responses.square(), mixing, mixing[0] * 0 + 1).rsqrt()
+        others = torch.cat([(start / 4).tanh() / 2, pulls, move / 2], -1)
+        gain, bias = tuning.layers[-1].chunk(2, -1)
+        return _convolve(others, self.first).add_(bias).addcmul_(edges, 2 + 2 * gain)
+
+
+@cache
+def trained(ndim: int, device: torch.device) -> Refiner:
+    with torch.inference_mode(False), torch.random.fork_rng([]), torch.device("cpu"):
+        data = files(__package__).joinpath(f"refiner-{ndim}d.safetensors").read_bytes()
+        refiner = Refiner(ndim).to(torch.float32).requires_grad_(False)
+        refiner.load_state_dict(safetensors.torch.load(data))
+        return refiner.to(device)
+
+
+def _kernel(outputs: int, inputs: int, ndim: int, size: float) -> nn.Parameter:
+    values = torch.randn(outputs, *[2] * ndim, inputs)
+    return nn.Parameter(values * size / values[0].numel() ** 0.5)
+
+
+def _convolved(stream: Stream, kernel: Tensor) -> Stream:
+    return (_convolve(slab, kernel) for slab in overlapped(stream))
+
+
+def _convolve(slab: Tensor, kernel: Tensor) -> Tensor:
+    """Both have their channels last."""
+    convolve = functional.conv2d if slab.ndim == 4 else functional.conv3d
+    return convolve(slab.movedim(-1, 1), kernel.movedim(-1, 1)).movedim(1, -1)

@@ -1,0 +1,105 @@
+"""Trains the learned prior, on generated objects alone.
+
+A pool holds reconstructions under way. An update takes a few of them some steps further, and lowers
+the logarithm of the error that they end with. So the network learns every stage of a long run.
+"""
+
+import argparse
+import math
+import random
+from dataclasses import dataclass
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from inrgrad.priors.refiner import MEMORY, PERIOD, Refiner, State
+from training.objects import Objects
+from training.scans import Scan, filtered, random_scan
+from training.soap import Soap
+
+_SHAPES = {2: (96, 96), 3: (24, 48, 48)}
+_BATCHES = {2: 4, 3: 2}
+_UPDATES = {2: 3000, 3: 3400}
+_RATE = 3e-3
+_POOL, _STEPS = 24, 5  # runs under way; steps in an update
+_LEAST_ERROR = 1e-3  # beside contrasts of about 1: less earns little
+
+
+@dataclass
+class Run:
+    truth: Tensor
+    scan: Scan
+    state: State
+    updates: int  # that remain
+
+
+def new_run(objects: Objects, chance: random.Random) -> Run:
+    while (truth := objects.draw()).std() < 0.01:
+        pass
+    scan, zeros = random_scan(truth, chance), torch.zeros_like(truth)
+    return Run(truth, scan, State(zeros, scan.pull, scan.pull, zeros), chance.randint(2, 8))
+
+
+def advance(refiner: Refiner, runs: list[Run], steps: int, chance: random.Random) -> Tensor:
+    """Take the runs further, and return each step's mean logarithm of the squared error."""
+    truth = torch.stack([run.truth for run in runs])
+    scan = Scan(*map(torch.stack, zip(*(run.scan for run in runs), strict=True)))
+    state = State(*map(torch.stack, zip(*(run.state for run in runs), strict=True)))
+    axes, errors = list(range(1, truth.ndim)), []
+    for step in range(steps + 1):
+        powers = State(*(x.detach().square().mean(axes) for x in state))
+        tuning = refiner.tuning(powers, scan.noise, scan.share)
+        if step:
+            error = (tuning.estimate(state) - truth).square().mean(axes)
+            errors.append((error + _LEAST_ERROR**2).log().mean())
+        if step == steps:
+            break
+        start, shifts = tuning.start(state), [chance.randrange(PERIOD) for _ in axes]
+        shifted = [x.roll(shifts, axes) for x in (start, state.pulls, state.move)]
+        (change,) = refiner(iter([refiner.inputs(*shifted, tuning)]), tuning, periodic=True)
+        volume = (start + change.roll([-shift for shift in shifts], axes)).relu()
+        pull = scan.pull - filtered(volume, scan.response)
+        state = State(volume, pull, MEMORY * state.pulls + pull, volume - state.volume)
+    for index, run in enumerate(runs):
+        run.state, run.updates = State(*(x[index].detach() for x in state)), run.updates - 1
+    return torch.stack(errors)
+
+
+def train(ndim: int, updates: int, output: Path) -> None:
+    torch.manual_seed(0)
+    refiner, objects, chance = Refiner(ndim), Objects(_SHAPES[ndim], seed=0), random.Random(0)
+    optimizer, pool = Soap(refiner.parameters()), [new_run(objects, chance) for _ in range(_POOL)]
+    usual, score = math.inf, 0.0
+    for update in range(1, updates + 1):
+        chosen = chance.sample(range(_POOL), _BATCHES[ndim])
+        steps = _STEPS if update > 0.04 * updates else 2  # the first lessons are short
+        errors = advance(refiner, [pool[index] for index in chosen], steps, chance)
+        (errors[-1] + 0.02 * errors[:-1].sum()).backward()
+        size = float(nn.utils.clip_grad_norm_(refiner.parameters(), usual))
+        usual = min(size, usual) * 0.08 + 0.94 * usual if update > 1 else size
+        optimizer.step(_RATE * min(1, update / 20, 1.25 * (1 - (update - 1) / updates)))
+        for index in chosen:
+            run = pool[index]
+            if not run.updates or (run.state.volume - run.truth).norm() > run.truth.norm():
+                pool[index] = new_run(objects, chance)
+        score += (-10 / math.log(10) * errors[-1].item() - score) / min(update, 300)
+        if update % 100 == 0 or update == updates:
+            print(f"update {update} of {updates}: {score:.2f} dB", flush=True)
+            weights = {name: tensor.half() for name, tensor in refiner.state_dict().items()}
+            output.write_bytes(safetensors.torch.save(weights))
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("ndim", type=int, choices=(2, 3))
+    parser.add_argument("output", type=Path, help="a .safetensors file")
+    parser.add_argument("--updates", type=int)
+    given = parser.parse_args(argv)
+    train(given.ndim, given.updates or _UPDATES[given.ndim], given.output)
+
+
+if __name__ == "__main__":
+    torch.set_flush_denormal(True)  # denormals are slow
+    main()
