@@ -21,7 +21,7 @@ PYBIND11_MODULE(_cpu, module) {
   bind_kernels(module);
   bind_denoising(module);
   bind_geometry(module);
-  bind_experts(module);
+  bind_refiner(module);
 
   py::dict tables;  // the fastest first
 #if defined(__x86_64__)

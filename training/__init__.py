@@ -1,1 +1,1 @@
-"""Makes the weights of the learned prior: `python -m training.experts --help`."""
+"""Makes the weights of the learned prior: `python -m training.refiner --help`."""

@@ -21,7 +21,7 @@ from training.soap import Soap
 
 _SHAPES = {2: (96, 96), 3: (24, 48, 48)}
 _BATCHES = {2: 4, 3: 2}
-_UPDATES = {2: 3000, 3: 3400}
+_UPDATES = {2: 7000, 3: 9000}
 _RATE = 3e-3
 _POOL, _STEPS = 24, 5  # runs under way; steps in an update
 _LEAST_ERROR = 1e-3  # beside contrasts of about 1: less earns little

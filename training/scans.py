@@ -51,10 +51,11 @@ def random_scan(truth: Tensor, chance: random.Random) -> Scan:
         measured &= (angle > chance.uniform(0.1, 0.6)) | (radius < 0.5 / side)
 
     # Rays differ in length and magnification, and pixels and voxels blur.
-    gain = chance.uniform(0.55, 1) * (1 - chance.uniform(0, 0.5) * _symmetric_noise(drawn))
+    gain = chance.uniform(0.45, 1) * (1 - chance.uniform(0, 0.5) * _symmetric_noise(drawn))
     gain = gain.lerp(torch.tensor(chance.uniform(0.6, 1)), (parting / radius).clamp_(max=1) ** 2)
     squares = waves.square().sum(0)
-    blur = (-2 * (math.pi * between(0.25, 0.6)) ** 2 * squares).exp()
+    width = between(0.25, 0.55) if chance.random() < 0.75 else between(0.55, 1)
+    blur = (-2 * (math.pi * width) ** 2 * squares).exp()
     weight = measured * gain * blur
     spectrum = weight * (radius / parting).clamp_(max=1).sqrt()
     spectrum *= between(2e-4, 3e-3) if chance.random() < 0.08 else between(3e-3, 0.12)
@@ -63,6 +64,11 @@ def random_scan(truth: Tensor, chance: random.Random) -> Scan:
     noise = spectrum.square().mean().sqrt() * chance.lognormvariate(0, 0.15)
     if chance.random() < 0.2:  # a scintillator spreads the light
         spectrum *= blur ** chance.random()
+    if truth.ndim == 2 and chance.random() < 0.35:  # hardening and drift grow with the signal
+        errors = weight * torch.fft.fftn(truth - truth.mean(), norm="ortho").abs()
+        errors *= between(0.004, 0.06) * (radius / 0.03).clamp_(max=1) ** chance.uniform(0.5, 1)
+        spectrum = spectrum.hypot(errors)
+        noise = noise.hypot(errors.square().mean().sqrt() * chance.random())
 
     half = (..., slice(side // 2 + 1))
     response = (weight * blur)[half]

@@ -73,17 +73,29 @@ struct WeightedVoxels {
   }
 };
 
-// One scale of the learned prior; see cpu/experts.cpp. The layers have no biases.
-struct Experts {
-  Dense filters, mixing;
-  const float* weights;  // [mixing.outputs]
-  int64_t side;          // of a filter, which is even
+// The learned prior's network; see cpu/refiner.cpp. The layers lie in the order of their use, each
+// as [taps][inputs][outputs] and then its biases.
+struct Refiner {
+  int32_t widths[3];
+  const float* weights;
+
+  int64_t size(int32_t ndim) const {
+    const int64_t box = 1 << ndim, fine = widths[0];
+    int64_t total = (4 * box * box + fine + 4) * fine + (box * fine + 1) * 16;
+    for (int64_t width : widths) total += 4 * (box * width + 1) * width;
+    for (int i = 0; i < 2; ++i) total += box * widths[i] * (2 * widths[i + 1] + 1) + widths[i + 1];
+    return total;
+  }
 };
 
-// The windows of such filters on a volume of [nz][ny][nx], one at every second voxel.
-struct Windows {
-  int64_t nx, ny, side_y;  // an image is [rows][1][nx], with a `side_y` of 1
-  int64_t count_x, count_y, count_z;
+// The volumes of priors/refiner.py's `State`, and what a step needs with them.
+struct Refinement {
+  float *volume, *pull, *pulls, *move;
+  const bool* outside;
+  bool extruded;     // whether `outside` has only one slice
+  float factors[3];  // of the pull, the pulls and the move
+  float level;
+  int32_t shifts[3];  // along z, y and x
 };
 
 struct Kernels {
@@ -126,9 +138,7 @@ struct Kernels {
   // `rates` is [ndim], and `squares` and `slopes` are [ndim + 1][size].
   void (*differences)(const Context&, const RunIndex&, const float* values, const Voxel* voxels,
                       int64_t size, const float* rates, float* squares, float* slopes);
-  // Adds to `gradient`, and writes each plane's energy. `counted` has an entry for each window.
-  void (*experts_gradient)(const Context&, const Experts&, const Windows&, const float* x,
-                           const bool* counted, float* gradient, double* energies);
+  void (*refine)(const Context&, const Lattice&, const Refiner&, const Refinement&);
 };
 
 }  // namespace inrgrad

@@ -53,9 +53,8 @@ void locate(const Context&, const RunIndex&, const Voxel*, int64_t size, int64_t
 void differences(const Context&, const RunIndex&, const float* values, const Voxel*, int64_t size,
                  const float* rates, float* squares, float* slopes);
 
-// experts.cpp
-void experts_gradient(const Context&, const Experts&, const Windows&, const float* x,
-                      const bool* counted, float* gradient, double* energies);
+// refiner.cpp
+void refine(const Context&, const Lattice&, const Refiner&, const Refinement&);
 
 // hash_encode.cpp
 void hash_encode(const Context&, const HashTable&, const float* table, const float* points,

@@ -71,6 +71,6 @@ const Kernels table = {coordinates,
                        denoise,
                        locate,
                        differences,
-                       experts_gradient};
+                       refine};
 
 }  // namespace inrgrad::INRGRAD_ISA

@@ -49,12 +49,12 @@ class TiledPrior:
             values = trial.values.requires_grad_()
             terms, saved = saved_tensors(lambda: inner_terms(prior, trial))
             require_stated_reach(prior, values, terms)
-            tiling = placed.tiling(max(4, _SIDE[grid.ndim] * reach), prior._period)
+            tiling = placed.tiling(max(4, _SIDE[grid.ndim] * reach))
             boxes = (middle(t[:1], [2 * reach + 1] * grid.ndim) for t in (values, trial.inside))
             smallest = Blocks(next(boxes).detach(), next(boxes), grid.spacing)
         # What backward keeps, as much again for its gradients, and the voxels' indices and points.
         each = 2 * sum(t.nbytes for t in saved) // trial.inside.numel() + 64 + 32 * channels
-        block = math.prod(side + 2 * _margin(prior, 2) for side in tiling.sides)
+        block = math.prod(side + 4 * reach for side in tiling.sides)
         return cls(prior, reach, tiling, TileCost(math.prod(tiling.sides), block * each), smallest)
 
     def suits(self, channels: int) -> bool:
@@ -122,12 +122,12 @@ class BlockPenalty:
 
     def _sums(self, values: Tensor | None, tiles: Tensor) -> Tensor:
         """Of each tile's own terms."""
-        blocks = self._blocks(values, self._tiling.indices(tiles, _margin(self._prior, 1)))
+        blocks = self._blocks(values, self._tiling.indices(tiles, self._prior.reach))
         return middle(inner_terms(self._prior, blocks), self._tiling.sides).flatten(1).sum(1)
 
     def _gradient(self, values: Tensor | None, tiles: Tensor) -> Tensor:
         """The `[channels, voxels]` derivatives of the whole sum by the voxels of these tiles."""
-        indices = self._tiling.indices(tiles, _margin(self._prior, 2))
+        indices = self._tiling.indices(tiles, 2 * self._prior.reach)
         blocks = self._blocks(values, indices)
         with torch.enable_grad():
             x = leaf = blocks.values.requires_grad_()
@@ -158,7 +158,3 @@ class BlockPenalty:
     def _clamped(self, indices: list[Tensor]) -> list[Tensor]:
         shape = self._placed.grid.shape
         return [index.clamp(0, size - 1) for index, size in zip(indices, shape, strict=True)]
-
-
-def _margin(prior: Prior, reaches: int) -> int:
-    return reaches * prior.reach + -reaches * prior.reach % prior._period

@@ -24,7 +24,7 @@ class Placement:
 
     def __init__(self, inr: nn.Module, grid: Grid, axes: Tensor, most_points: int | None) -> None:
         self._inr, self.grid, self._state = inr, grid, _state(inr)
-        self._tilings: dict[tuple[int, int], Tiling] = {}
+        self._tilings: dict[int, Tiling] = {}
         self._traits: dict[object, Traits] = {}
         device, dtype, _ = self._state
         with torch.inference_mode(False):
@@ -54,10 +54,10 @@ class Placement:
         with torch.inference_mode(False):
             return RunIndex.of(self.grid.runs, self.axes.device)
 
-    def tiling(self, side: int, period: int) -> Tiling:
-        if (side, period) not in self._tilings:
-            self._tilings[side, period] = Tiling.of(self.grid, side, period, self.axes.device)
-        return self._tilings[side, period]
+    def tiling(self, side: int) -> Tiling:
+        if side not in self._tilings:
+            self._tilings[side] = Tiling.of(self.grid, side, self.axes.device)
+        return self._tilings[side]
 
     def points(self, voxels: Tensor) -> Tensor:
         """Those of `[size, 3]` voxels. One that is a step outside the grid gets the edge's."""

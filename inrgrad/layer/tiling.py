@@ -18,13 +18,10 @@ class Tiling:
     runs: Runs
 
     @classmethod
-    def of(cls, grid: Grid, most: int, period: int, device: torch.device) -> "Tiling":
-        """Sides of about at `most` so many voxels, in `period`s, with the least overhang."""
+    def of(cls, grid: Grid, most: int, device: torch.device) -> "Tiling":
+        """Sides of at `most` so many voxels, with the least overhang."""
         counts = [math.ceil(size / most) for size in grid.shape]
-        sides = [
-            period * math.ceil(n / count / period)
-            for n, count in zip(grid.shape, counts, strict=True)
-        ]
+        sides = [math.ceil(n / count) for n, count in zip(grid.shape, counts, strict=True)]
         along = 1 if grid.ndim == 2 else 0
         first = grid.runs.starts.numpy()[:, grid.ndim - 1 :: -1].astype(np.int64)
         last = first.copy()

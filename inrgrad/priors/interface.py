@@ -34,7 +34,6 @@ class Prior(ABC):
     """
 
     reach: int
-    _period = 1  # a block's first voxel has indices that are multiples of this
 
     @abstractmethod
     def terms(self, blocks: Blocks) -> Tensor:

@@ -20,7 +20,7 @@ from .streams import Bypass, Stream, boxed, extended, overlapped, paired, unboxe
 
 PERIOD = 8  # the sides of a volume are multiples of this
 MEMORY = 0.7  # what a step keeps of `State.pulls`
-_WIDTHS = {2: (32, 48, 56), 3: (32, 48, 64)}  # on cells of 2, 4 and 8 voxels a side
+WIDTHS = {2: (32, 48, 48), 3: (32, 48, 64)}  # on cells of 2, 4 and 8 voxels a side
 
 
 class State(NamedTuple):
@@ -54,7 +54,7 @@ class Refiner(nn.Module):
 
     def __init__(self, ndim: int) -> None:
         super().__init__()
-        fine, middle, coarse = _WIDTHS[ndim]
+        fine, middle, coarse = WIDTHS[ndim]
         self._ndim, box = ndim, 2**ndim
         self.filters = _kernel(fine, box, ndim, 0.3)
         self.mixing = nn.Parameter(0.15 * torch.rand(fine, fine))
@@ -112,13 +112,46 @@ class Refiner(nn.Module):
         boxes = torch.cat([boxed(x[..., None]) for x in (start, pulls, move)], -1)
         return boxes / tuning.level[..., None]
 
+    def packed(self, tuning: Tuning) -> Tensor:
+        """The weights for one volume, as `Refiner` in csrc/common/kernels.h lays them out."""
+        parts = []
+        tuned = [layer.flatten().chunk(2) for layer in tuning.layers]
+
+        def add(kernel: Tensor, bias: Tensor | float = 0.0) -> None:
+            parts.extend([kernel.flatten(1).T.flatten(), kernel.new_zeros(len(kernel)) + bias])
+
+        filters, mixing = self._edge_weights()
+        add(filters)
+        add(mixing, 1.0)
+        halves = torch.tensor([0.5, 1, 0.5]).repeat_interleave(2**self._ndim).to(filters)
+        add(self.first * halves, tuned[-1][1])
+        parts.append(2 + 2 * tuned[-1][0])
+        between = [*self.down, None, *reversed(self.up), None]
+        for inner, outer, (gain, bias), after in zip(
+            self.inner, self.outer, tuned[:-1], between, strict=True
+        ):
+            add(inner.flatten(1) * (1 + gain[:, None]), bias)
+            add(outer)
+            if after is not None:
+                add(after)
+        add(
+            functional.pad(self.last.flatten(1), (0, 0, 0, 16 - len(self.last)))
+            * tuning.level.sum()
+        )
+        return torch.cat(parts)
+
+    def _edge_weights(self) -> tuple[Tensor, Tensor]:
+        """Filters that sum to 0, and a mixing that is not negative."""
+        mean = self.filters.mean(list(range(1, self.filters.ndim)), keepdim=True)
+        own = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+        return self.filters - mean, 0.5 * self.mixing.square() + 0.1 * own
+
     def _features(self, slab: Tensor, tuning: Tuning) -> Tensor:
         """Each filter's response is divided by those of its kin, so any edge gives about 1."""
         start, pulls, move = slab.chunk(3, -1)
-        centred = self.filters - self.filters.mean(list(range(1, slab.ndim)), keepdim=True)
-        responses = _convolve(start.contiguous(), centred)
-        mixing = 0.5 * self.mixing.square() + 0.1 * torch.eye(len(centred), device=slab.device)
-        edges = responses * functional.linear(responses.square(), mixing, mixing[0] * 0 + 1).rsqrt()
+        filters, mixing = self._edge_weights()
+        responses = _convolve(start.contiguous(), filters)
+        edges = responses * (responses.square() @ mixing.T + 1).rsqrt()
         others = torch.cat([(start / 4).tanh() / 2, pulls, move / 2], -1)
         gain, bias = tuning.layers[-1].chunk(2, -1)
         return _convolve(others, self.first).add_(bias).addcmul_(edges, 2 + 2 * gain)
@@ -144,5 +177,9 @@ def _convolved(stream: Stream, kernel: Tensor) -> Stream:
 
 def _convolve(slab: Tensor, kernel: Tensor) -> Tensor:
     """Both have their channels last."""
-    convolve = functional.conv2d if slab.ndim == 4 else functional.conv3d
-    return convolve(slab.movedim(-1, 1), kernel.movedim(-1, 1)).movedim(1, -1)
+    x, kernel, ones = slab.movedim(-1, 1), kernel.movedim(-1, 1), [1] * (slab.ndim - 2)
+    if x.is_cpu and torch.backends.mkldnn.is_available():  # torch passes over it for thin slabs
+        return torch.mkldnn_convolution(x, kernel, None, [0] * len(ones), ones, ones, 1).movedim(
+            1, -1
+        )
+    return (functional.conv2d if x.ndim == 4 else functional.conv3d)(x, kernel).movedim(1, -1)

@@ -31,10 +31,10 @@ def estimate(
     preset = preset or Preset.of(settings, geometry, grid)
     voxels, subsets = preset.refined(grid, geometry), preset.subsets(geometry)
     if preset.prior == "learned":
-        # The field and two iterates; then the next, and two copies with the prior's margin.
+        # The field and three of the state; the pull, and the projector's packed copy of it.
         data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(voxels.shape)
-        padded = 4 * math.prod(size + 36 for size in voxels.shape)
-        return Estimate(runtime_bytes(device), 4 * data, 3 * volume, volume, 5 * padded // 2)
+        planes = 120 * volume // voxels.shape[0] if voxels.ndim == 3 else 60 * volume
+        return Estimate(runtime_bytes(device), 4 * data, 4 * volume, 2 * volume, volume + planes)
     job = Job.of(
         voxels,
         geometry.shape,

@@ -1,23 +1,20 @@
-"""A step down the filtered data term, which all but restores the measurements.
+"""The gradient of the filtered data term, a step down which all but restores the measurements.
 
-The ramp filter F makes AᵀFA nearly a projection, times a `gain`. Its response is level above a
-knee, and a lower knee brings in less of the noise.
+The ramp filter F, level above the knee where the views part, makes AᵀFA nearly a projection, times
+a gain.
 """
 
-import math
-
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..classical.cgls import cgls
 from ..geometry import Geometry
 from ..layer.ranks import Ranks
 from ..losses import LevelledLeastSquares
 from ..projectors.base import BaseProjector
 
-_POWER_STEPS = 3
-_KNEE_SHARES = 1 / 256, 1 / 32, 1 / 6, 1  # at which the noise's gain is measured
-_NOISE_VIEWS = 6
+_LANCZOS_STEPS = 6  # which come within a tenth; a gain a third too low lets streaks oscillate
+_BROAD_STEPS = 2
 
 
 class DataStep:
@@ -36,59 +33,61 @@ class DataStep:
         depth: float | None,
         ranks: Ranks,
     ) -> None:
-        self._projector, self._geometry, self._data, self._scale = projector, geometry, data, scale
-        self._knee, self._depth, self._ranks = knee, depth, ranks
-        self.views = torch.arange(geometry.num_views, device="cpu")
-        some = self.views[:: math.ceil(geometry.num_views / _NOISE_VIEWS)]
-        noise = random_like(data, (len(some), *geometry.det_shape))
-        norms = [norm(self._slope(noise, None, some, knee * share)[1]) for share in _KNEE_SHARES]
-        # Of a voxel, for unit noise. That of different views adds in power.
-        spread = math.sqrt(geometry.num_views / len(some) / projector.grid.runs.count)
-        self._log_noise = np.log(np.maximum(norms, 1e-30) * spread)
+        self._projector, self._data, self._scale = projector, data, scale
+        self._loss, self._depth, self._ranks = LevelledLeastSquares(geometry, knee), depth, ranks
+        share = ranks.share(geometry.num_views)
+        self._own = slice(share.start, share.stop)
+        self._views = torch.arange(share.start, share.stop, device="cpu")
 
-    def __call__(self, x: Tensor, views: Tensor, knee: float) -> tuple[float, Tensor]:
-        """The data term of these views, and its gradient."""
-        return self._shared(x, views, knee, measured=True)
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The data term and its gradient."""
+        return self._slope(self._project(x).sub_(self._data[self._own], alpha=1 / self._scale))
 
-    def gain(self) -> float:
-        """The largest eigenvalue of AᵀFA, from below."""
-        x = random_like(self._data, self._projector.grid.shape).add_(2)
-        for _ in range(_POWER_STEPS):
-            x = self._shared(x.div_(norm(x)), self.views, self._knee, measured=False)[1]
-        return norm(x)
-
-    def knee_for(self, passed: float) -> float:
-        """The highest at which unit noise in the data gives the gradient at most this deviation."""
-        wanted = math.log(max(passed, 1e-30))
-        below = min(0.0, wanted - self._log_noise[0])  # where the filter is level, it is linear
-        return self._knee * math.exp(
-            np.interp(wanted, self._log_noise, np.log(_KNEE_SHARES)) + below
+    def response(self) -> Tensor:
+        """The largest eigenvalue of AᵀFA, from below; the mean of them all; and the deviation that
+        unit noise in the data gives the gradient."""
+        grid = self._projector.grid
+        noise = squares(self._slope(random_like(self._data, self._data.shape)[self._own])[1])
+        x = random_like(self._data, grid.shape).mul_(grid.mask().to(self._data.device))
+        x, before = x.div_(squares(x).sqrt()), None
+        matrix = torch.zeros(
+            _LANCZOS_STEPS + 1, _LANCZOS_STEPS + 1, dtype=torch.float64, device="cpu"
+        )
+        for i in range(_LANCZOS_STEPS):
+            misfit, following = self._slope(self._project(x))
+            following.addcmul_(x, -2 * misfit)
+            if before is not None:
+                following.sub_(before, alpha=float(matrix[i, i - 1]))
+            matrix[i, i], matrix[i + 1, i] = 2 * float(misfit), float(squares(following).sqrt())
+            if not matrix[i + 1, i] > 1e-4 * matrix[i, i]:  # no other direction is left
+                break
+            before, x = x, following.div_(float(matrix[i + 1, i]))
+        gain = torch.linalg.eigvalsh(matrix[:-1, :-1].nan_to_num())[-1]
+        return torch.stack(
+            [gain.to(noise), matrix[0, 0].to(noise), (noise / grid.runs.count).sqrt()]
         )
 
-    def _shared(
-        self, x: Tensor, views: Tensor, knee: float, measured: bool
-    ) -> tuple[float, Tensor]:
-        share = self._ranks.share(len(views))
-        own = views[share.start : share.stop]
-        if len(own):
-            y = self._data[own].div_(self._scale) if measured else None
-            misfit, slope = self._slope(self._projector(x, own), y, own, knee)
-        else:
-            misfit, slope = x.new_zeros(()), torch.zeros_like(x)
-        return float(self._ranks.sum(misfit)), self._ranks.sum(slope)
+    def broad_error(self, x: Tensor) -> Tensor:
+        """What the first steps of plain least squares add to `x`, which are its broadest features."""
+        residual = self._projector(x).mul_(-1).add_(self._data, alpha=1 / self._scale)
+        return cgls(residual, self._projector, _BROAD_STEPS)
 
-    def _slope(
-        self, z: Tensor, y: Tensor | None, views: Tensor, knee: float
-    ) -> tuple[Tensor, Tensor]:
+    def _project(self, x: Tensor) -> Tensor:
+        return self._projector(x, self._views) if len(self._views) else self._data[:0].clone()
+
+    def _slope(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        if not len(residual):
+            misfit, slope = residual.new_zeros(()), residual.new_zeros(self._projector.grid.shape)
+            return self._ranks.sum(misfit), self._ranks.sum(slope)
         weights = None
         if self._depth is not None:  # rays through air are capped, or they would rule the steps
-            weights = (self._depth - self._data[views]).clamp_(max=0).exp_()
-        y = z.new_zeros(()).expand_as(z) if y is None else y
+            weights = (self._depth - self._data[self._own]).clamp_(max=0).exp_()
+        zeros = residual.new_zeros(()).expand_as(residual)
         with torch.enable_grad():
-            z = z.detach().requires_grad_()
-            misfit = LevelledLeastSquares(self._geometry, knee)(z, y, views, weights=weights)
-        (residual,) = torch.autograd.grad(misfit, z)
-        return misfit.detach(), self._projector.T(residual, views)
+            misfit = self._loss(residual.requires_grad_(), zeros, self._views, weights=weights)
+        (residual,) = torch.autograd.grad(misfit, residual)
+        slope = self._projector.T(residual, self._views)
+        return self._ranks.sum(misfit.detach()), self._ranks.sum(slope)
 
 
 def random_like(like: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -97,6 +96,6 @@ def random_like(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     return torch.randn(shape, generator=source, dtype=torch.float32, device="cpu").to(like)
 
 
-def norm(x: Tensor) -> float:
-    """By lines, since one long sum in float32 stalls."""
-    return float(torch.linalg.vector_norm(torch.linalg.vector_norm(x, dim=-1).cpu().double()))
+def squares(x: Tensor) -> Tensor:
+    """Their sum. By lines, since one long sum in float32 stalls."""
+    return torch.linalg.vector_norm(x, dim=-1).square().sum()

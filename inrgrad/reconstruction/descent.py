@@ -1,8 +1,6 @@
-"""Fitting with the learned prior: accelerated descent on a field with a node on every voxel.
+"""Fitting with the learned prior, on a field with a node on every voxel.
 
-A step extrapolates, goes down the prior, goes down the data term, and clips at 0. The prior's level
-follows the error on views that are held out for the first part of the run. The data then brings in
-no more noise than a prior of that level removes: more would be kept as detail, and grow.
+A step finds the data's pull on the volume, and the refiner makes the next volume of it.
 """
 
 import math
@@ -10,21 +8,20 @@ import random
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..geometry import Geometry, Grid
+from ..kernels.pages import fresh_zeros
 from ..layer.ranks import Ranks
-from ..priors.experts import Experts
+from ..priors.refinement import refine, slabs
+from ..priors.refiner import MEMORY, PERIOD, State, trained
 from ..scan import Scan
-from .data_step import DataStep, norm
+from .data_step import DataStep, squares
 from .field import Field
 from .settings import Settings
-from .validation import Validation
 
-_MOST_HELD_OUT = 4  # views
-_LEAST_LEVEL = 1e-5
+_STORED = "volume", "pulls", "move", "response"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,13 +30,15 @@ class DescentRecipe:
 
     steps: int
     prior: str = "learned"
-    choosing: int  # the first steps, in which views are held out
     averaged: int  # the last steps, whose mean is the result
-    strength: float  # the prior's level over the error
-    trust: float  # the noise that a step may bring in, over that level
-    momentum: float
-    knee: float  # of the ramp filter, in cycles per pixel, were there no noise
+    noise: float  # the deviation of a line integral
+    strength: float = 1.0  # a factor on the noise that the refiner is told
     depth: float | None  # with weighted least squares, the line integral whose weight is 1
+
+
+def parting(geometry: Geometry) -> float:
+    """The frequency, in cycles per pixel, above which neighbouring views cease to meet."""
+    return geometry.num_views / (math.pi * max(geometry.det_shape))
 
 
 def node_field(grid: Grid, support: Grid, scale: float) -> Field:
@@ -68,55 +67,61 @@ class Descent:
     def __init__(
         self, scan: Scan, field: Field, recipe: DescentRecipe, settings: Settings, group: Any
     ) -> None:
-        self._field, self._recipe, self._ranks = field, recipe, Ranks(group)
-        self._seed, geometry, grid = settings.seed, scan.geometry, field.support
+        self._field, self._recipe, self._seed = field, recipe, settings.seed
+        geometry, grid = scan.geometry, field.support
         data = scan.projections.to(settings.torch_device(), torch.float32)
         projector = settings.build_projector(geometry, grid)
+        knee = min(0.5, parting(geometry) / math.sqrt(max(1, recipe.strength)))
         self._data_step = DataStep(
-            projector, geometry, data, field.scale, recipe.knee, recipe.depth, self._ranks
+            projector, geometry, data, field.scale, knee, recipe.depth, Ranks(group)
         )
-        views, held_out = self._data_step.views, held_out_views(geometry)
-        self._kept = views[~torch.isin(views, held_out)] if len(views) > 2 else views
-        self._validation = Validation(geometry.select(held_out), grid, data[held_out] / field.scale)
-        mask = grid.mask()
-        self._outside = ~(mask if isinstance(grid.fov, Tensor) or grid.ndim == 2 else mask[:1]).to(
-            data.device
-        )
-        self._mask = (~self._outside).expand(grid.shape)
-        self._now = self._before = data.new_zeros(grid.shape)
-        self._gain = self._level = self._noise = 0.0
-        self._averaging = False
+        self._refiner, mask = trained(grid.ndim, data.device), grid.mask()
+        uniform = grid.ndim == 3 and not isinstance(grid.fov, Tensor)
+        self._outside = (~(mask[:1] if uniform else mask)).to(data.device).contiguous()
+        self._volume, self._pulls, self._move = (fresh_zeros(data, grid.shape) for _ in range(3))
+        self._response: Tensor | None = None
+        self._shown = True  # whether the field shows the run so far
 
     def prepare(self, step: int) -> tuple[float, float]:
         """The step's loss, and a number that is finite if its gradient is. Changes no state."""
-        recipe, level, noise = self._recipe, self._level, self._noise
-        gain, views = self._gain or self._data_step.gain(), self._data_step.views
-        if step < recipe.choosing:
-            error, noise = self._ranks.from_first(lambda: self._validation(self._now))
-            level, views = max(recipe.strength * error, _LEAST_LEVEL), self._kept
-        x = self._now.lerp(self._before, -min(step / (step + 3), recipe.momentum))
-        chance = random.Random(self._seed * 1_000_003 + step)
-        prior = Experts(level, tuple(chance.randrange(Experts._period) for _ in x.shape))
-        x.sub_(prior.on_volume(x, self._mask)[1]).masked_fill_(self._outside, 0)
-        knee = self._data_step.knee_for(recipe.trust * level * gain / max(noise, 1e-30))
-        misfit, slope = self._data_step(x, views, knee)
-        steepness = norm(slope) ** 2
-        if misfit > 0:  # a bound from below, which becomes tight before the steps could diverge
-            gain = max(gain, steepness / (2 * misfit))
-        self._next = x, slope, gain, level, noise
-        return misfit / (gain * self._field.support.runs.count), steepness
+        gain, trace, noise = (
+            self._data_step.response() if self._response is None else self._response
+        )
+        misfit, slope = self._data_step(self._volume)
+        steepness = squares(slope)
+        # A bound from below, which becomes tight before the steps could diverge.
+        gain = gain.maximum(steepness / (2 * misfit).clamp(min=1e-30))
+        self._next = slope.mul_(-1 / gain), torch.stack([gain, trace, noise])
+        loss = misfit / (gain * self._field.support.runs.count)
+        loss, check = torch.stack([loss, steepness]).tolist()
+        return loss, check
 
     def commit(self, step: int) -> None:
-        x, slope, self._gain, self._level, self._noise = self._next
+        (pull, self._response), recipe = self._next, self._recipe
         del self._next
-        following = slope.mul_(-1 / self._gain).add_(x).clamp_(min=0)
-        if (count := step + 1 - (self._recipe.steps - self._recipe.averaged)) > 0:
-            # Halfway, between the prior's step that blurs and the data's that brings noise.
-            self._nodes().lerp_(x.clamp_(min=0).lerp_(following, 0.5 if step else 1), 1 / count)
-            self._averaging = True
-        self._before, self._now = self._now, following
+        torch.add(pull, self._pulls, alpha=MEMORY, out=self._pulls)
+        state = State(self._volume, pull, self._pulls, self._move)
+        gain, trace, noise = self._response[:, None]
+        powers = State(*(squares(x)[None] / self._field.support.runs.count for x in state))
+        noise = noise * (recipe.strength * recipe.noise / self._field.scale) / gain
+        tuning = self._refiner.tuning(powers, noise, (trace / gain).clamp(1e-3, 1))
+        count = step + 1 - (recipe.steps - recipe.averaged)
+        self._shown = count > 0
+        if self._shown:
+            for planes, part in slabs(state):
+                self.nodes()[planes].lerp_(tuning.estimate(part)[0], 1 / count)
+        if step + 1 < recipe.steps:
+            chance = random.Random(self._seed * 1_000_003 + step)
+            shifts = [chance.randrange(PERIOD) for _ in pull.shape]
+            refine(self._refiner, tuning, state, shifts, self._outside)
+        else:
+            del state, pull, part
+            self._volume = self._pulls = self._move = self._volume.new_zeros(0)
+            # The refiner lets the mean of a region be off by some tenths of a percent.
+            result = self.nodes().contiguous()
+            self.nodes().copy_(self._data_step.broad_error(result).add_(result).relu_())
 
-    def _nodes(self) -> Tensor:
+    def nodes(self) -> Tensor:
         """The field's table, as a volume."""
         *depth, rows, cols = self._field.support.shape
         table = self._field.network.get_parameter("table").detach()
@@ -126,24 +131,15 @@ class Descent:
 
     def settle(self) -> None:
         """Make the field show the run so far."""
-        if not self._averaging:
-            self._nodes().copy_(self._now)
+        if not self._shown:
+            self.nodes().copy_(self._volume)
+        self._shown = True
 
     def state(self) -> dict[str, Tensor]:
-        numbers = [self._gain, self._level, self._noise, self._averaging]
-        found = torch.tensor(numbers, dtype=torch.float64, device="cpu")
-        return {"descent.now": self._now, "descent.before": self._before, "descent.found": found}
+        state = {name: getattr(self, f"_{name}") for name in _STORED}
+        return {f"descent.{name}": value for name, value in state.items() if value is not None}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self._now, self._before = (
-            state[f"descent.{name}"].to(self._now) for name in ("now", "before")
-        )
-        self._gain, self._level, self._noise, averaging = state["descent.found"].tolist()
-        self._averaging = bool(averaging)
-
-
-def held_out_views(geometry: Geometry) -> Tensor:
-    """A twelfth of the views, up to a few. Steps of the golden ratio keep them far apart."""
-    count = min(_MOST_HELD_OUT, max(1, geometry.num_views // 12))
-    places = (0.3 + np.arange(count) * 0.618034) % 1 * geometry.num_views
-    return torch.from_numpy(np.unique(places.astype(np.int64)))
+        for name in _STORED:
+            if (value := state.get(f"descent.{name}")) is not None:
+                setattr(self, f"_{name}", value.to(self._volume))

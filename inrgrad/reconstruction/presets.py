@@ -42,8 +42,9 @@ class Preset(Course):
     first_weight: float = 1.0  # the least to start from, as that for noise of so many voxels
     model_error: float = 0.05  # of a line integral, in voxels: the least that counts as noise
     sharpness: float = 10.0  # of the softplus; 0 for none
-    descent_steps: int = 72  # in place of `steps`, with the learned prior
-    strength: float = 0.45  # its level, over the error that held-out views show
+    descent_steps: int = 28  # in place of `steps`, with the learned prior
+    averaged: float = 0.4  # the share of those whose mean is the result
+    searches: bool = True  # whether a trial chooses its strength
     levels: int | None = 6  # None for `HashGrid`'s own sizes
     features: int = 2
     width: int = 16
@@ -105,9 +106,9 @@ class Preset(Course):
 
 
 def _suits_learned(geometry: Geometry, grid: Grid) -> bool:
-    """Held-out views set its level, and miss the error in voxels that they cannot resolve."""
+    """It was not trained to fill in voxels that the pixels cannot resolve."""
     resolved = max(default_grid(geometry).spacing[-2:]) <= _WIDEST_PIXEL * min(grid.spacing[-2:])
-    return grid.ndim == 3 and math.prod(grid.shape) <= _MOST_NODES and resolved
+    return math.prod(grid.shape) <= _MOST_NODES and resolved
 
 
 def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
@@ -125,10 +126,15 @@ _MOST_PARTS = 4  # of a voxel along an axis
 _RATES = {"siren": 1e-4, "fourier": 1e-3, "tcnn": 1e-2}
 _PRESETS = {
     "fast": Preset(
-        steps=120, descent_steps=24, coarse_share=0.3, most_subvoxels=1 << 19, balance=1 << 17
+        steps=120,
+        descent_steps=14,
+        searches=False,
+        coarse_share=0.3,
+        most_subvoxels=1 << 19,
+        balance=1 << 17,
     ),
     "default": Preset(),
-    "best": Preset(steps=1200, descent_steps=240, most_subvoxels=1 << 25, balance=1 << 20),
+    "best": Preset(steps=1200, descent_steps=80, most_subvoxels=1 << 25, balance=1 << 20),
     "paper": Preset(
         steps=1000,
         coarse_share=0,

@@ -11,12 +11,12 @@ from ..geometry import Geometry, Grid
 from ..models.network import Network
 from ..scan import Scan
 from .budget import estimate
-from .descent import DescentRecipe, node_field
+from .descent import DescentRecipe, node_field, parting
 from .field import Field
 from .presets import Course, Preset
 from .settings import Settings
 from .support import chosen_support
-from .trial import tv_error_ratio
+from .trial import Trial
 from .units import Units
 
 
@@ -49,19 +49,16 @@ def recipe_for(
     preset, geometry = preset or Preset.of(settings, scan.geometry, grid), scan.geometry
     limit, device = settings.limit(), settings.torch_device()
     whole = chosen_support(scan, grid)
-    needed = estimate(geometry, whole, settings, preset)
-    if preset.prior != "learned" or settings.prior:  # a default that cannot fit gives way, below
-        needed.require_within(limit, device)
+    if preset.prior == "learned":
+        needed = estimate(geometry, whole, settings, preset)
+        if settings.prior:  # a default that cannot fit gives way
+            needed.require_within(limit, device)
+        if needed.fits(limit, device) and (chosen := _learned(scan, grid, whole, settings, preset)):
+            return chosen
+        preset = Preset.of(replace(settings, prior="tv"), geometry, grid)
+    estimate(geometry, whole, settings, preset).require_within(limit, device)
     support = preset.refined(whole, geometry)
     units = Units.of(scan, support)
-    if preset.prior == "learned":
-        descent = _descent(preset, settings, units, geometry)
-        if settings.prior or (
-            needed.fits(limit, device)
-            and (tv_error_ratio(scan, support, descent, units.attenuation) or 1) >= 1
-        ):
-            return node_field(grid, support, units.attenuation), descent
-        return recipe_for(scan, grid, replace(settings, prior="tv"))
     knee, first, last = _filter_and_weights(preset, units, support, geometry)
     factor = 1.0 if settings.prior_weight is None else settings.prior_weight
     if settings.weighted:  # the prior need no longer cover for the noisiest rays
@@ -83,22 +80,25 @@ def stored_recipe(fields: dict[str, Any]) -> Recipe | DescentRecipe:
     return (DescentRecipe if fields.get("prior") == "learned" else Recipe)(**fields)
 
 
-def _descent(preset: Preset, settings: Settings, units: Units, geometry: Geometry) -> DescentRecipe:
-    return DescentRecipe(
+def _learned(
+    scan: Scan, grid: Grid, whole: Grid, settings: Settings, preset: Preset
+) -> tuple[Field, DescentRecipe] | None:
+    """`None` if no prior was asked for, and total variation does better in a trial."""
+    support = preset.refined(whole, scan.geometry)
+    units = Units.of(scan, support)
+    recipe = DescentRecipe(
         steps=preset.steps,
-        choosing=math.ceil(0.65 * preset.steps),
-        averaged=math.ceil(0.1 * preset.steps),
-        strength=preset.strength * (settings.prior_weight or 1.0),
-        trust=0.35,
-        momentum=0.9,
-        knee=min(0.5, _parting(geometry)),
+        averaged=math.ceil(preset.averaged * preset.steps),
+        noise=units.noise,
         depth=units.depth if settings.weighted else None,
     )
-
-
-def _parting(geometry: Geometry) -> float:
-    """The frequency, in cycles per pixel, above which neighbouring views cease to meet."""
-    return geometry.num_views / (math.pi * max(geometry.det_shape))
+    strength = 1.0
+    if trial := Trial.of(scan, support, units.attenuation):
+        strength, error = trial.best_strength(recipe, preset.searches)
+        if not settings.prior and trial.tv_error() < error:
+            return None
+    recipe = replace(recipe, strength=strength * (settings.prior_weight or 1.0))
+    return node_field(grid, support, units.attenuation), recipe
 
 
 def _filter_and_weights(
@@ -112,7 +112,7 @@ def _filter_and_weights(
     voxel, views = max(grid.spacing) * units.attenuation, geometry.num_views  # a line integral
     noise = math.hypot(units.noise, preset.model_error * voxel)
     haze = noise / max(units.detail, noise)
-    knee = min(0.5, preset.knee * _parting(geometry) / math.sqrt(haze)) if preset.knee else 0.5
+    knee = min(0.5, preset.knee * parting(geometry) / math.sqrt(haze)) if preset.knee else 0.5
     # What a backprojection through this filter makes of unit noise, times the size of a pixel.
     streaks = math.pi * knee * math.sqrt((1 - 4 * knee / 3) / views) / units.attenuation
     last = preset.weight * streaks * noise * haze**0.75

@@ -1,55 +1,104 @@
-"""Which prior suits a scan, tried on a thin slab and judged by held-out views.
+"""Which prior suits a scan, and how strong: tried on a thin slab, and judged by held-out views.
 
-The learned prior expects edges a voxel or two wide, as scanners give. Where uniform parts meet in
-sharper ones, total variation is better by several dB.
+The learned prior is told the noise, but a real scan also errs in ways that look like no noise. And
+where uniform parts meet in perfectly sharp edges, total variation can be better by several dB.
 """
 
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from ..classical.tv import tv
 from ..geometry import Grid
 from ..geometry.extent import default_grid
+from ..losses import FilteredLeastSquares
 from ..preparation.coverage import support_grid
-from ..preparation.selection import Window
+from ..preparation.selection import Window, spread
 from ..projectors.projector import Projector
 from ..scan import Scan
-from .descent import Descent, DescentRecipe, held_out_views, node_field
+from .descent import Descent, DescentRecipe, node_field
 from .settings import Settings
-from .validation import Validation
 
 _SLICES = 8
-_MOST_VIEWS = 120  # with more, the prior matters little and a trial costs much
-_STEPS, _TV_STEPS = 30, 50
+_MOST_VIEWS, _MOST_HELD_OUT = 180, 6
+_STEPS, _TV_STEPS = 20, 50
+_FACTOR, _MOST_TRIES = 2.5, 3  # between two strengths; of those beside the first
 
 
-def tv_error_ratio(scan: Scan, support: Grid, recipe: DescentRecipe, scale: float) -> float | None:
-    """Total variation's held-out error over the learned prior's, or `None` if no trial can tell."""
-    geometry, (rows, cols) = scan.geometry, scan.geometry.det_shape
-    if not 4 <= geometry.num_views <= _MOST_VIEWS or isinstance(support.fov, torch.Tensor):
-        return None
-    height = min(rows, math.ceil(_SLICES * support.spacing[0] / default_grid(geometry).spacing[0]))
-    span = slice((rows - height) // 2, (rows + height) // 2)
-    band = Window.of((rows, cols), span, None, 1, (False, False)).geometry(geometry)
-    scan = Scan(scan.projections[:, span].to("cpu", torch.float32).contiguous(), band)
-    centre = default_grid(band).center[0], *support.center[1:]
-    slab = support_grid(
-        scan, Grid((_SLICES, *support.shape[1:]), support.spacing, centre, support.fov)
-    )
-    if slab.shape[0] > 3 * _SLICES or not scan.projections.max() > 0:  # a helix, or air
-        return None
+class Trial:
+    """Runs on the CPU. Its errors compare with one another only."""
 
-    held = held_out_views(band)
-    kept = scan.select(~torch.isin(torch.arange(band.num_views, device="cpu"), held))
-    validation = Validation(band.select(held), slab, scan.projections[held])
-    by_tv = tv(kept.projections, Projector(kept.geometry, slab), _TV_STEPS, weight=0.5)
-    field = node_field(slab, slab, scale)
-    short = replace(recipe, steps=_STEPS, choosing=_STEPS, averaged=3)
-    descent = Descent(scan, field, short, Settings(device="cpu"), None)
-    for step in range(_STEPS):
-        descent.prepare(step)
-        descent.commit(step)
-    learned = torch.cat([slices for _, slices in field.slabs(slab)])
-    return validation(by_tv)[0] / max(validation(learned)[0], 1e-30)
+    def __init__(self, scan: Scan, grid: Grid, scale: float) -> None:
+        count = scan.geometry.num_views
+        # Steps of the golden ratio keep them far apart.
+        places = (0.3 + np.arange(min(_MOST_HELD_OUT, max(1, count // 10))) * 0.618034) % 1
+        held = np.isin(np.arange(count), (places * count).astype(int))
+        self._kept, self._held = scan.select(~held), scan.select(held)
+        self._grid, self._scale = grid, scale
+
+    @classmethod
+    def of(cls, scan: Scan, support: Grid, scale: float) -> "Trial | None":
+        """`None` if no trial can tell."""
+        geometry, data = scan.geometry, scan.projections
+        if geometry.num_views < 4 or (support.ndim == 3 and isinstance(support.fov, Tensor)):
+            return None
+        views = spread(min(_MOST_VIEWS, geometry.num_views), geometry.num_views)
+        if support.ndim == 3:
+            rows, cols = geometry.det_shape
+            pixel = default_grid(geometry).spacing[0]
+            height = min(rows, math.ceil(_SLICES * support.spacing[0] / pixel))
+            span = slice((rows - height) // 2, (rows + height) // 2)
+            geometry = Window.of((rows, cols), span, None, 1, (False, False)).geometry(geometry)
+            data = data[:, span]
+        scan = Scan(data[views].to("cpu", torch.float32), geometry.select(views))
+        if support.ndim == 3:
+            centre = default_grid(geometry).center[0], *support.center[1:]
+            slab = Grid((_SLICES, *support.shape[1:]), support.spacing, centre, support.fov)
+            support = support_grid(scan, slab)
+            if support.shape[0] > 3 * _SLICES:  # a helix
+                return None
+        return cls(scan, support, scale) if scan.projections.max() > 0 else None
+
+    def best_strength(self, recipe: DescentRecipe, search: bool) -> tuple[float, float]:
+        """Of the learned prior, with its error."""
+        errors = {0: self._learned_error(recipe, 1)}
+        best, direction = 0, 1
+        while search and len(errors) <= _MOST_TRIES:
+            tried = best + direction
+            errors[tried] = self._learned_error(recipe, _FACTOR**tried)
+            if errors[tried] < errors[best]:
+                best = tried
+            elif tried == 1:
+                direction = -1
+            else:
+                break
+        return _FACTOR**best, errors[best]
+
+    def tv_error(self) -> float:
+        projector = Projector(self._kept.geometry, self._grid)
+        return self._error(tv(self._kept.projections, projector, _TV_STEPS, weight=0.5))
+
+    def _learned_error(self, recipe: DescentRecipe, strength: float) -> float:
+        field = node_field(self._grid, self._grid, self._scale)
+        short = replace(recipe, steps=_STEPS, averaged=_STEPS // 4, strength=strength)
+        descent = Descent(self._kept, field, short, Settings(device="cpu"), None)
+        for step in range(_STEPS):
+            descent.prepare(step)
+            descent.commit(step)
+        return self._error(descent.nodes() * self._scale)
+
+    def _error(self, volume: Tensor) -> float:
+        """By the Fourier slice theorem, a ramp-filtered residual holds the power of the volume's
+        error on one plane of frequencies. A blur keeps to those that the voxels resolve."""
+        geometry = self._held.geometry
+        residual = Projector(geometry, self._grid)(volume.contiguous()) - self._held.projections
+        pixels = max(self._grid.spacing) / default_grid(geometry).spacing[-1]  # in a voxel
+        for axis in range(1, residual.ndim):
+            for turn in range(min(16, max(2, round(2 * pixels**2)))):
+                size = residual.shape[axis] - 1
+                here, there = (residual.narrow(axis, (turn + k) % 2, size) for k in (0, 1))
+                here.lerp_(there.clone(), 0.5)
+        return float(FilteredLeastSquares(geometry)(residual, torch.zeros_like(residual)))

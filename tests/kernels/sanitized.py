@@ -19,8 +19,8 @@ from build_support.cpu import _X86
 from build_support.ninja_build import CSRC, Unit, binding_flags, build, compiler
 from inrgrad.kernels import ops
 from inrgrad.kernels.denoising import denoise
-from inrgrad.priors.experts import Experts
 from tests.cuda import host
+from tests.priors.states import refined
 from tests.projectors.random_scans import KINDS, projectors
 
 
@@ -92,9 +92,8 @@ def _project(projector):
 
 
 def _regularise(grid, data):
-    phase = tuple(data.draw(st.integers(0, 7)) for _ in grid.shape)
-    x = torch.rand(grid.shape) * grid.mask()
-    assert Experts(0.3, phase).on_volume(x, grid.mask())[1].isfinite().all()
+    shifts = [data.draw(st.integers(0, 7)) for _ in grid.shape]
+    assert refined(grid.shape, shifts, ~grid.mask()).volume.isfinite().all()
 
 
 def _denoise(grid, data):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from inrgrad.reconstruction.validation import Validation
 
 from benchmarks.cases import steel_wire
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, Scan, reconstruct
@@ -13,7 +14,6 @@ from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
 from inrgrad.reconstruction import Settings, recipe
 from inrgrad.reconstruction.presets import Preset
 from inrgrad.reconstruction.recipe import recipe_for
-from inrgrad.reconstruction.validation import Validation
 from tests.cli.runs import PHANTOM
 from tests.measures import relative_error
 

@@ -1,0 +1,79 @@
+"""One step of the refiner on a whole volume, in place and a few planes at a time."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..kernels.neighbours import on_cpu_kernels
+from .refiner import PERIOD, WIDTHS, Refiner, State, Tuning
+from .streams import Stream
+
+_VOXELS = {"cpu": 1 << 19}  # in a slab, so that a layer stays in cache
+_VOXELS_ELSEWHERE = 1 << 24
+
+
+def refine(
+    refiner: Refiner, tuning: Tuning, state: State, shifts: list[int], outside: Tensor
+) -> None:
+    """Replace the volume and its move. `shifts`, below `PERIOD`, place the network's boxes.
+
+    Beyond its faces the volume repeats its outermost voxels. `outside` is set where it stays 0, and
+    may have a single slice.
+    """
+    kernels, shape = on_cpu_kernels(state.volume), state.volume.shape
+    if kernels is None:
+        _by_torch(refiner, tuning, state, shifts, outside.expand(shape))
+        return
+    network = WIDTHS[len(shape)], refiner.packed(tuning)
+    factors = [*tuning.factors.flatten()[:3].tolist(), float(tuning.level)]
+    context = kernels.context(outside.device)
+    kernels.table.refine(context, *network, factors, shape, shifts, outside, *state)
+
+
+def _by_torch(
+    refiner: Refiner, tuning: Tuning, state: State, shifts: list[int], outside: Tensor
+) -> None:
+    shape, device = state.volume.shape, state.volume.device
+    sides = [
+        -(-(size + shift) // PERIOD) * PERIOD for size, shift in zip(shape, shifts, strict=True)
+    ]
+    margins = [(at, side - size - at) for size, at, side in zip(shape, shifts, sides, strict=True)]
+    lateral, depth = [n for margin in margins[:0:-1] for n in margin], _depth(state.volume)
+
+    def inputs() -> Stream:
+        for first in range(0, sides[0], depth):
+            planes = torch.arange(first, min(first + depth, sides[0]), device=device) - shifts[0]
+            part = State(*(x.index_select(0, planes.clamp(0, shape[0] - 1))[None] for x in state))
+            volumes = tuning.start(part), part.pulls, part.move
+            yield refiner.inputs(
+                *(functional.pad(x, lateral, "replicate") for x in volumes), tuning
+            )
+
+    # A plane comes out only after all that read it have gone in, so it can be overwritten.
+    first = -shifts[0]
+    inner = [slice(at, at + size) for at, size in zip(shifts[1:], shape[1:], strict=True)]
+    for change in refiner(inputs(), tuning):
+        planes = slice(*(min(max(n, 0), shape[0]) for n in (first, first + change.shape[1])))
+        part = State(*(x[None, planes] for x in state))
+        if planes.stop > planes.start:
+            change_inside = change[(0, slice(planes.start - first, planes.stop - first), *inner)]
+            volume = tuning.start(part).add_(change_inside).relu_().masked_fill_(outside[planes], 0)
+            torch.sub(volume, part.volume, out=part.move)
+            part.volume.copy_(volume)
+        first += change.shape[1]
+
+
+def slabs(state: State) -> Iterator[tuple[slice, State]]:
+    """A few planes at a time, as a batch of one."""
+    depth = _depth(state.volume)
+    for first in range(0, len(state.volume), depth):
+        planes = slice(first, first + depth)
+        yield planes, State(*(x[None, planes] for x in state))
+
+
+def _depth(volume: Tensor) -> int:
+    voxels = _VOXELS.get(volume.device.type, _VOXELS_ELSEWHERE)
+    return PERIOD * max(1, round(voxels / (PERIOD * math.prod(volume.shape[1:]))))
