@@ -1,6 +1,9 @@
 """The argument and options that say which scan to read and how. Commands share them."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -66,6 +69,22 @@ RemoveRings = Annotated[
         "--remove-rings", help="Remove the stripes that make rings.", rich_help_panel=_PANEL
     ),
 ]
+SkipViews = Annotated[
+    str | None,
+    typer.Option(
+        metavar="N,START:STOP,...",
+        help="Leave out these views, counted from 0.",
+        rich_help_panel=_PANEL,
+    ),
+]
+Roll = Annotated[
+    float | None,
+    typer.Option(
+        metavar="DEGREES",
+        help="How far the top of the rotation axis leans towards the higher columns.",
+        rich_help_panel=_PANEL,
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -77,10 +96,13 @@ class ScanFlags:
     center: Center = None
     reverse: Reverse = None
     remove_rings: RemoveRings = False
+    skip_views: SkipViews = None
+    roll: Roll = None
 
     def start(self, path: Path) -> "Reading":
         spans = {"rows": _span("--rows", self.rows), "cols": _span("--cols", self.cols)}
         options: dict[str, Any] = vars(self) | spans | {"center": _column(self.center)}
+        options["skip_views"] = _views(self.skip_views or "")
         from ..io import Reading
 
         return Reading(path, **options)
@@ -98,6 +120,20 @@ def _span(option: str, text: str | None) -> slice | None:
             f"expected START:STOP such as 100:200, or one index, got {text!r}", param_hint=option
         ) from None
     return slice(start, stop)
+
+
+def _views(text: str) -> Iterable[int]:
+    runs = []
+    for part in re.findall(r"[^,;\s]+", text):
+        found = re.fullmatch(r"([0-9]+)(?::([0-9]+))?", part)
+        run = found and range(int(found[1]), int(found[2] or int(found[1]) + 1))
+        if not run:
+            raise typer.BadParameter(
+                f"expected views such as 3,17,40:45, which ends with view 44, got {part!r}",
+                param_hint="--skip-views",
+            )
+        runs.append(run)
+    return chain(*runs)
 
 
 def _column(text: str | None) -> float | Literal["auto"] | None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from ..checks import Array
 from ..geometry import Geometry
 from .frames import Frames
 
@@ -16,6 +17,11 @@ class Notes:
     assumed: list[str] = field(default_factory=list)
     repairs: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    checked: list[str] = field(default_factory=list)
+
+    def unused(self, source: object, setting: str, advice: str = "") -> None:
+        """Warn of a setting that bears on the geometry or the values."""
+        self.warnings.append(f"{source} has {setting}, which is not applied{advice and '; '}{advice}")
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,7 @@ class Exposure:
 
     `values` says what the pixels hold, if the files do. An intensity is divided by the flat image,
     or else by the `white` level. The `air` patch, `(rows, cols)`, rescales each view so that it
-    transmits fully.
+    transmits fully. `shifts` move each view's line integrals, by `[view, (rows, cols)]` pixels.
     """
 
     frames: Frames
@@ -33,6 +39,7 @@ class Exposure:
     dark: Frames | None = None
     white: float | None = None
     air: tuple[slice, slice] | None = None
+    shifts: Array | None = None
 
 
 @dataclass(frozen=True)

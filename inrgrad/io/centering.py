@@ -10,6 +10,7 @@ from ..preparation.alignment import (
     Fit,
     axis_column,
     fit_axis,
+    fits_better,
     reversed_rotation,
     shows_direction,
     with_axis_at,
@@ -19,8 +20,6 @@ from .errors import ScanError
 
 Center: TypeAlias = float | Literal["auto"] | None
 
-_CLEARLY = 2.0  # times the mismatch, for the data to speak against what was stated
-
 
 @dataclass(frozen=True)
 class Centering:
@@ -29,16 +28,17 @@ class Centering:
     acquisition: Acquisition
     center: Center
     reverse: bool | None
+    roll: float | None
     source: object
     notes: Notes
 
     def stated(self, geometry: Geometry) -> Geometry:
         """`geometry` with what the user asked for."""
         if not isinstance(geometry, CircularBeam):
-            if self.center is not None or self.reverse:
+            if self.center is not None or self.reverse or self.roll is not None:
                 raise ScanError(
                     f"{self.source} gives a pose for each view, so center and reverse do not "
-                    "apply; change the poses instead"
+                    "apply, nor does roll; change the poses instead"
                 )
             return geometry
         if self.reverse:
@@ -53,24 +53,36 @@ class Centering:
             )
         return self._moved(geometry, self._flipped(self.center))
 
-    def fitted(self, geometry: Geometry, sinograms: np.ndarray | None) -> Geometry:
-        """`geometry` with what the data add. `sinograms` are as `fit_axis` takes them."""
-        if not isinstance(geometry, CircularBeam):
-            return geometry
-        fit = None if sinograms is None else fit_axis(sinograms, geometry)
+    def fitted(
+        self, stated: CircularBeam, sinograms: np.ndarray | None
+    ) -> tuple[CircularBeam, bool, Fit | None]:
+        """`stated` with what the data add, whether that reversed it, and the fit of the axis.
+
+        `sinograms` are as `fit_axis` takes them.
+        """
+        geometry, fit = stated, None if sinograms is None else fit_axis(sinograms, stated)
         if sinograms is not None and shows_direction(geometry):
             geometry, fit = self._direction(geometry, sinograms, fit)
-        if fit and not fit.distinct:
-            fit = None
+        found = fit if fit and fit.distinct else None
+        return self._centred(geometry, sinograms, found), geometry is not stated, fit
+
+    @property
+    def axis_known(self) -> bool:
+        return self.center != "auto" and (self.center is not None or self.acquisition.center_known)
+
+    def _centred(
+        self, geometry: CircularBeam, sinograms: np.ndarray | None, fit: Fit | None
+    ) -> CircularBeam:
         given = self._flipped(axis_column(geometry))
-        if self.center != "auto" and (self.center is not None or self.acquisition.center_known):
+        if self.axis_known:
             self.notes.read.append(f"the rotation axis is at column {given:.2f}")
-            far = fit and abs(self._flipped(fit.column) - given) > 1
-            if fit and far and fit.mismatch_as_given > _CLEARLY * fit.mismatch:
+            if fit and fit.disputes(axis_column(geometry), 1):
                 self.notes.warnings.append(
                     f"the data put the rotation axis at column {self._flipped(fit.column):.2f}, "
                     f"not {given:.2f}; if edges come out doubled, pass --center auto"
                 )
+            elif fit:
+                self.notes.checked.append("axis: the data agree with it")
             return geometry
         if sinograms is None or fit is None:
             self.notes.warnings.append(
@@ -91,12 +103,9 @@ class Centering:
     ) -> tuple[CircularBeam, Fit | None]:
         turned = reversed_rotation(geometry)
         other = fit_axis(sinograms, turned)
-        if not fit or not other:
-            return geometry, fit
-        # The floor is for a round object on the axis, which fits either way to rounding.
-        if not other.distinct or fit.mismatch <= _CLEARLY * other.mismatch + 1e-5:
-            if fit.distinct and _CLEARLY * fit.mismatch + 1e-5 < other.mismatch:
-                self.notes.read.append("the data confirm the direction of rotation")
+        if not fits_better(other, fit):
+            if fits_better(fit, other):
+                self.notes.checked.append("direction: the data confirm it")
             return geometry, fit
         if self.reverse is None and not self.acquisition.direction_known:
             self.notes.warnings.append(

@@ -1,16 +1,23 @@
 """From the images of one exposure to line integrals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..preparation.dead_pixels import fill, stuck, unresponsive
 from ..preparation.intensity import looks_raw, open_beam_level
+from ..preparation.outliers import outliers
 from .acquisition import Exposure, Notes
 from .errors import ScanError
 from .frames import Frames, require_same_shape
 
-_SAMPLES = 6  # views that are looked at beforehand
+_SAMPLES = 6  # evenly spread views that are looked at beforehand
+# And where as many more lie, at no even steps, in which a symmetric object could seem to rest.
+_UNEVEN = np.arange(1, _SAMPLES + 1) * 0.618034 % 1
+
+
+class BlankView(ScanError):
+    """A view with no signal."""
 
 
 class Correction:
@@ -18,13 +25,15 @@ class Correction:
 
     def __init__(self, exposure: Exposure, views: Sequence[int], rows: slice, notes: Notes) -> None:
         self._exposure, self._rows, self._frames = exposure, rows, exposure.frames
+        self._notes, self._silent = notes, 0
         for reference in filter(None, (exposure.flat, exposure.dark)):
             require_same_shape(reference, self._frames)
         some = np.unique(np.linspace(0, len(views) - 1, _SAMPLES).round().astype(int))
         sample = np.stack([self._frames.read(views[index], rows) for index in some])
-        self._raw = self._holds_intensities(sample, notes)
+        self._views, self._sample = views, dict(zip(some.tolist(), sample, strict=True))
+        self.raw = self._holds_intensities(sample, notes)
         self.dead = np.zeros(sample.shape[1:], bool)  # in every view
-        if not self._raw:
+        if not self.raw:
             return
         self._dark, self._gain = self._references(rows)
         if exposure.flat:
@@ -40,28 +49,80 @@ class Correction:
         self._air = exposure.air and self._references(exposure.air[0])
         notes.read.append(f"the pixels hold intensities, corrected by {self._method()}")
 
+    def find_outliers(self, near_axis: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
+        """Add to `dead` the pixels that the views show to be bad.
+
+        `near_axis(places, images)` is given some of the views, without the suspects. It returns
+        the pixels in which the object could stand still.
+        """
+        places = np.union1d(list(self._sample), (_UNEVEN * len(self._views)).astype(int))
+        images = np.empty((len(places), *self.dead.shape), np.float32)
+        for image, at in zip(images, places.tolist(), strict=True):
+            view, stored = self._views[at], self._sample.pop(at, None)
+            image[:] = self._logged(self._frames.read(view, self._rows) if stored is None else stored)
+            unread = ~np.isfinite(image)
+            image[unread] = np.max(image, where=~unread, initial=0)
+            fill(image, self.dead)
+
+        def without(suspects: np.ndarray) -> np.ndarray:
+            for image in images:
+                fill(image, suspects)
+            return near_axis(places, images)
+
+        self._silent = int(self.dead.sum())  # outliers are thin, so filling them loses little
+        self.dead |= outliers(images, self.raw, without)
+
     def line_integrals(self, view: int) -> tuple[np.ndarray, int]:
         """The view as float32, and how many pixels that are not `dead` had to be filled in."""
         image = self._frames.read(view, self._rows)
+        values = self._logged(image)
+        if not self.raw:
+            self._require_finite(values, view)
+            fill(values, self.dead)
+            return values, 0
+        bad = ~np.isfinite(values) | self.dead
+        if (count := np.count_nonzero(bad)) > 0.95 * bad.size:
+            raise BlankView(
+                f"{self._frames.name(view)} is blank: {count / bad.size:.0%} of its pixels are no "
+                "brighter than the dark"
+            )
+        if self._air:
+            values += np.float32(np.log(self._air_level(view, image)))
+        fill(values, bad)
+        return values, int(count - np.count_nonzero(self.dead))
+
+    def note_repairs(self, filled: int) -> None:
+        """`filled` is the sum of what `line_integrals` counted."""
+        notes, views = self._notes, len(self._views)
+        if dead := int(self.dead.sum()):
+            row, col = np.argwhere(self.dead)[0]
+            notes.repairs.append(
+                f"filled in {dead} dead pixel{'s' * (dead > 1)} in every view, "
+                f"the first in row {row + self._rows.start}, column {col}"
+            )
+        else:
+            notes.checked.append("pixels: none is dead")
+        if filled:
+            notes.repairs.append(
+                f"filled in {filled} reading{'s' * (filled > 1)} that had no signal, "
+                f"over {views} views"
+            )
+        share = (self._silent + filled / views) / self.dead.size
+        if share > 0.02:
+            notes.warnings.append(
+                f"{share:.0%} of the readings from {self._frames.name(0)} on have no signal "
+                "and were filled in; if that is a border, crop it, and if the object stops the "
+                "beam, its values will be too low"
+            )
+
+    def _logged(self, image: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = image.astype(np.float32)
-            if not self._raw:
-                self._require_finite(values, view)
-                return values, 0
+            if not self.raw:
+                return values
             values -= self._dark
             values /= self._gain
-            if self._air:
-                values /= self._air_level(view, image)
-            np.negative(np.log(values, out=values), out=values)
-        bad = ~np.isfinite(values) | self.dead
-        if bad.mean() > 0.95:
-            raise ScanError(
-                f"{self._frames.name(view)} is blank: {bad.mean():.0%} of its pixels are no "
-                "brighter than the dark; replace the image, or if these are line integrals, say "
-                'values = "line_integrals" in a scan.toml'
-            )
-        fill(values, bad)
-        return values, int(bad.sum() - self.dead.sum())
+            return np.negative(np.log(values, out=values), out=values)
 
     def _holds_intensities(self, sample: np.ndarray, notes: Notes) -> bool:
         stated, name = self._exposure.values, self._frames.name(0)
@@ -75,14 +136,14 @@ class Correction:
             return True
         if stated is None:
             notes.assumed.append(
-                "the pixels hold line integrals: floats, and not bright at the sides"
+                "the pixels hold line integrals: floats, and not brightest in the air"
             )
         elif stated == "line_integrals":
             notes.read.append("the pixels hold line integrals")
             if raw:
                 notes.warnings.append(
-                    f"{name} looks like raw intensity, bright at the sides and dark in the "
-                    'middle, but is read as line integrals; if it is raw, say values = "intensity" '
+                    f"{name} looks like raw intensity, brightest where the air would be, "
+                    'but is read as line integrals; if it is raw, say values = "intensity" '
                     "in a scan.toml"
                 )
         return stated == "intensity"

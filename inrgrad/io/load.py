@@ -4,8 +4,9 @@ import logging
 import math
 import os
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,17 +14,20 @@ import numpy as np
 import torch
 
 from .. import checks
-from ..geometry import CircularBeam, Geometry
-from ..preparation.alignment import has_opposed_rays, leaning, row_bands
+from ..geometry import CircularBeam, ConeBeam, DivergentBeam, Geometry
+from ..preparation.alignment import axis_column, covered_deg, fit_axis, has_opposed_rays, leaning, row_bands
 from ..preparation.rings import remove_stripes
 from ..preparation.selection import Window, repeats_first, spread
+from ..preparation.warp import Warp
 from ..scan import Scan
 from .acquisition import Exposure, Notes
 from .centering import Center, Centering
-from .correction import Correction
+from .correction import BlankView, Correction
+from .errors import ScanError
 from .formats.choice import open_acquisition
-from .frames import require_same_shape
+from .frames import Joined
 from .limits import check_memory
+from .verification import Evidence, Verification, spelt
 
 Span: TypeAlias = slice | tuple[int, int] | None
 
@@ -38,6 +42,7 @@ class Report:
     assumed: tuple[str, ...] = ()
     repairs: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    checked: tuple[str, ...] = ()
 
 
 def load_scan(
@@ -50,6 +55,8 @@ def load_scan(
     center: Center = None,
     reverse: bool | None = None,
     remove_rings: bool = False,
+    skip_views: Iterable[int] = (),
+    roll: float | None = None,
 ) -> Scan:
     """Read a scan from its folder or the file that describes it, as line integrals.
 
@@ -65,8 +72,13 @@ def load_scan(
         reverse: True to turn the other way than the file says; False to turn as it says,
             whatever the data suggest.
         remove_rings: remove the stripes that detector pixels leave in every view.
+        skip_views: leave out these views, counted from 0, before `views` picks.
+        roll: the degrees by which the top of the rotation axis leans towards the higher columns,
+            in place of the file's.
     """
-    reading = Reading(path, views, rows, cols, binning, center, reverse, remove_rings)
+    reading = Reading(
+        path, views, rows, cols, binning, center, reverse, remove_rings, skip_views, roll
+    )
     scan, report = reading.load()
     for note in (*report.assumed, *report.repairs):
         logging.getLogger("inrgrad").info("%s: %s", report.path, note)
@@ -88,20 +100,40 @@ class Reading:
         center: Center = None,
         reverse: bool | None = None,
         remove_rings: bool = False,
+        skip_views: Iterable[int] = (),
+        roll: float | None = None,
     ) -> None:
         if isinstance(center, str):
             checks.choice("center", center, ("auto",))
         elif center is not None:
             center = checks.number("center", center)
+        if roll is not None and abs(roll := checks.number("roll", roll)) > 45:
+            raise ValueError(
+                f"roll is {roll:g}, and may be -45 to 45 degrees; for an axis along the images' "
+                "rows, set transpose in a scan.toml"
+            )
         self._path, self._notes = Path(path).expanduser(), Notes()
         self._found = found = open_acquisition(self._path, self._notes)
         self._remove_rings = remove_rings
         first = found.exposures[0].frames
         flips = found.flip_rows, found.flip_cols
         self._window = Window.of(first.shape, rows, cols, binning, flips)
-        self._centering = Centering(found, center, reverse, self._path, self._notes)
+        self._centering = Centering(found, center, reverse, roll, self._path, self._notes)
+        self._frames = Joined([exposure.frames for exposure in found.exposures])
+        self._skipped = self._to_skip(skip_views)
         self._views = self._choose_views(views)
         self._whole = self._centering.stated(found.geometry.select(self._views))
+        self._roll = found.lean_deg[0] if roll is None else roll
+        if self._roll and self._whole.ndim < 3:
+            raise ValueError(f"roll is {self._roll:g}, but {self._path} has only one row")
+        # Only a flat cone can lean. For any other beam the images are turned instead.
+        self._turns_images = not isinstance(self._whole, ConeBeam) or self._whole.curved
+        self._verification = Verification(self._path, self._notes, self._views)
+
+    @property
+    def evidence(self) -> Evidence:
+        """What the checks saw while the scan was loaded."""
+        return self._verification.evidence
 
     @property
     def geometry(self) -> Geometry:
@@ -116,40 +148,66 @@ class Reading:
         check_memory(self._path, 4 * math.prod(shape), fix)
         data, bands = np.empty(shape, np.float32), self._bands()
         sinograms = np.empty((len(data), self._whole.det_shape[-1], len(bands)), np.float32)
-        start = 0
+        start, converted = 0, False
         for exposure in self._found.exposures:
             stop = start + len(exposure.frames)
             part = slice(*np.searchsorted(self._views, [start, stop]))
-            if views := (self._views[part] - start).tolist():
-                self._read(exposure, views, window, data[part], bands, sinograms[part])
+            if part.start < part.stop:
+                converted = self._read(exposure, part, start, window, data[part], sinograms[part])
                 if self._remove_rings:
                     remove_stripes(data[part])
             start = stop
         if self._remove_rings:
             self._notes.repairs.append("removed the stripes that make rings")
-        self._check_plausible(data)
-        self._whole = self._centering.fitted(self._whole, sinograms if bands else None)
+        self._verify(data, sinograms if bands else None, window, converted)
         geometry = self._seen_through(window)
         notes = (tuple(dict.fromkeys(lines)) for lines in vars(self._notes).values())
         report = Report(str(self._path), self._found.format, *notes)
         return Scan(data.reshape(geometry.shape), geometry), report
 
+    def _verify(
+        self, data: np.ndarray, sinograms: np.ndarray | None, window: Window, converted: bool
+    ) -> None:
+        check, whole = self._verification, self._whole
+        check.values(data, converted=converted, stated=bool(self._found.exposures[0].values))
+        check.views(data, whole, self._frames.name, self._skipped)
+        level = isinstance(self._seen_through(window), CircularBeam)
+        if level and isinstance(whole, DivergentBeam) and whole.ndim == 3:
+            level = round(whole.det_center[0]) in self._window.upright(0)
+        self._whole = check.circle(whole, sinograms, self._centering, level=level)
+        roll = self._roll if isinstance(whole, CircularBeam) else None
+        check.poses(data, self._seen_through(window), roll)
+
     def _seen_through(self, window: Window) -> Geometry:
-        return window.geometry(leaning(self._whole, *self._found.lean_deg))
+        lean = (0, 0) if self._turns_images else (self._roll, self._found.lean_deg[1])
+        return window.geometry(leaning(self._whole, *lean))
+
+    def _to_skip(self, views: Iterable[int]) -> list[int]:
+        if isinstance(views, str) or not isinstance(views, Iterable):
+            raise TypeError(f"skip_views must list views, such as [3, 17], got {views!r}")
+        skipped, count = set(), len(self._frames)
+        for view in views:
+            if (number := checks.integer("skip_views", view, 0)) >= count:
+                raise ValueError(f"skip_views has {number}, but {self._path} has 0 to {count - 1}")
+            skipped.add(number)
+        if skipped:
+            self._notes.repairs.append(f"left out these views: {spelt(sorted(skipped))}")
+        return sorted(skipped)
 
     def _choose_views(self, wanted: int | None) -> np.ndarray:
-        runs, start, first = [], 0, self._found.exposures[0].frames
+        runs, start, first = [], 0, self._frames
         for exposure in self._found.exposures:
-            require_same_shape(exposure.frames, first)
             run = np.arange(start, start + len(exposure.frames))
             start += len(run)
-            if repeats_first(self._found.geometry.select(run)):
+            if run[0] not in self._skipped and repeats_first(self._found.geometry.select(run)):
                 run = run[:-1]
                 self._notes.repairs.append(
                     "dropped the last view of the turn: it repeats the first"
                 )
             runs.append(run)
-        views = np.concatenate(runs)
+        views = np.setdiff1d(np.concatenate(runs), self._skipped)
+        if not views.size:
+            raise ValueError(f"skip_views leaves none of the {start} views of {self._path}")
         self._notes.read.append(
             f"{start} images of {first.shape[0]} x {first.shape[1]} pixels, from {first.name(0)}"
         )
@@ -166,17 +224,27 @@ class Reading:
     def _read(
         self,
         exposure: Exposure,
-        views: list[int],
+        part: slice,
+        start: int,
         window: Window,
         data: np.ndarray,
-        bands: list[slice],
         sinograms: np.ndarray,
-    ) -> None:
-        rows = self._window.spans[0]
+    ) -> bool:
+        """Fill in the `part` of the views that is `exposure`'s. Returns whether they were raw."""
+        views, bands = (self._views[part] - start).tolist(), self._bands()
+        warp, wanted = self._warp(exposure), self._window.spans[0]
+        rows = warp.needed(wanted)
         correction = Correction(exposure, views, slice(rows.start, rows.stop), self._notes)
+        correction.find_outliers(lambda at, images: self._near_axis(at + part.start, images, rows))
+        blanks: dict[int, BlankView] = {}
 
         def read_view(at: int) -> int:
-            image, filled = correction.line_integrals(views[at])
+            try:
+                image, filled = correction.line_integrals(views[at])
+            except BlankView as blank:
+                blanks[start + views[at]] = blank.with_traceback(None)
+                return 0
+            image = warp.apply(image, views[at], wanted)
             data[at] = window.apply(image)
             # At full width and resolution, so that cropping and binning do not move the axis.
             image = window.flip(image)
@@ -189,35 +257,39 @@ class Reading:
             filled = sum(pool.map(read_view, range(len(views))))
         finally:
             pool.shutdown(cancel_futures=True)
-        if dead := int(correction.dead.sum()):
-            row, col = np.argwhere(correction.dead)[0]
-            self._notes.repairs.append(
-                f"filled in {dead} dead pixel{'s' * (dead > 1)} in every view, "
-                f"the first in row {row + rows.start}, column {col}"
-            )
-        if filled:
-            self._notes.repairs.append(
-                f"filled in {filled} reading{'s' * (filled > 1)} that had no signal, "
-                f"over {len(views)} views"
-            )
-        share = (dead + filled / len(views)) / correction.dead.size
-        if share > 0.02:
-            self._notes.warnings.append(
-                f"{share:.0%} of the readings from {exposure.frames.name(0)} on have no signal "
-                "and were filled in; if that is a border, crop it, and if the object stops the "
-                "beam, its values will be too low"
-            )
+        if blanks:
+            fix = f"pass --skip-views {spelt(sorted([*self._skipped, *blanks]))}"
+            if 2 * len(blanks) > len(views):
+                fix = 'if these are line integrals, say values = "line_integrals" in a scan.toml'
+            more = f", and so are {len(blanks) - 1} more" * (len(blanks) > 1)
+            raise ScanError(f"{blanks[min(blanks)]}{more}; {fix}")
+        self.evidence.bad_pixels = np.argwhere(correction.dead) + np.array([rows.start, 0])
+        correction.note_repairs(filled)
+        return correction.raw
 
-    def _check_plausible(self, data: np.ndarray) -> None:
-        sample = data[spread(min(len(data), 8), len(data))]
-        low, high = np.quantile(sample[..., :: 1 + sample.size // 2**18], [0.25, 0.99])
-        if low < -0.25 * max(high, 0.2):
-            self._notes.warnings.append(
-                f"a quarter of the line integrals of {self._path} are below {low:.3g}, where air "
-                "should read 0; check that the flat, white level or air patch is the open beam"
-            )
-        angles = getattr(self._whole, "angles_deg", ())
-        if len(angles) > 2 and np.ptp(angles) < 20:
-            self._notes.warnings.append(
-                f"the angles of {self._path} span only {np.ptp(angles):.3g}°; are they radians?"
-            )
+    def _warp(self, exposure: Exposure) -> Warp:
+        whole, shape = self._whole, exposure.frames.shape
+        if not (self._turns_images and self._roll and isinstance(whole, CircularBeam)):
+            return Warp(shape, exposure.shifts, 0.0, (0, 0), (1, 1))
+        self._notes.repairs.append(f"turned the images by {self._roll:g}°, so that the axis is upright")
+        # About a fixed column, so that repeating a found centre gives the same images.
+        row, flips = whole.det_center[0], self._window.flips
+        pivot = shape[0] - 1 - row if flips[0] else row, (shape[1] - 1) / 2
+        return Warp(shape, exposure.shifts, self._roll * (-1) ** sum(flips), pivot, whole.det_spacing)
+
+    def _near_axis(self, places: np.ndarray, images: np.ndarray, rows: range) -> np.ndarray:
+        """The pixels of stored `rows` in which the object could stand still: all, if unsure."""
+        beam, anywhere = self._whole.select(places), np.ones(images.shape[1:], bool)
+        if not isinstance(beam, CircularBeam) or covered_deg(beam.angles_deg) < 150:
+            return anywhere
+        window = replace(self._window, spans=(rows, self._window.spans[1]))
+        column, upright = axis_column(beam), window.upright(0)
+        if not self._centering.axis_known:
+            lines = [[window.flip(i)[band].mean(0) for i in images] for band in row_bands(beam, upright)]
+            fit = fit_axis(np.stack(lines, 2), beam) if has_opposed_rays(beam) else None
+            if not fit or not fit.distinct:
+                return anywhere
+            column = fit.column
+        heights = np.array(upright)[:, None] - (0, *beam.det_center)[-2]
+        slack = 2 + np.tan(np.radians(abs(self._roll) + 2)) * np.abs(heights)  # it may lean
+        return window.flip(np.abs(np.arange(images.shape[2]) - column) <= slack)

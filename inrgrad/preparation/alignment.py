@@ -10,7 +10,7 @@ views. It needs no reconstruction, and holds under truncation and beam hardening
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -18,12 +18,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
-from ..checks import Array
+from ..checks import Array, Numbers
 from ..geometry import CircularBeam, DivergentBeam, Geometry, VectorBeam
 
 _COARSE_COLS, _FINE_COLS = 80, 1024
 _MAX_VIEWS = 32  # predicted views; their neighbours come from all views
 _MAX_GAP = 46.0  # degrees between neighbours, above which a prediction means nothing
+_CLEARLY = 2.0  # times the mismatch, for the data to speak against what was stated
+AIR_FLOOR = 0.002  # for `Mismatch`, wherever the axis may be far from the object
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,12 @@ class Fit:
     mismatch: float  # there: 0 if opposed rays agree, and about 1 if they are unrelated
     mismatch_as_given: float  # at the column that the geometry had
     distinct: bool  # whether other columns fit clearly worse
+    curve: Array = field(repr=False, compare=False)  # the columns tried, and their mismatches
+
+    def disputes(self, given: float, tolerance: float) -> bool:
+        """Whether the axis is clearly not at the column `given`, which the geometry had."""
+        far = abs(self.column - given) > tolerance
+        return far and self.mismatch_as_given > _CLEARLY * self.mismatch
 
 
 def axis_column(geometry: CircularBeam) -> float:
@@ -73,6 +81,12 @@ def reversed_rotation(geometry: CircularBeam) -> CircularBeam:
     return replace(geometry, **changes)
 
 
+def covered_deg(angles_deg: Numbers) -> float:
+    """The turn that views stand for: from the first to the last, and one usual step more."""
+    angles = np.unique(angles_deg)
+    return float(np.ptp(angles) + np.median(np.diff(angles))) if len(angles) > 1 else 0.0
+
+
 def has_opposed_rays(geometry: Geometry) -> bool:
     """Whether the source stays on one circle, level with a row, as `fit_axis` needs."""
     upright = isinstance(geometry, CircularBeam) and not geometry.leans
@@ -106,22 +120,26 @@ def fit_axis(sinograms: np.ndarray, geometry: CircularBeam) -> Fit | None:
     cols = sinograms.shape[1]
     if cols < 8 or geometry.num_views < 3 or np.ptp(sinograms) == 0:
         return None
-    coarse = _Mismatch(sinograms, geometry, math.ceil(cols / _COARSE_COLS))
-    # On less than half a turn only rays far from the axis oppose, and those mostly see air.
-    if not coarse.valid[:, coarse.valid.shape[1] // 2].any():
+    coarse = Mismatch(sinograms, geometry, math.ceil(cols / _COARSE_COLS))
+    if not coarse.opposes:
         return None
-    # Only a full turn can be reconstructed with the axis near the detector's edge.
-    margin = (0.04 if coarse.full_turn else 0.15) * cols
-    candidates = np.arange(margin, cols - 1 - margin, coarse.step)
-    curve = [coarse(column, floor=0.002) for column in candidates]
+    candidates, curve = swept = coarse.sweep()
     best = int(np.argmin(curve))
     limit = min(0.4 * float(np.median(curve)), 0.3 if coarse.full_turn else 0.08)
-    between = (coarse(candidates[best] + side * coarse.step / 2, floor=0.002) for side in (-1, 1))
+    between = (coarse(candidates[best] + side * coarse.step / 2, AIR_FLOOR) for side in (-1, 1))
     distinct = 0 < best < len(curve) - 1 and min(curve[best], *between) < limit
-    fine = _Mismatch(sinograms, geometry, math.ceil(cols / _FINE_COLS))
+    fine = Mismatch(sinograms, geometry, math.ceil(cols / _FINE_COLS))
     bounds = candidates[best] - 1.5 * coarse.step, candidates[best] + 1.5 * coarse.step
     found = minimize_scalar(fine, bounds=bounds, method="bounded", options={"xatol": 0.005})
-    return Fit(float(found.x), float(found.fun), fine(axis_column(geometry)), distinct)
+    return Fit(float(found.x), float(found.fun), fine(axis_column(geometry)), distinct, swept)
+
+
+def fits_better(one: Fit | None, other: Fit | None) -> bool:
+    """Whether `one` is clearly the better of two directions."""
+    if not one or not other:
+        return False
+    # The floor is for a round object on the axis, which fits either way to rounding.
+    return one.distinct and _CLEARLY * one.mismatch + 1e-5 < other.mismatch
 
 
 def _columns(geometry: CircularBeam, offsets: Array) -> Array:
@@ -133,12 +151,12 @@ def _columns(geometry: CircularBeam, offsets: Array) -> Array:
     return focal * (angles if getattr(geometry, "curved", False) else np.tan(angles))
 
 
-class _Mismatch:
+class Mismatch:
     """The mismatch of opposed rays as a function of the axis's column, on columns `step` wide."""
 
     def __init__(self, sinograms: np.ndarray, geometry: CircularBeam, step: int) -> None:
         views, cols, bands = sinograms.shape
-        self.step, self.width = step, cols // step
+        self.step, self.width, self._cols = step, cols // step, cols
         data = sinograms[:, : self.width * step].reshape(views, -1, step, bands).mean(2)
         # Unsmoothed noise would favour the columns at which interpolation averages it most.
         data = gaussian_filter1d(data - data.mean((0, 1)), 1.0, axis=1, mode="nearest")
@@ -192,15 +210,10 @@ class _Mismatch:
 
     def __call__(self, axis: float, floor: float = 0.0) -> float:
         """`floor` is a share of all the signal, added so that an overlap of air cannot win."""
-        at = (axis + self.columns - (self.step - 1) / 2) / self.step
-        # The overlap fades in over a pixel, which keeps the mismatch continuous in `axis`.
-        inside = np.clip(np.minimum(at, self.width - 1 - at), 0, 1)
-        mask = (self.valid * np.minimum(inside, inside[::-1]))[..., None].astype(np.float32)
+        at, mask = self.overlap(axis)
         if not mask.any():
             return 1.0
-        measured = self._sample(self.views[:, None], at)
-        around = self._sample(self.neighbours, np.where(self.lent, at[::-1], at))
-        predicted = (self.weights * around).sum(0)
+        measured, predicted = self.sample(self.views[:, None], at), self.predicted(at)
         level = (measured * mask).sum((0, 1)) / mask.sum()
         error = gaussian_filter1d((measured - predicted) * mask, self.blur, axis=1, mode="constant")
         signal = np.square((measured - level) * mask).sum()
@@ -208,7 +221,30 @@ class _Mismatch:
         extra = (floor + 1e-9) * self.variance * self.valid.sum() * self.data.shape[1]
         return float((np.square(error).sum() + extra) / (signal + extra))
 
-    def _sample(self, views: np.ndarray, at: Array) -> np.ndarray:
+    @property
+    def opposes(self) -> bool:
+        """On less than half a turn only rays far from the axis oppose, and those mostly see air."""
+        return bool(self.valid[:, self.valid.shape[1] // 2].any())
+
+    def sweep(self) -> Array:
+        """`[2, n]`: each column on which the axis could fall, and its mismatch."""
+        # Only a full turn can be reconstructed with the axis near the detector's edge.
+        margin = (0.04 if self.full_turn else 0.15) * self._cols
+        columns = np.arange(margin, self._cols - 1 - margin, self.step)
+        return np.array([columns, [self(column, AIR_FLOOR) for column in columns]])
+
+    def overlap(self, axis: float) -> tuple[Array, np.ndarray]:
+        """Where the rays fall, and the `[view, ray, 1]` weight of those that are met again."""
+        at = (axis + self.columns - (self.step - 1) / 2) / self.step
+        # The overlap fades in over a pixel, which keeps the mismatch continuous in `axis`.
+        inside = np.clip(np.minimum(at, self.width - 1 - at), 0, 1)
+        return at, (self.valid * np.minimum(inside, inside[::-1]))[..., None].astype(np.float32)
+
+    def predicted(self, at: Array) -> np.ndarray:
+        around = self.sample(self.neighbours, np.where(self.lent, at[::-1], at))
+        return (self.weights * around).sum(0)
+
+    def sample(self, views: np.ndarray, at: Array) -> np.ndarray:
         at = np.clip(at, 0, self.width - 1)
         left = np.minimum(at.astype(np.intp), self.width - 2)
         index = views * self.width + left
