@@ -50,7 +50,7 @@ SIGNATURES = [
     "Scan.select(views)",
     "Scan.detach()",
     "load_scan(path, *, views=None, rows=None, cols=None, binning=1, center=None, reverse=None, "
-    "remove_rings=False)",
+    "remove_rings=False, skip_views=(), roll=None)",
     'reconstruct(scan, grid=None, method="inr", steps=None, seed=0, *, preset="default", '
     'model="hash", projector="native", device=None, memory_limit=None, prior_weight=None, '
     "weighted=False, progress=None, group=None, prior=None, checkpoint=None)",
@@ -62,6 +62,7 @@ SIGNATURES = [
 WRITING = "--output -o --overwrite"
 GRID = "--shape --voxel-size"
 READING = "--views --rows --cols --binning --center --reverse --no-reverse --remove-rings"
+READING += " --skip-views --roll"
 METHOD = "--method --steps --preset --model --projector --prior --prior-weight --weighted --seed"
 RUNNING = "--resume --checkpoint-every --device --memory-limit"
 FLAGS = {

@@ -21,7 +21,9 @@ class Notes:
 
     def unused(self, source: object, setting: str, advice: str = "") -> None:
         """Warn of a setting that bears on the geometry or the values."""
-        self.warnings.append(f"{source} has {setting}, which is not applied{advice and '; '}{advice}")
+        self.warnings.append(
+            f"{source} has {setting}, which is not applied{advice and '; '}{advice}"
+        )
 
 
 @dataclass(frozen=True)

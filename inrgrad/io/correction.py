@@ -59,7 +59,9 @@ class Correction:
         images = np.empty((len(places), *self.dead.shape), np.float32)
         for image, at in zip(images, places.tolist(), strict=True):
             view, stored = self._views[at], self._sample.pop(at, None)
-            image[:] = self._logged(self._frames.read(view, self._rows) if stored is None else stored)
+            image[:] = self._logged(
+                self._frames.read(view, self._rows) if stored is None else stored
+            )
             unread = ~np.isfinite(image)
             image[unread] = np.max(image, where=~unread, initial=0)
             fill(image, self.dead)

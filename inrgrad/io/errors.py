@@ -37,6 +37,13 @@ def damaged(source: object, kind: str, cause: str) -> ScanError:
     )
 
 
+def reconstructed(source: object, sign: str) -> ScanError:
+    return ScanError(
+        f"{source} holds slices that are already reconstructed, not projections ({sign}); "
+        "the projections are often in the folder above"
+    )
+
+
 def suggestion(word: str, options: Sequence[str]) -> str:
     """The end of a message about a misspelt word, or nothing if no option is close."""
     folded = {option.lower(): option for option in options}

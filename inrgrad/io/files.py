@@ -10,10 +10,14 @@ from itertools import pairwise
 from pathlib import Path
 
 from .acquisition import Notes
-from .errors import ScanError, listed
+from .errors import ScanError, listed, reconstructed
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png", ".bmp", ".jpg", ".jpeg", ".npy")
+
+_NOT_IMAGES = ".toml .txt .log .csv .ini .cfg .xml .json .md .pdf .db .geom .py .m".split()
+_VOLUMES = ".vol", ".vgi", ".vgl", ".txm"
+_SLICE = re.compile(r"(?i)(^|[\W_])(rec|recon\w*|slices?)([\W_]+[a-z]{3})?[\W_]*[0-9]+$")
 
 # A minus is a sign only where it cannot be a hyphen: in p_-10 but not in p-10.
 _SIGNED = r"((?:(?<=[_ /=])-)?[0-9]+(?:[.,][0-9]+)?)"
@@ -41,18 +45,34 @@ def images_in(folder: Path) -> list[Path]:
     return [entry for entry in entries(folder) if _is_image(entry)]
 
 
-def matching(folder: Path, pattern: str) -> list[Path]:
-    """The file that `pattern` names, the images in the folder it names, or those it matches."""
+def matching(folder: Path, pattern: str, raw: bool = False) -> list[Path]:
+    """The file that `pattern` names, the images in the folder it names, or those it matches.
+
+    Pictures and .npy files are preferred to other files that could hold images, unless `raw`.
+    """
     pattern = os.path.expanduser(pattern.strip().replace("\\", "/"))
     found = [Path(Path(pattern).anchor) if Path(pattern).anchor else folder]
     for part in Path(pattern).parts[bool(Path(pattern).anchor) :]:
         found = [path for parent in found for path in _children(parent, part)]
-    if len(found) == 1 and found[0].is_dir():
-        return in_order(images_in(found[0]))
-    if not re.search(r"[*?[]", Path(pattern).name):
-        return in_order(path for path in found if path.is_file())
-    files = [path for path in found if path.is_file()]
-    return in_order([path for path in files if _is_image(path)] or files[: len(files) == 1])
+    inside = len(found) == 1 and found[0].is_dir()
+    files = [path for path in (entries(found[0]) if inside else found) if path.is_file()]
+    if not inside and (len(files) == 1 or not re.search(r"[*?[]", Path(pattern).name)):
+        return in_order(files)
+    images = [path for path in files if _is_image(path)]
+    others = [path for path in files if not _is_image(path)]
+    if inside or not re.fullmatch(r"\.\w+", Path(pattern).suffix):
+        others = [path for path in others if path.suffix.lower() not in _NOT_IMAGES]
+    return in_order((others or images) if raw else (images or others))
+
+
+def refuse_slices(folder: Path) -> None:
+    """For a folder in which no projections were found: raise if it holds a reconstruction."""
+    largest = next(iter(series(images_in(folder))), [])
+    if len(largest) > 1 and _SLICE.search(largest[0].stem):
+        raise reconstructed(folder, f"going by names such as {largest[0].name}")
+    volumes = [entry for entry in entries(folder) if entry.suffix.lower() in _VOLUMES]
+    if volumes and len(largest) < 4:
+        raise reconstructed(folder, f"{volumes[0].name} is a volume")
 
 
 def in_order(paths: Iterable[Path]) -> list[Path]:
@@ -114,6 +134,7 @@ def numbered(folder: Path, prefixes: Sequence[str], count: int, source: Path) ->
         if found:
             break
     else:
+        refuse_slices(folder)
         groups = [group for group in series(images) if abs(len(group) - count) <= 1]
         renamed = groups[0] if len(groups) == 1 else []
         found = [(m, path) for path in renamed if (m := re.search(r"([0-9]+)$", path.stem))]

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,18 @@ _PNG_START = b"\x89PNG\r\n\x1a\n"
 _IMAGE = "a TIFF, PNG, BMP or JPEG image"
 
 
-def open_images(paths: Sequence[Path]) -> Frames:
-    """The images of these files in order. Of single images, only the first file is opened now."""
-    first = _open(paths[0])
+def open_images(paths: Sequence[Path], open_at: Callable[[int], Frames] | None = None) -> Frames:
+    """The images of these files in order. Of single images, only the first file is opened now.
+
+    `open_at` opens a file of another kind, given its place in `paths`.
+    """
+    open_at = open_at or (lambda at: open_image(paths[at]))
+    first = open_at(0)
     if len(paths) == 1:
         return first
     if len(first) > 1:
-        return Joined([first, *map(_open, paths[1:])])
-    return _OnePerFile(paths, first)
+        return Joined([first, *map(open_at, range(1, len(paths)))])
+    return _OnePerFile(paths, first, open_at)
 
 
 def open_array(path: Path) -> np.ndarray:
@@ -35,12 +39,15 @@ def open_array(path: Path) -> np.ndarray:
 
 def as_sinogram(frames: Frames) -> Frames:
     """A single image as `[view, col]`; any other stack as it is."""
-    return ArrayFrames(frames.read(0), frames.name(0)) if len(frames) == 1 else frames
+    source = frames.name(0).removeprefix("image 0 of ")
+    return ArrayFrames(frames.read(0), source) if len(frames) == 1 else frames
 
 
 class _OnePerFile(Frames):
-    def __init__(self, paths: Sequence[Path], first: Frames) -> None:
-        self._paths, self._first, self.shape = paths, first, first.shape
+    def __init__(
+        self, paths: Sequence[Path], first: Frames, open_at: Callable[[int], Frames]
+    ) -> None:
+        self._paths, self._first, self._open_at, self.shape = paths, first, open_at, first.shape
         check_claim(paths[0].parent, len(paths), self.shape)
         self._dtype = first.read(0, slice(0, 1)).dtype
 
@@ -51,7 +58,7 @@ class _OnePerFile(Frames):
         return str(self._paths[index])
 
     def read(self, index: int, rows: slice = ALL) -> np.ndarray:
-        file = _open(self._paths[index])
+        file = self._open_at(index)
         require_same_shape(file, self._first)
         if len(file) > 1:
             raise ScanError(
@@ -67,7 +74,7 @@ class _OnePerFile(Frames):
         return image
 
 
-def _open(path: Path) -> Frames:
+def open_image(path: Path) -> Frames:
     """By content, since files get renamed."""
     with open(path, "rb") as file:
         start = file.read(24)

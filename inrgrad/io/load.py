@@ -15,7 +15,14 @@ import torch
 
 from .. import checks
 from ..geometry import CircularBeam, ConeBeam, DivergentBeam, Geometry
-from ..preparation.alignment import axis_column, covered_deg, fit_axis, has_opposed_rays, leaning, row_bands
+from ..preparation.alignment import (
+    axis_column,
+    covered_deg,
+    fit_axis,
+    has_opposed_rays,
+    leaning,
+    row_bands,
+)
 from ..preparation.rings import remove_stripes
 from ..preparation.selection import Window, repeats_first, spread
 from ..preparation.warp import Warp
@@ -271,11 +278,15 @@ class Reading:
         whole, shape = self._whole, exposure.frames.shape
         if not (self._turns_images and self._roll and isinstance(whole, CircularBeam)):
             return Warp(shape, exposure.shifts, 0.0, (0, 0), (1, 1))
-        self._notes.repairs.append(f"turned the images by {self._roll:g}°, so that the axis is upright")
+        self._notes.repairs.append(
+            f"turned the images by {self._roll:g}°, so that the axis is upright"
+        )
         # About a fixed column, so that repeating a found centre gives the same images.
         row, flips = whole.det_center[0], self._window.flips
         pivot = shape[0] - 1 - row if flips[0] else row, (shape[1] - 1) / 2
-        return Warp(shape, exposure.shifts, self._roll * (-1) ** sum(flips), pivot, whole.det_spacing)
+        return Warp(
+            shape, exposure.shifts, self._roll * (-1) ** sum(flips), pivot, whole.det_spacing
+        )
 
     def _near_axis(self, places: np.ndarray, images: np.ndarray, rows: range) -> np.ndarray:
         """The pixels of stored `rows` in which the object could stand still: all, if unsure."""
@@ -285,7 +296,9 @@ class Reading:
         window = replace(self._window, spans=(rows, self._window.spans[1]))
         column, upright = axis_column(beam), window.upright(0)
         if not self._centering.axis_known:
-            lines = [[window.flip(i)[band].mean(0) for i in images] for band in row_bands(beam, upright)]
+            lines = [
+                [window.flip(i)[band].mean(0) for i in images] for band in row_bands(beam, upright)
+            ]
             fit = fit_axis(np.stack(lines, 2), beam) if has_opposed_rays(beam) else None
             if not fit or not fit.distinct:
                 return anywhere

@@ -1,5 +1,6 @@
 """Tables of numbers as editors, spreadsheets and scanners save them."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -10,7 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from ..checks import Array
-from .errors import ScanError, decoding
+from .containers.choice import array_in, holds_arrays
+from .containers.stored import Stored
+from .errors import ScanError
 from .limits import check_views
 from .text import parse_number, read_text
 
@@ -57,17 +60,10 @@ class Table:
             yield from islice((s for s in splits if len(s) == self.values.shape[1]), 1)
 
 
-def read_table(path: Path, header: str | None = None) -> Table:
-    """The numbers of a text or .npy file. They start below the line that matches `header`."""
-    if path.suffix.lower() == ".npy":
-        with decoding(path, "a .npy file of numbers"):
-            stored = np.load(path, mmap_mode="r", allow_pickle=False)
-            check_views(path, len(stored))
-            check_views(path, -(-stored.size // 16))
-            values = np.array(stored, float).reshape(len(stored), -1)
-        if not np.isfinite(values).all():
-            raise ScanError(f"{path} holds NaN or infinity; every entry must be a number")
-        return Table(path, values, ())
+def read_table(path: Path, header: str | None = None, array: str | None = None) -> Table:
+    """The numbers of a text file, below the line that matches `header`; or those of an `array`."""
+    if holds_arrays(path):
+        return Table(path, _rows(array_in(path, array, (1, 2, 3))), ())
 
     lines = [(n, line.strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(',;"\t ')]
@@ -97,9 +93,21 @@ def read_table(path: Path, header: str | None = None) -> Table:
     return Table(path, np.array(rows[first:], float), tuple(above))
 
 
-def read_vectors(path: Path) -> Array:
+def read_matrices(path: Path, array: str | None = None) -> Array:
+    """`[view, 3, 4]`, from twelve numbers a row or three rows a view."""
+    table = read_table(path, array=array)
+    values = table.values if table.values.shape[1] in (4, 12) else table.numbers()
+    if values.shape[1] not in (4, 12) or values.size % 12 or not np.isfinite(values).all():
+        raise ScanError(
+            f"{path} has {len(values)} rows of {values.shape[1]} numbers; expected a 3 x 4 matrix "
+            "for each view, as three rows of 4 or one row of 12"
+        )
+    return values.reshape(-1, 3, 4)
+
+
+def read_vectors(path: Path, array: str | None = None) -> Array:
     """`[view, 12]`, as ASTRA's `cone_vec`."""
-    table = read_table(path)
+    table = read_table(path, array=array)
     vectors = table.values if table.values.shape[1] == 12 else table.numbers()
     if vectors.shape[1] != 12 or not np.isfinite(vectors).all():
         raise ScanError(
@@ -107,6 +115,19 @@ def read_vectors(path: Path) -> Array:
             "source, the middle of the detector, the column step and the row step"
         )
     return vectors
+
+
+def _rows(stored: Stored) -> Array:
+    if not stored.shape or stored.dtype.kind not in "uif":
+        raise ScanError(f"{stored.source} is not a table of numbers")
+    check_views(stored.source, stored.shape[0])
+    check_views(stored.source, -(-math.prod(stored.shape) // 16))
+    values = np.array(stored.fetch((slice(None),) * len(stored.shape)), float)
+    if not np.isfinite(values).all():
+        raise ScanError(f"{stored.source} holds NaN or infinity; every entry must be a number")
+    if values.ndim == 3 and values.shape[:2] == (3, 4):  # matrices, as MATLAB stacks them
+        values = np.moveaxis(values, 2, 0)
+    return values.reshape(len(values), -1)
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -45,8 +45,12 @@ class Evidence:
 
 def spelt(views: Sequence[int]) -> str:
     """Rising numbers as --skip-views takes them."""
-    runs = [[view for _, view in run] for _, run in groupby(enumerate(views), lambda p: p[1] - p[0])]
-    return ",".join(f"{run[0]}:{run[-1] + 1}" if len(run) > 2 else ",".join(map(str, run)) for run in runs)
+    runs = [
+        [view for _, view in run] for _, run in groupby(enumerate(views), lambda p: p[1] - p[0])
+    ]
+    return ",".join(
+        f"{run[0]}:{run[-1] + 1}" if len(run) > 2 else ",".join(map(str, run)) for run in runs
+    )
 
 
 class Verification:
@@ -71,7 +75,7 @@ class Verification:
         elif converted and min(sides) > middle + 1:
             fault = "are far higher at both sides than in the middle"
             fix = (
-                "if the images were line integrals already, say values = \"line_integrals\" in a "
+                'if the images were line integrals already, say values = "line_integrals" in a '
                 "scan.toml, and if that is a dark border, crop it with --cols"
             )
         elif not (converted or stated) and least > OPAQUE and max(sides) > middle:
@@ -117,7 +121,9 @@ class Verification:
             return geometry
         angles = np.array(geometry.angles_deg)
         if len(angles) > 2 and np.ptp(angles) < 20:
-            self._warn(f"the angles of {self._source} span only {np.ptp(angles):.3g}°; are they radians?")
+            self._warn(
+                f"the angles of {self._source} span only {np.ptp(angles):.3g}°; are they radians?"
+            )
         tried = geometry.select(self._sound)
         sinograms = None if sinograms is None else sinograms[self._sound]
         stretch, warned = None, len(self._notes.warnings)
@@ -237,7 +243,9 @@ def _wrong_span(source: object, angles: Array, stretch: float) -> str:
     covered, reached = stretch * stated, stretch * float(np.ptp(angles))
     step, turns = covered - reached, 180 * max(round(covered / 180), 1)
     if abs(covered - turns) < 1.5 * step + 0.015 * turns:  # as near as the data can tell
-        fix = f"{{ start = 0, stop = {turns} }}, with endpoint = true if the last view is at {turns}°"
+        fix = (
+            f"{{ start = 0, stop = {turns} }}, with endpoint = true if the last view is at {turns}°"
+        )
         covered = turns
     else:
         fix = f"{{ start = 0, step = {step:.3g} }}"

@@ -91,7 +91,9 @@ def _dead_rows(sample: np.ndarray, mean: np.ndarray, least: float, measured: boo
     found: list[int] = []
     if len(mean) < 5:
         return found
-    for width, _, firsts in _sharp_runs(np.median(mean[:, :: 1 + mean.shape[1] // 64], 1)[None], least):
+    for width, _, firsts in _sharp_runs(
+        np.median(mean[:, :: 1 + mean.shape[1] // 64], 1)[None], least
+    ):
         for first in firsts:
             own = sample[:, first : first + width]
             sides = sample[:, _mirrored(np.array([first - 1, first + width]), len(mean))]

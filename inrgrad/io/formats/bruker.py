@@ -7,7 +7,7 @@ import numpy as np
 
 from ...geometry import ConeBeam
 from ..acquisition import Acquisition, Exposure, Notes
-from ..files import consecutive, numbered
+from ..files import consecutive, entries, numbered
 from ..frames import require_stated_shape
 from ..images import open_images
 from ..ini import Ini
@@ -42,11 +42,12 @@ def read_bruker(path: Path, notes: Notes) -> Acquisition:
     # This size is calibrated, and square: it gives the cone angles that NRecon logs. The camera's
     # nominal pitch is about 1% off.
     pitch = ini.positive(_SCAN, "Image Pixel Size (um)") / 1000 * sdd / sod
-    center = ini.number(_SCAN, "Optical Axis (line)", (shape[0] - 1) / 2), (shape[1] - 1) / 2
     step = sign * ini.positive(_SCAN, "Rotation Step (deg)")
 
     prefix = bruker_scan_name(path)
-    images = numbered(path.parent, [prefix, path.stem], count, path)
+    # NRecon names its slices after its own log.
+    own = [] if re.search(r"(?i)_rec\w*$", path.stem) else [path.stem]
+    images = numbered(path.parent, [prefix, *own], count, path)
     first = int(0 not in images and count in images)
     if count > 1 and sorted(images) == list(range(count - 1)):
         notes.warnings.append(
@@ -55,7 +56,13 @@ def read_bruker(path: Path, notes: Notes) -> Acquisition:
         )
         count -= 1
     frames = open_images(consecutive(images, first, count, path))
+    places = ini.number(_SCAN, "Number Of Horizontal Offset Positions", 1.0)
+    places = max(places, 1 + ini.text(_SCAN, "Camera Offset", "OFF").upper().startswith("ON"))
+    if shape[1] < frames.shape[1] <= places * shape[1]:  # the log has the columns of one position
+        notes.read.append(f"each image joins {places:g} positions of the camera")
+        shape = shape[0], frames.shape[1]
     require_stated_shape(frames, shape, path)
+    center = ini.number(_SCAN, "Optical Axis (line)", (shape[0] - 1) / 2), (shape[1] - 1) / 2
     _note_what_is_left_out(ini, prefix, notes)
     white = ini.number(_SCAN, "Reference Intensity", 0.0)
     return Acquisition(
@@ -74,6 +81,14 @@ def _note_what_is_left_out(ini: Ini, prefix: str, notes: Notes) -> None:
         notes.assumed.append(
             f"the images are upright: Image Rotation, {rotation:g}, is not applied"
         )
+    if start := ini.number(_SCAN, "Scanning Start Angle", 0.0):
+        notes.assumed.append(f"angles count from the first view, which is at {start:g}°")
+    for key in ("Postalignment", "Beam Hardening Correction (%)", "CS Static Rotation (deg)"):
+        if value := ini.number("Reconstruction", key, 0.0):
+            notes.assumed.append(f"NRecon's {key}, {value:g}, is not applied")
+    drifts = [e.name for e in entries(ini.path.parent) if e.name.lower().endswith("_ts.csv")]
+    if drifts and not ini.has(_SCAN, "TS modified at"):  # or the images have been moved already
+        notes.unused(ini.path.parent, f"a table of thermal shifts, {drifts[0]}")
     if ini.text(_SCAN, "Flat Field Correction", "ON").upper().startswith("OFF"):
         notes.warnings.append(
             f"{ini.path} says that the images are not flat-field corrected; expect rings, or "

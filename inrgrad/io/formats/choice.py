@@ -6,18 +6,27 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..acquisition import Acquisition, Notes
+from ..containers.choice import holds_arrays
+from ..containers.dicom_file import is_dicom
+from ..containers.hdf5_file import HDF5_SUFFIXES
+from ..containers.metaimage import METAIMAGE_SUFFIXES
 from ..errors import ScanError, blaming, listed, suggestion
-from ..files import IMAGE_SUFFIXES, entries, images_in, in_order, named, series
+from ..files import IMAGE_SUFFIXES, entries, in_order, named, refuse_slices, series
 from ..text import opening_text
 from .bruker import bruker_scan_name, is_bruker_log, read_bruker
 from .described import read_described
+from .dicom import dicom_files, read_dicom
 from .ge import read_ge
-from .hdf5 import HDF5_SUFFIXES, read_hdf5
+from .hdf5 import read_hdf5
 from .htc import read_htc
 from .leap import is_leap_file, read_leap
 from .naf import read_naf
-from .nikon import nikon_scan_name, read_nikon
+from .nikon import best_calibrated, nikon_scan_name, read_nikon
+from .r2_gaussian import is_r2_gaussian, read_r2_gaussian
+from .rtk import is_rtk_geometry, read_rtk
+from .tescan import is_tescan_file, read_tescan
 from .walnut import read_walnut, walnut_orbits
+from .zeiss import read_zeiss
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,8 @@ class _Format:
     recognises: Callable[[Path], bool] = lambda path: True
     # Equal for files that describe the same scan.
     scan_name: Callable[[Path], str] = str
+    # Which of those to read. They come with the shortest name first.
+    pick: Callable[[list[Path], Notes], Path] = lambda paths, notes: paths[0]
 
     def among(self, files: list[Path]) -> list[Path]:
         return [f for f in files if f.suffix.lower() in self.suffixes and self.recognises(f)]
@@ -43,14 +54,19 @@ _BESIDE_IMAGES = (
         read_described,
         lambda path: ".toml" in path.name.lower() and _is_description(path),
     ),
-    _Format((".xtekct",), read_nikon, scan_name=nikon_scan_name),
+    _Format((".xtekct",), read_nikon, scan_name=nikon_scan_name, pick=best_calibrated),
     _Format((".pca",), read_ge),
     _Format((".log",), read_bruker, is_bruker_log, bruker_scan_name),
     _Format((".txt", ".cfg"), read_leap, is_leap_file),
+    _Format((".txt",), read_tescan, is_tescan_file, lambda path: str(path.parent)),
+    _Format((".json",), read_r2_gaussian, is_r2_gaussian),
+    _Format((".xml",), read_rtk, is_rtk_geometry),
 )
 # In a folder, the first format that is present wins.
 _FORMATS = (
     *_BESIDE_IMAGES,
+    # The scanner leaves a short run for the drift beside each scan.
+    _Format((".txrm",), read_zeiss, lambda path: not path.stem.lower().endswith("_drift")),
     _Format((".nxs", ".nx"), read_hdf5),  # their images may be in a .h5 beside them
     _Format(HDF5_SUFFIXES, read_hdf5),
     _Format((".mat",), read_htc),
@@ -60,7 +76,7 @@ _FORMATS = (
 _BY_SUFFIX = {
     suffix: kind.read for kind in _FORMATS for suffix in kind.suffixes if suffix != ".txt"
 }
-_BY_SUFFIX[".geom"] = read_walnut
+_BY_SUFFIX |= {".geom": read_walnut, ".txm": read_zeiss, ".dcm": read_dicom}
 
 _TEMPLATE = """
     [geometry]
@@ -70,6 +86,7 @@ _TEMPLATE = """
     det_spacing = 0.1    # mm
     angles_deg = { start = 0, stop = 360 }   # or a file, as "angles.txt"
     [data]"""
+_RAW = ".raw", ".bin"
 _REFERENCES = {"flats": r"(?i)flat|white|bright", "darks": r"(?i)dark"}
 
 
@@ -83,7 +100,7 @@ def open_acquisition(path: Path, notes: Notes) -> Acquisition:
             notes.read.append(f"the scan is described by {source.name}")
     elif not path.is_file():
         raise ScanError(f"{path} is neither a folder nor an ordinary file")
-    elif path.suffix.lower() in (*IMAGE_SUFFIXES, ".npz"):
+    elif _holds_images(path):
         return _from_images(path, notes)
     else:
         source, read = path, _reader_of(path)
@@ -91,11 +108,21 @@ def open_acquisition(path: Path, notes: Notes) -> Acquisition:
         return read(source, notes)
 
 
+def _holds_images(path: Path) -> bool:
+    """And nothing that describes them."""
+    suffix = path.suffix.lower()
+    return suffix in (*IMAGE_SUFFIXES, *_RAW) or (holds_arrays(path) and suffix not in _BY_SUFFIX)
+
+
 def _reader_of(path: Path) -> Callable[[Path, Notes], Acquisition]:
     if read := _BY_SUFFIX.get(path.suffix.lower()):
         return read
+    if is_dicom(path):
+        return read_dicom
     if is_leap_file(path):
         return read_leap
+    if is_tescan_file(path) or "[ct-parameters in]" in opening_text(path).lower():
+        return read_tescan
     if path.suffix.lower() == ".txt" and _is_description(path):
         return read_described
     raise ScanError(
@@ -116,18 +143,23 @@ def _in_folder(folder: Path, notes: Notes) -> tuple[Path, Callable[[Path, Notes]
             names = listed([file.name for file in in_order(found)])
             raise ScanError(f"{folder} holds several scans ({names}); pass the file of one")
         if found:
-            return found[0], kind.read
+            return kind.pick(found, notes), kind.read
+    if dicom_files(folder):
+        return folder, read_dicom
     inner = [entry for entry in entries(folder) if entry.is_dir()]
     if scans := [entry.name for entry in inner if _holds_scan(entry)]:
         raise ScanError(f"{folder} is no scan itself; pass one of its folders ({listed(scans)})")
-    if groups := series([image for place in (folder, *inner) for image in images_in(place)]):
+    refuse_slices(folder)
+    images = [e for place in (folder, *inner) for e in entries(place) if _holds_images(e)]
+    if groups := series([image for image in images if image.is_file()]):
         raise _undescribed(folder, folder, groups)
     raise ScanError(f"{folder} holds no images and no file that describes a scan")
 
 
 def _holds_scan(folder: Path) -> bool:
     files = [entry for entry in entries(folder) if entry.is_file()]
-    return bool(walnut_orbits(folder)) or any(kind.among(files) for kind in _FORMATS)
+    described = any(kind.among(files) for kind in _FORMATS)
+    return described or bool(walnut_orbits(folder)) or any(map(is_dicom, files[:3]))
 
 
 def _from_images(path: Path, notes: Notes) -> Acquisition:
@@ -150,6 +182,9 @@ def _from_images(path: Path, notes: Notes) -> Acquisition:
         if len(found) == 1 and kind.read is read_leap:
             with blaming(found[0]):
                 return read_leap(found[0], notes, path)
+        if len(found) == 1 and kind.read is read_rtk and path.suffix.lower() in METAIMAGE_SUFFIXES:
+            with blaming(found[0]):
+                return read_rtk(found[0], notes, path)
         if found:
             raise ScanError(f"{path} holds no geometry; pass the file that does, {found[0]}")
     raise _undescribed(path, folder, [[path]])
@@ -165,6 +200,8 @@ def _undescribed(path: Path, folder: Path, groups: list[list[Path]]) -> ScanErro
     lines = [
         f'\n    {key} = "{kinds[key]}"' for key in ("projections", *_REFERENCES) if key in kinds
     ]
+    if kinds.get("projections", "").lower().endswith(_RAW):
+        lines.append('\n    raw = { shape = [1024, 768], dtype = "uint16" }   # rows and columns')
     return ScanError(
         f"nothing gives the geometry of {path}; write {folder / 'scan.toml'} like this, with "
         f"your scanner's values:{_TEMPLATE}{''.join(lines)}"

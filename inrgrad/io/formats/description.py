@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from ..errors import ScanError, suggestion
@@ -16,6 +17,9 @@ else:
     import tomli as tomllib
 
 VERSION = 1
+
+_AXES = dict.fromkeys(["view", "angle", "theta", "projection"], "view")
+_AXES |= {"row": "row", "y": "row", "col": "col", "column": "col", "x": "col"}
 
 
 def _number(value: Any) -> Any:
@@ -31,6 +35,28 @@ def _as_list(value: Any) -> Any:
 
 def _word(value: Any) -> Any:
     return re.sub("[ -]", "_", value.strip().lower()) if isinstance(value, str) else value
+
+
+def _axes(value: Any) -> Any:
+    words = re.findall(r"[a-z]+", str(value).lower())
+    names = [_AXES.get(word.removesuffix("s"), word) for word in words]
+    if sorted(names) not in (["col", "row", "view"], ["col", "view"]):
+        raise ValueError(
+            'expected "view", "row" and "col" in any order, or for a sinogram no "row"'
+        )
+    return names
+
+
+def _number_type(value: Any) -> Any:
+    name = str(value).strip().lower()
+    name = {"float": "float32", "single": "float32", "double": "float64"}.get(name, name)
+    if not re.fullmatch(r"u?int(8|16|32|64)|float(16|32|64)", name):
+        raise ValueError("expected a type such as uint8, uint16, int32 or float32")
+    return name
+
+
+def _byte_order(value: Any) -> Any:
+    return _word(value).removesuffix("_endian") if isinstance(value, str) else value
 
 
 Number: TypeAlias = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
@@ -77,12 +103,25 @@ class Beam(_Table):
     axis_offset: Number | None = None
     pitch: Number = 0.0
     curved: bool = False
+    roll_deg: Annotated[Number, Field(ge=-45, le=45)] = 0.0
     vectors: str | list[list[Number]] | None = None
+    matrices: str | list[list[Any]] | None = None
 
 
 class Air(_Table):
     rows: Span | None = None
     cols: Span | None = None
+
+
+class Raw(_Table):
+    shape: Span
+    dtype: Annotated[str, BeforeValidator(_number_type)]
+    byte_order: Annotated[Literal["little", "big"], BeforeValidator(_byte_order)] = "little"
+    header: Annotated[int, Field(ge=0)] = 0
+    gap: Annotated[int, Field(ge=0)] = 0
+
+    def numpy_type(self) -> np.dtype:
+        return np.dtype(self.dtype).newbyteorder("<" if self.byte_order == "little" else ">")
 
 
 class Data(_Table):
@@ -92,6 +131,8 @@ class Data(_Table):
     darks: Patterns | None = None
     white: Length | None = None
     air: Air | None = None
+    raw: Raw | None = None
+    axes: Annotated[list[str], BeforeValidator(_axes)] | None = None
     transpose: bool = False
     flip_rows: bool = False
     flip_cols: bool = False
@@ -104,7 +145,7 @@ class Description(_Table):
 
 
 _Model = TypeVar("_Model", bound=_Table)
-_TABLES: dict[str, type[_Table]] = {"geometry": Beam, "data": Data, "air": Air}
+_TABLES: dict[str, type[_Table]] = {"geometry": Beam, "data": Data, "air": Air, "raw": Raw}
 
 
 def read_description(path: Path) -> Description:

@@ -15,6 +15,14 @@ from ..ini import Ini
 from ..limits import check_claim
 from ..tables import read_table
 
+_UNUSED = (
+    ("Geometry", "DetectorRot"),
+    ("Geometry", "Tilt"),
+    ("Image", "Rotation"),
+    ("CT", "NoRotation"),
+    ("Multiscan", "Active"),
+)
+
 
 def read_ge(path: Path, notes: Notes) -> Acquisition:
     ini = Ini(path)
@@ -29,12 +37,11 @@ def read_ge(path: Path, notes: Notes) -> Acquisition:
     spacing = [ini.positive("Geometry", f"VoxelSize{axis}") * sdd / sod for axis in "YX"]
     row = rows - 1 - ini.number("Geometry", "cy", (rows - 1) / 2)
     center = row, ini.number("Geometry", "cx", (cols - 1) / 2)
-    for key in ("DetectorRot", "Tilt"):
-        if value := ini.number("Geometry", key, 0.0):
-            notes.warnings.append(
-                f"{path} has {key} = {value:g}, whose convention is not published, so it is not "
-                "applied; to allow for it, give the poses as vectors in a scan.toml"
-            )
+    for section, key in _UNUSED:  # their conventions are not published
+        if value := ini.number(section, key, 0.0):
+            notes.unused(path, f"{key} = {value:g} in [{section}]", "give the poses in a scan.toml")
+    if hardening := ini.number("BHC_Values", "BHC_Param", 0.0):
+        notes.assumed.append(f"BHC_Param, {hardening:g}, is not applied")
 
     images = numbered(path.parent, [path.stem], count, path)
     frames = open_images(consecutive(images, min(1, *images), count, path))

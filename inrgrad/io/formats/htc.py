@@ -12,6 +12,7 @@ from ..frames import ArrayFrames
 from ..limits import check_memory
 from ..text import millimetres
 
+_DESCRIBE = 'write a scan.toml that gives the geometry, and projections = "file.mat:variable"'
 # pixelSize is the pitch before the sinogram was binned.
 _LENGTHS = ("pixelSizePost", "distanceSourceOrigin", "distanceSourceDetector")
 
@@ -22,7 +23,7 @@ def read_htc(path: Path, notes: Notes) -> Acquisition:
     check_memory(path, path.stat().st_size, "a MATLAB file is read whole")
     with decoding(path, "a MATLAB file"), open(path, "rb") as file:
         if scipy.io.matlab.matfile_version(file)[0] == 2:
-            raise ScanError(f"{path} is in MATLAB's format 7.3; save it again with -v7")
+            raise ScanError(f"{path} is in MATLAB's format 7.3; {_DESCRIBE}")
         variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
         structs = [name for name, found in variables.items() if found == ((1, 1), "struct")]
         content = scipy.io.loadmat(file, simplify_cells=True, variable_names=structs)
@@ -30,8 +31,7 @@ def read_htc(path: Path, notes: Notes) -> Acquisition:
     if not records:
         raise ScanError(
             f"{path} holds {listed(list(variables)) or 'nothing'}, but no struct with a sinogram "
-            "and parameters, as CtDataFull and CtDataLimited are; save other projections as .npy "
-            "and describe them in a scan.toml"
+            f"and parameters, as CtDataFull and CtDataLimited are; {_DESCRIBE}"
         )
     if len(records) > 1:
         notes.warnings.append(f"{path} holds {listed(records)}; read {records[0]}")

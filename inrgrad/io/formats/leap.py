@@ -2,7 +2,6 @@
 
 import math
 import re
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +10,14 @@ from ...checks import Array
 from ...geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
 from ...projectors.leap_geometry import tilted_detector
 from ..acquisition import Acquisition, Exposure, Notes
-from ..errors import ScanError, decoding, listed
+from ..containers.npz import npz_arrays
+from ..containers.stored import Stack
+from ..errors import ScanError, listed
 from ..files import entries, first_gap, folded, images_in, in_order, series
-from ..frames import ArrayFrames, Frames
+from ..frames import Frames
 from ..images import as_sinogram, open_images
 from ..ini import Ini
-from ..limits import check_claim, check_memory
+from ..limits import check_claim
 from ..text import opening_text, parse_number
 
 
@@ -124,20 +125,8 @@ def _with_shape(files: list[Path], shape: tuple[int, int, int], only: bool) -> l
 
 
 def _archived(path: Path, shape: tuple[int, int, int]) -> list[Frames]:
-    """The arrays of this shape in an .npz. Of the others, only the headers are read."""
-    found: list[Frames] = []
-    with decoding(path, "an .npz file"), zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
-            with archive.open(name) as file:
-                old = np.lib.format.read_magic(file) == (1, 0)
-                read = (
-                    np.lib.format.read_array_header_1_0
-                    if old
-                    else np.lib.format.read_array_header_2_0
-                )
-                stored, _, dtype = read(file)
-                if stored == shape or (shape[1] == 1 and stored == shape[::2]):
-                    check_memory(path, math.prod(shape) * dtype.itemsize, "save it as .npy")
-                    file.seek(0)
-                    found.append(ArrayFrames(np.lib.format.read_array(file), f"{name} in {path}"))
-    return found
+    axes = {
+        shape: ("view", "row", "col"),
+        **({shape[::2]: ("view", "col")} if shape[1] == 1 else {}),
+    }
+    return [Stack(a, axes[a.shape]) for a in npz_arrays(path).values() if a.shape in axes]

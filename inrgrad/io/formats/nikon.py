@@ -22,11 +22,37 @@ from ..tables import read_table
 from ..text import millimetres
 
 _CT = "XTekCT"
+_CALIBRATION = (
+    "ObjectOffsetX",
+    "ObjectRoll",
+    "ObjectTilt",
+    "CentreOfRotationTop",
+    "CentreOfRotationBottom",
+    "DetectorOffsetX",
+    "DetectorOffsetY",
+)
+# With the values at which they do nothing. Most correct for hardening and scatter.
+_UNUSED = dict.fromkeys(
+    ["ObjectOffsetY", "Scattering", "CoefX0", "CoefX2", "CoefX3", "CoefX4"], 0.0
+)
+_UNUSED |= dict.fromkeys(["CoefX1", "Scale", "Normalisation"], 1.0)
 
 
 def nikon_scan_name(path: Path) -> str:
     """The scanner writes a file for each reconstruction of a scan; they share this."""
     return _image_name(Ini(path))
+
+
+def best_calibrated(paths: list[Path], notes: Notes) -> Path:
+    """Of one scan's files. The first is written before the axis is searched for."""
+    values = {path: _calibration(path) for path in paths}
+    best = max(paths, key=lambda path: np.count_nonzero(values[path]))
+    if rivals := [p.name for p in paths if any(values[p][:5]) and values[p] != values[best]]:
+        notes.warnings.append(
+            f"the calibration is from {best}, and {listed(rivals)} has another; "
+            "to use that, pass its file"
+        )
+    return best
 
 
 def read_nikon(path: Path, notes: Notes) -> Acquisition:
@@ -59,6 +85,11 @@ def read_nikon(path: Path, notes: Notes) -> Acquisition:
     frames = open_images(consecutive(images, min(1, *images), count, path))
     require_stated_shape(frames, shape, path)
     angles = ini.number(_CT, "InitialAngle", 0.0) - 180 + _turns(ini, count, notes)
+    for key, idle in _UNUSED.items():
+        if (value := ini.number(_CT, key, idle)) != idle:
+            notes.unused(path, f"{key} = {value:g}")
+    if table := ini.text(_CT, "BeamHardeningLUTFile", ""):
+        notes.unused(path, f"BeamHardeningLUTFile = {table}")
     return Acquisition(
         "Nikon",
         ConeBeam(angles, shape, (dv, du), sod, sdd, center, 0.0 - offset),
@@ -70,6 +101,11 @@ def read_nikon(path: Path, notes: Notes) -> Acquisition:
         direction_known=False,
         lean_deg=(roll, ini.number(_CT, "ObjectTilt", 0.0)),
     )
+
+
+def _calibration(path: Path) -> list[float]:
+    ini = Ini(path)
+    return [ini.number(_CT, key, 0.0) for key in _CALIBRATION]
 
 
 def _image_name(ini: Ini) -> str:
