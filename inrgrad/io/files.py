@@ -15,7 +15,7 @@ from .errors import ScanError, listed, reconstructed
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png", ".bmp", ".jpg", ".jpeg", ".npy")
 
-_NOT_IMAGES = ".toml .txt .log .csv .ini .cfg .xml .json .md .pdf .db .geom .py .m".split()
+_NOT_IMAGES = ".toml", ".txt", ".log", ".csv", ".ini", ".xml", ".json", ".md", ".pdf", ".db"
 _VOLUMES = ".vol", ".vgi", ".vgl", ".txm"
 _SLICE = re.compile(r"(?i)(^|[\W_])(rec|recon\w*|slices?)([\W_]+[a-z]{3})?[\W_]*[0-9]+$")
 

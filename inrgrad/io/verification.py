@@ -18,6 +18,7 @@ from ..preparation.alignment import (
     reversed_rotation,
     row_bands,
     shows_direction,
+    unwrapped,
 )
 from ..preparation.bad_views import Views, check_views
 from ..preparation.intensity import OPAQUE, sides_and_middle
@@ -162,7 +163,7 @@ class Verification:
     def _span(self, sinograms: np.ndarray, beam: CircularBeam, whole: Geometry) -> Span:
         """`whole` has all the scan's views, of which `beam` may have few."""
         span = check_span(sinograms, beam)
-        angles = np.array(getattr(whole, "angles_deg", beam.angles_deg))
+        angles = unwrapped(getattr(whole, "angles_deg", beam.angles_deg))
         if span.stretch:
             self._warn(_wrong_span(self._source, angles, span.stretch))
         elif span.fits is False:
@@ -172,7 +173,7 @@ class Verification:
                 "scan.toml, unless the object moved"
             )
         elif span.fits:
-            self._notes.checked.append(f"span: opposed rays agree over {covered_deg(angles):.4g}°")
+            self._notes.checked.append("span: opposed rays agree with the angles")
         else:
             self._notes.checked.append("span: these views cannot show it")
         return span
@@ -250,6 +251,6 @@ def _wrong_span(source: object, angles: Array, stretch: float) -> str:
     else:
         fix = f"{{ start = 0, step = {step:.3g} }}"
     return (
-        f"the views of {source} seem to cover {covered:.0f}°, not {stated:.0f}°: opposed rays agree "
-        f"far better so; correct the angles, in a scan.toml to angles_deg = {fix}"
+        f"the views of {source} seem to cover {covered:.0f}°, not {stated:.0f}°: opposed rays "
+        f"agree far better so; correct the angles, in a scan.toml to angles_deg = {fix}"
     )

@@ -81,9 +81,17 @@ def reversed_rotation(geometry: CircularBeam) -> CircularBeam:
     return replace(geometry, **changes)
 
 
+def unwrapped(angles_deg: Numbers) -> Array:
+    """Without the jump that a log makes from 360° to 0°, if they turn one way but for that."""
+    angles = np.array(angles_deg, float)
+    steps = np.diff(smooth := np.unwrap(angles, period=360))
+    one_way = (steps >= 0).all() or (steps <= 0).all()
+    return smooth if one_way and np.abs(steps).max(initial=0) < _MAX_GAP else angles
+
+
 def covered_deg(angles_deg: Numbers) -> float:
     """The turn that views stand for: from the first to the last, and one usual step more."""
-    angles = np.unique(angles_deg)
+    angles = np.unique(unwrapped(angles_deg))
     return float(np.ptp(angles) + np.median(np.diff(angles))) if len(angles) > 1 else 0.0
 
 

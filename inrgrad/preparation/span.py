@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 
 from ..checks import Array
 from ..geometry import CircularBeam, DivergentBeam
-from .alignment import AIR_FLOOR, Mismatch, covered_deg, reversed_rotation
+from .alignment import AIR_FLOOR, Mismatch, covered_deg, reversed_rotation, unwrapped
 from .selection import Window
 
 _COLS = 40
@@ -44,7 +44,7 @@ class _Trial:
 
 
 def stretched(geometry: CircularBeam, factor: float) -> CircularBeam:
-    angles = np.array(geometry.angles_deg)
+    angles = unwrapped(geometry.angles_deg)
     return replace(geometry, angles_deg=tuple(angles[0] + factor * (angles - angles[0])))
 
 
@@ -55,6 +55,10 @@ def check_span(sinograms: np.ndarray, geometry: CircularBeam) -> Span:
         return Span(None, None)
     trials = _Trials(sinograms, geometry)
     stated = trials(1.0)
+    if stated and isinstance(geometry, DivergentBeam):
+        steady = _Trials(_without_flicker(sinograms, geometry), geometry)
+        if (other := steady(1.0)) and other.opposed < stated.opposed / 2:
+            trials, stated = steady, other
     # Half a turn meets itself at one seam, which a round object fits with a wrong axis.
     if covered < 270 and (whole := trials(360 / covered)) and _proves_a_turn(whole):
         return Span(trials.refined(whole).stretch, False)
@@ -73,10 +77,18 @@ def check_span(sinograms: np.ndarray, geometry: CircularBeam) -> Span:
 
 
 def span_curve(sinograms: np.ndarray, geometry: CircularBeam) -> Array:
-    """`[2, n]`: turns in degrees, and how far opposed rays would differ if the views covered them."""
+    """`[2, n]`: spans in degrees, and how far opposed rays would differ at each."""
     covered, trials = covered_deg(geometry.angles_deg), _Trials(sinograms, geometry)
     found = [trials(span / covered) for span in np.union1d(_SPANS, [covered])]
     return np.array([(t.stretch * covered, t.opposed) for t in found if t]).reshape(-1, 2).T
+
+
+def _without_flicker(sinograms: np.ndarray, geometry: CircularBeam) -> np.ndarray:
+    """A fan's rays oppose those of many views, so a source that flickers leaves a ripple."""
+    order = np.argsort(unwrapped(geometry.angles_deg))
+    levels = sinograms.mean((1, 2))
+    levels[order] -= gaussian_filter1d(levels[order], len(levels) / 16, mode="nearest")
+    return sinograms - levels[:, None, None]
 
 
 def _proves_a_turn(trial: _Trial) -> bool:
@@ -97,7 +109,7 @@ class _Trials:
             self._data = self._data.mean(2, keepdims=True)
         else:  # a leaning axis crosses each band elsewhere, so take the one that changes most
             self._data = self._data[..., [self._data.var(0).sum(0).argmax()]]
-        order = np.argsort(geometry.angles_deg)
+        order = np.argsort(unwrapped(geometry.angles_deg))
         self._next = np.empty(views, int)
         self._next[order] = np.append(order[1:], order[-2])
         # One blur for every stretch, or those with no exact opposites would be favoured.
@@ -140,7 +152,7 @@ class _Trials:
             rays, bounds=near, args=(AIR_FLOOR,), method="bounded", options={"xatol": 0.01}
         ).x
         at, mask = rays.overlap(axis)
-        if not mask.any():
+        if np.count_nonzero(mask.any(0)) < 6:  # so few rays fit any level and ramp
             return None
         measured = rays.sample(rays.views[:, None], at)
         ramp = (at - axis)[:, None] - _mean((at - axis)[None, :, None], mask, 1)

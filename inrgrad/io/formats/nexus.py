@@ -1,4 +1,4 @@
-"""NeXus files, such as NXtomo. Groups are found by their class, since beamlines name them freely."""
+"""NeXus files, such as NXtomo. Groups are found by their class, since their names vary."""
 
 import re
 from dataclasses import dataclass
