@@ -15,6 +15,7 @@ from .shared_options import Overwrite
 
 if TYPE_CHECKING:
     from ..geometry import Geometry, Grid
+    from ..io.verification import Evidence
     from ..scan import Scan
 
 # Of the preview: the pixels or voxels along a side, in 2D and 3D, and the views.
@@ -35,7 +36,11 @@ def inspect(
     ] = None,
     overwrite: Overwrite = False,
     preview: Annotated[
-        bool, typer.Option("--preview/--no-preview", help="Save a quick reconstruction.")
+        bool,
+        typer.Option(
+            "--preview/--no-preview",
+            help="Save a quick reconstruction, and pictures of the checks.",
+        ),
     ] = True,
     *,
     voxels: GridFlags,
@@ -60,6 +65,7 @@ def inspect(
     _show("read", report.read)
     _show("assumed", report.assumed)
     _show("repaired", report.repairs)
+    _show("checked", report.checked)
     _show("geometry", _geometry(geometry))
     low, high = scan.projections.aminmax()
     _show("values", [f"line integrals from {low:.3g} to {high:.3g}"])
@@ -70,7 +76,7 @@ def inspect(
     for finding in (*report.warnings, *findings):
         warnings.warn(finding, stacklevel=2)
     if preview:
-        _show("preview", [_save_preview(scan, grid, path, output, overwrite)])
+        _show("preview", [_save_preview(scan, grid, reading.evidence, path, output, overwrite)])
 
 
 def _show(label: str, lines: Sequence[str]) -> None:
@@ -143,7 +149,9 @@ def _memory(geometry: "Geometry", grid: "Grid") -> list[str]:
     ]
 
 
-def _save_preview(scan: "Scan", grid: "Grid", path: Path, output: Path, overwrite: bool) -> str:
+def _save_preview(
+    scan: "Scan", grid: "Grid", evidence: "Evidence", path: Path, output: Path, overwrite: bool
+) -> str:
     from ..geometry import Grid
     from ..geometry.orbits import find_orbits
     from ..io.output.preview import save_preview
@@ -161,5 +169,7 @@ def _save_preview(scan: "Scan", grid: "Grid", path: Path, output: Path, overwrit
     else:  # FBP has no valid formula
         result, method = reconstruct(scan, grid, "cgls", steps=8), "8 steps of CGLS"
     how = f"{method} from {scan.geometry.num_views} views, on {by(shape)} voxels"
-    save_preview(output, grid, result.slabs(), f"{path}: {how}", overwrite=overwrite)
+    save_preview(
+        output, grid, result.slabs(), f"{path}: {how}", overwrite=overwrite, evidence=evidence
+    )
     return f"{output} ({how})"

@@ -135,7 +135,9 @@ class Reading:
             raise ValueError(f"roll is {self._roll:g}, but {self._path} has only one row")
         # Only a flat cone can lean. For any other beam the images are turned instead.
         self._turns_images = not isinstance(self._whole, ConeBeam) or self._whole.curved
-        self._verification = Verification(self._path, self._notes, self._views)
+        drawn = 0.0 if self._turns_images else self._roll
+        evidence = Evidence(self._views, flips, drawn_roll_deg=drawn)
+        self._verification = Verification(self._path, self._notes, evidence)
 
     @property
     def evidence(self) -> Evidence:
@@ -252,6 +254,8 @@ class Reading:
                 blanks[start + views[at]] = blank.with_traceback(None)
                 return 0
             image = warp.apply(image, views[at], wanted)
+            if at == 0:
+                self.evidence.image, self.evidence.first_row = image, wanted.start
             data[at] = window.apply(image)
             # At full width and resolution, so that cropping and binning do not move the axis.
             image = window.flip(image)

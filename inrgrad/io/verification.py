@@ -36,10 +36,15 @@ class Evidence:
     """What the checks saw, to be drawn."""
 
     numbers: np.ndarray  # of the views, as --skip-views counts them
+    flips: tuple[bool, ...]  # from the stored rows and columns to the geometry's
     views: Views | None = None
+    image: np.ndarray | None = None  # one view's line integrals, as stored
+    first_row: int = 0  # of `image`
+    drawn_roll_deg: float = 0.0  # by which the geometry's axis leans in `image`
     bad_pixels: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))  # as stored
     sinograms: np.ndarray | None = None  # [view, col, band], of the views that are sound
     beam: CircularBeam | None = None  # of the sinograms, with the axis that is used
+    resampled: bool = False  # whether the sinograms are those of an upright copy
     fit: Fit | None = None
     roll_deg: float | None = None  # by which the data's axis leans from the geometry's
 
@@ -57,9 +62,9 @@ def spelt(views: Sequence[int]) -> str:
 class Verification:
     """The checks of one loaded scan, in the order in which they are to be made."""
 
-    def __init__(self, source: object, notes: Notes, numbers: np.ndarray) -> None:
-        self._source, self._notes, self.evidence = source, notes, Evidence(numbers)
-        self._sound = np.arange(len(numbers))
+    def __init__(self, source: object, notes: Notes, evidence: Evidence) -> None:
+        self._source, self._notes, self.evidence = source, notes, evidence
+        self._sound = np.arange(len(evidence.numbers))
         self._contradicted = False  # after which the finer checks would only mislead
 
     def values(self, data: np.ndarray, *, converted: bool, stated: bool) -> None:
@@ -188,6 +193,7 @@ class Verification:
             return
         fit = fit_axis(sinograms, beam)
         self.evidence.sinograms, self.evidence.beam, self.evidence.fit = sinograms, beam, fit
+        self.evidence.resampled = True
         telling = fits and shows_direction(beam) and covered_deg(beam.angles_deg) > 195
         turned = fit_axis(sinograms, reversed_rotation(beam)) if telling else None
         if fits_better(turned, fit):

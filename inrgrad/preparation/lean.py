@@ -58,6 +58,8 @@ def find_lean(data: np.ndarray, geometry: CircularBeam) -> Lean | None:
     weight = np.minimum(*(mirror.places(axis)[1] for axis in axes))
     worse, better = (np.square(mirror(axis, weight)).sum() for axis in axes)
     clear = _CLEARLY * better + _UNSEEN < worse and better < 0.1
+    if not mirror.all_rows:  # a line through air fits any axis
+        clear &= better < 0.01 * mirror.contrast(best.x, weight)
     return Lean(roll, bool(clear and reach > 0.75 and doubt < abs(roll) < 30))
 
 
@@ -108,7 +110,7 @@ class _Mirror:
         # Smoothed, or noise would favour the lines along which interpolation averages it most.
         self._pairs = [[gaussian_filter(_binned(i, bins), 1.0) for i in pair] for pair in pairs]
         self.variance = float(np.var(self._pairs))
-        self._pitch = geometry.det_spacing * bins
+        self._pitch, self.all_rows = geometry.det_spacing * bins, all_rows
         center = np.array([geometry.det_center[0], axis_column(geometry)])
         self._center = (center - (bins - 1) / 2) / bins
         heights = np.arange(0, rows, 1 + rows // 48) - self._center[0] if all_rows else [-1, 0, 1]
@@ -129,6 +131,12 @@ class _Mirror:
             weight = np.minimum(weight, (np.minimum(at, self._shape - 1 - at).min(1) - 1).clip(0))
             places.append(at.T)
         return places, weight
+
+    def contrast(self, axis: Array, weight: Array) -> float:
+        """The variance along the lines that are compared, as a share of the images'."""
+        at = self.places(axis)[0][0][:, weight > 0]
+        lines = [map_coordinates(pair[0], at, order=1, mode="nearest") for pair in self._pairs]
+        return float(np.var(lines)) / self.variance if at.size else 0.0
 
     def __call__(self, axis: Array | list[float], weight: Array | None = None) -> Array:
         places, inside = self.places(axis)

@@ -51,7 +51,7 @@ def stretched(geometry: CircularBeam, factor: float) -> CircularBeam:
 def check_span(sinograms: np.ndarray, geometry: CircularBeam) -> Span:
     """`sinograms` are as `fit_axis` takes them."""
     covered = covered_deg(geometry.angles_deg)
-    if sinograms.shape[1] < 16 or len(sinograms) < 8 or not covered or np.ptp(sinograms) == 0:
+    if not _has_enough(sinograms, covered):
         return Span(None, None)
     trials = _Trials(sinograms, geometry)
     stated = trials(1.0)
@@ -73,14 +73,21 @@ def check_span(sinograms: np.ndarray, geometry: CircularBeam) -> Span:
     if best and 2 * _CLEARLY * best.opposed / best.unrelated < min(error / stated.unrelated, 1):
         within = abs(best.stretch - 1) < 0.015 + 1 / len(sinograms)
         return Span(None, True) if within else Span(best.stretch, False)
-    return Span(None, False if stated.full_turn and error > stated.unrelated / 8 else None)
+    clashes = stated.full_turn and error > max(stated.unrelated / 8, 10 * _UNSEEN)
+    return Span(None, False if clashes else None)
 
 
 def span_curve(sinograms: np.ndarray, geometry: CircularBeam) -> Array:
     """`[2, n]`: spans in degrees, and how far opposed rays would differ at each."""
-    covered, trials = covered_deg(geometry.angles_deg), _Trials(sinograms, geometry)
+    if not _has_enough(sinograms, covered := covered_deg(geometry.angles_deg)):
+        return np.zeros((2, 0))
+    trials = _Trials(sinograms, geometry)
     found = [trials(span / covered) for span in np.union1d(_SPANS, [covered])]
     return np.array([(t.stretch * covered, t.opposed) for t in found if t]).reshape(-1, 2).T
+
+
+def _has_enough(sinograms: np.ndarray, covered: float) -> bool:
+    return bool(sinograms.shape[1] >= 16 and len(sinograms) >= 8 and covered and np.ptp(sinograms))
 
 
 def _without_flicker(sinograms: np.ndarray, geometry: CircularBeam) -> np.ndarray:

@@ -7,7 +7,7 @@ from inrgrad.cli import inspect
 from inrgrad.memory import format_size
 from inrgrad.reconstruction import Settings, predict_memory
 from tests.cli.runs import run
-from tests.io.scans import CONE, PHANTOM, describe, write_images
+from tests.io.scans import CONE, COUNTS, PHANTOM, describe, write_images
 
 
 @pytest.fixture
@@ -68,3 +68,21 @@ def test_the_tooth_reconstructs_from_its_file_alone(data, tmp_path):
     # Every parallel view integrates the whole of each slice.
     mass = load_scan(data / "tooth/tooth.h5", views=10).projections.sum((1, 2)).mean()
     assert 4**2 * 2 * np.load(tmp_path / "v.npy").sum() == pytest.approx(float(mass), rel=0.02)
+
+
+def test_the_checks_are_listed_and_drawn(scan, tmp_path):
+    def red(name):
+        picture = iio.imread(tmp_path / name).astype(int)
+        return np.count_nonzero(picture[..., 0] - picture[..., 2] > 150)
+
+    ended = run("inspect", scan, "-o", "sound.png")
+    assert "checked   pixels: none is dead" in ended.out
+    images = COUNTS.copy()
+    images[5] = 2
+    write_images(scan, images)
+    assert "pass --skip-views 5" in run("inspect", scan, "-o", "faulty.png").err
+    assert red("faulty.png") > red("sound.png") == 0
+    ended = run("inspect", scan, "--no-preview", "--skip-views", "5,8:10", "--roll", 1)
+    assert "left out these views: 5,8,9" in ended.out
+    assert "9 views of" in ended.out
+    assert "expected views such as" in run("inspect", scan, "--skip-views", "5-7").err

@@ -24,7 +24,7 @@ from .naf import read_naf
 from .nikon import best_calibrated, nikon_scan_name, read_nikon
 from .r2_gaussian import is_r2_gaussian, read_r2_gaussian
 from .rtk import is_rtk_geometry, read_rtk
-from .tescan import is_tescan_file, read_tescan
+from .tescan import is_tescan_file, is_tescan_summary, read_tescan
 from .walnut import read_walnut, walnut_orbits
 from .zeiss import read_zeiss
 
@@ -121,7 +121,7 @@ def _reader_of(path: Path) -> Callable[[Path, Notes], Acquisition]:
         return read_dicom
     if is_leap_file(path):
         return read_leap
-    if is_tescan_file(path) or "[ct-parameters in]" in opening_text(path).lower():
+    if is_tescan_file(path) or is_tescan_summary(path):
         return read_tescan
     if path.suffix.lower() == ".txt" and _is_description(path):
         return read_described

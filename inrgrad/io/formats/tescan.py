@@ -16,6 +16,7 @@ from ..frames import Frames, require_stated_shape
 from ..images import open_images
 from ..ini import Ini
 from ..limits import check_views
+from ..text import opening_text
 
 _SETTINGS, _SUMMARY = "data settings xre.txt", "scan settings.txt"
 _CT, _SCAN, _CAMERA = "CT-parameters IN", "Acquisition settings", "Camera settings"
@@ -23,11 +24,16 @@ _DATA = "Data set settings"
 
 
 def is_tescan_file(path: Path) -> bool:
-    return path.name.lower() in (_SETTINGS, _SUMMARY)
+    text = opening_text(path).lower()
+    return path.name.lower() == _SETTINGS or f"[{_SCAN.lower()}]" in text
+
+
+def is_tescan_summary(path: Path) -> bool:
+    return path.name.lower() == _SUMMARY
 
 
 def read_tescan(path: Path, notes: Notes) -> Acquisition:
-    settings = named(path.parent, _SETTINGS) if path.name.lower() == _SUMMARY else path
+    settings = named(path.parent, _SETTINGS) if is_tescan_summary(path) else path
     if settings is None:
         raise ScanError(f"{path} needs data settings XRE.txt beside it; copy the whole scan")
     ini = Ini(settings)

@@ -8,11 +8,13 @@ from typing import BinaryIO
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.image import AxesImage
 
 from ...geometry import Grid
+from ..verification import Evidence
 from .atomic import atomic_write
+from .evidence import draw_evidence
 from .volumes import Planes, Slabs, planes
 
 _MOST_PIXELS = 1024  # along a side of a drawn slice
@@ -47,13 +49,25 @@ class CentralSlices:
                 self.sections[2].values[z] = plane[:, plane.shape[1] // 2]
             yield plane
 
-    def draw(self, file: BinaryIO, title: str, losses: Sequence[float] = ()) -> None:
-        """Write the picture as a PNG."""
-        figure, panels = row_of_panels(len(self.sections) + bool(len(losses)), title)
+    def draw(
+        self,
+        file: BinaryIO,
+        title: str,
+        losses: Sequence[float] = (),
+        evidence: Evidence | None = None,
+    ) -> None:
+        """Write the picture as a PNG. The checks' `evidence` gets a second row."""
+        count = len(self.sections) + bool(len(losses))
+        figure = _figure(4, 2, title) if evidence else _figure(count, 1, title)
+        top: FigureBase = figure
+        if evidence:
+            top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
+            draw_evidence(bottom, evidence)
+        panels = list(top.subplots(1, count, squeeze=False)[0])
         window = _window([section.values for section in self.sections])
         for panel, section in zip(panels, self.sections, strict=False):
             image = draw_section(panel, self.grid, section, window)
-        figure.colorbar(image, ax=panels[: len(self.sections)], label="1/mm", shrink=0.8)
+        top.colorbar(image, ax=panels[: len(self.sections)], label="1/mm", shrink=0.8)
         if len(losses):
             panels[-1].plot(np.arange(1, len(losses) + 1), losses, linewidth=1)
             scale = "log" if min(losses) > 0 else "linear"
@@ -68,13 +82,21 @@ class CentralSlices:
         return Section(np.zeros((grid.shape[rows], grid.shape[cols]), "f4"), (rows, cols), title)
 
 
-def save_preview(path: Path, grid: Grid, slabs: Slabs, title: str, *, overwrite: bool) -> None:
+def save_preview(
+    path: Path,
+    grid: Grid,
+    slabs: Slabs,
+    title: str,
+    *,
+    overwrite: bool,
+    evidence: Evidence | None = None,
+) -> None:
     """Draw the central slices of a volume that is not itself saved."""
     central = CentralSlices(grid)
     for _ in central.watch(planes(grid, slabs)):
         pass
     with atomic_write(path, overwrite=overwrite) as file:
-        central.draw(file, title)
+        central.draw(file, title, evidence=evidence)
 
 
 def draw_comparison(
@@ -93,12 +115,12 @@ def draw_comparison(
     figure.savefig(file, format="png")
 
 
-def row_of_panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+def _figure(cols: int, rows: int, title: str) -> Figure:
     # A bare Figure needs no display, and leaves pyplot's state alone.
-    figure = Figure(figsize=(_PANEL * count + 1, _PANEL + 0.3), dpi=120, layout="constrained")
+    figure = Figure(figsize=(_PANEL * cols + 1, _PANEL * rows + 0.3), dpi=120, layout="constrained")
     # A file's name may hold dollar signs, or bytes that are not text.
     figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
-    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+    return figure
 
 
 def draw_section(

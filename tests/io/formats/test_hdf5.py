@@ -127,3 +127,95 @@ def test_a_file_that_claims_too_much(tmp_path, shape, cause):
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file.create_dataset("exchange/data", shape, "u2", chunks=(1, 2, 2))
     assert cause in refusal(tmp_path)
+
+
+def changed(path, changes):
+    """Sets datasets, with a unit if the value is a pair. Names start at the entry `e`."""
+    with h5py.File(path, "r+") as file:
+        for name, value in changes.items():
+            file["e"].pop(name, None)
+            put(file["e"], name, *(value if isinstance(value, tuple) else [value]))
+    return path
+
+
+@pytest.mark.parametrize(
+    "name", ["sample/{}_pixel_size", "instrument/detector/{}_magnified_pixel_size"]
+)
+def test_the_pixel_size_behind_optics(tmp_path, name):
+    sizes = {name.format("x"): (800, "um"), name.format("y"): (1.1, "mm")}
+    sizes |= {f"instrument/detector/{axis}_pixel_size": (8, "mm") for axis in "xy"}
+    assert_consistent(
+        load_scan(changed(nxtomo(tmp_path / "s.nx", entry="e"), sizes)), tolerance=0.02
+    )
+
+
+def test_a_cone_with_its_pixel_size_at_the_sample(tmp_path):
+    cone = ConeBeam(np.arange(18) * 20.0, (12, 30), (2.2, 1.65), 50, 110, (5.5, 15.3))
+    changes = {"instrument/source/distance": (-50, "mm"), "instrument/detector/distance": (6, "cm")}
+    changes |= {"sample/x_pixel_size": (0.75, "mm"), "sample/y_pixel_size": (1, "mm")}
+    scan = load_scan(changed(nxtomo(tmp_path / "s.nx", cone, "e"), changes))
+    assert scan.geometry.det_spacing == pytest.approx((2.2, 1.65))
+
+
+def test_data_exchange_behind_optics(tmp_path):
+    with h5py.File(exchange(tmp_path / "scan.h5"), "r+") as file:
+        group = file["measurement/instrument"]
+        del group["detector"]
+        put(group, "detector/pixel_size", 6.5, "um")
+        group["detector/binning_x"] = group["detector/binning_y"] = 2
+        group["detection_system/objective/magnification"] = "10x"
+    assert load_scan(tmp_path).geometry.det_spacing == pytest.approx((0.0013, 0.0013))
+
+
+@pytest.mark.parametrize("as_turn", [False, True])
+@pytest.mark.parametrize(("axis", "flag", "about"), [(1, "y", [1, 0, 0]), (2, "x", [0, 1, 0])])
+def test_a_flipped_detector(tmp_path, axis, flag, about, as_turn):
+    with h5py.File(nxtomo(tmp_path / "s.nx", entry="e"), "r+") as file:
+        detector = file["e/instrument/detector"]
+        detector["data"][:] = np.flip(detector["data"], axis)
+        detector["x_rotation_axis_pixel_position"] = 29 - 15.3 if flag == "x" else 15.3
+        if as_turn:
+            turn = put(detector, "transformations/r", 180, "degree")
+            turn.attrs.update(transformation_type="rotation", vector=about)
+        else:
+            detector[f"{flag}_flipped"] = True
+    assert_consistent(load_scan(tmp_path))
+
+
+def test_groups_are_found_by_class_and_angles_by_name(tmp_path):
+    with h5py.File(nxtomo(tmp_path / "s.nxs", entry="e"), "r+") as file:
+        file.move("e/instrument/detector", "e/instrument/imaging")
+        file["e/instrument/imaging"].attrs["NX_class"] = "NXdetector"
+        file.move("e/sample/rotation_angle", "e/imaging/gts_theta_value")
+        file["e/imaging/data"] = h5py.SoftLink("/e/instrument/imaging/data")
+        file["e/imaging/mirror_angle"], file["e/loop"] = np.linspace(0, 0.1, 22), file["e"]
+    scan, report = read(tmp_path)
+    assert_consistent(scan, tolerance=0.02)
+    assert "the angles are /e/imaging/gts_theta_value, going by its name" in report.assumed
+    assert not report.warnings
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "said"),
+    [
+        ("sample/z_translation", (np.arange(22.0), "mm"), "a sample that moves by 18 mm"),
+        (
+            "sample/x_translation",
+            (np.eye(22)[1] * 9 + np.arange(22) / 1e3, "mm"),
+            None,
+        ),  # for a flat
+        ("instrument/detector/count_time", 1 + np.eye(22)[1], "count_time from 1 to 2"),
+        ("instrument/detector/magnification", 10, "a magnification of 10"),
+    ],
+)
+def test_what_is_set_and_unused(tmp_path, name, value, said):
+    warnings = read(changed(nxtomo(tmp_path / "s.nx", entry="e"), {name: value}))[1].warnings
+    assert [said in warning for warning in warnings] == [True] * bool(said)
+
+
+def test_a_virtual_dataset_whose_source_is_missing(tmp_path):
+    layout = h5py.VirtualLayout((18, 12, 30), "f4")
+    layout[:] = h5py.VirtualSource("frames.h5", "data", (18, 12, 30))
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file.create_virtual_dataset("exchange/data", layout)
+    assert "links to frames.h5, which is missing" in refusal(tmp_path)

@@ -65,3 +65,27 @@ def test_htc_full_and_limited(data, tmp_path):
     assert scan.geometry.angles_deg == tuple(20 + np.arange(121) / 2)
     assert not report.warnings
     assert "holds reconFullFbp" in refusal(data / HTC.replace(".mat", "_recon_fbp.mat"))
+
+
+@pytest.mark.parametrize("stop", [270, 360])
+@pytest.mark.parametrize(
+    ("files", "axis"),
+    [
+        ("projections = '{}/tooth/tooth.h5'", 296),
+        ("projections = '{0}/steel-wire/tiffs'\nflats = '{0}/steel-wire/flat*'", 85.8),
+    ],
+)
+def test_a_half_turn_that_is_described_as_more(data, tmp_path, files, axis, stop):
+    (tmp_path / "scan.toml").write_text(
+        f"[geometry]\nbeam = 'parallel'\ndet_spacing = 1\nangles_deg = {{ stop = {stop} }}\n"
+        f"[data]\n{files.format(data.as_posix())}"
+    )
+    scan, report = read(tmp_path)
+    assert f"seem to cover 180°, not {stop}°" in report.warnings[0]
+    assert scan.geometry.det_center[1] == pytest.approx(axis, abs=1)
+
+
+def test_no_other_scan_gets_a_warning_or_a_repair(data):
+    for path in (*data.glob("htc2022/*_full.mat"), *data.glob("leap-reference/*.txt")):
+        report = read(path)[1]
+        assert not [line for line in report.warnings + report.repairs if "last view" not in line]

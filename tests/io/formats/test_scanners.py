@@ -1,4 +1,4 @@
-"""Nikon, Bruker and GE scans, simulated in the laboratory's frame with the object turning."""
+"""Nikon, Bruker, GE and TESCAN scans, simulated in the laboratory's frame with the object turning."""
 
 import shutil
 from dataclasses import dataclass, replace
@@ -41,6 +41,7 @@ class Scanner:
     columns: int = 1  # the sign of x along the stored columns
     axis_x: float = 0.0
     lean: tuple = (0.0, 0.0)  # of the axis's top, in degrees towards +x and +y
+    dark: int | None = None  # if it is saved, with a flat
 
     def image(self, blobs, view, rows, cols):
         row0, col0 = self.facing or (np.array(self.shape) - 1) / 2
@@ -56,10 +57,18 @@ class Scanner:
     def write(self, folder):
         axes = [np.arange(size) for size in self.shape]
         images = [self.image(BLOBS, view, *axes).round() for view in range(len(self.turns))]
-        return write_images(folder, np.array(images, np.uint16), self.name, first=self.first)
+        self.write_references(folder)
+        images = np.array(images, np.uint16) + (self.dark or 0)
+        return write_images(folder, images, self.name, first=self.first)
+
+    def write_references(self, folder):
+        for name, level in {"di": 0, "io": self.white}.items() if self.dark is not None else ():
+            image = np.full(self.shape, self.dark + level, "u2")
+            tifffile.imwrite(folder / f"{name}000000.tif", image)
 
     def write_part(self, folder, blobs, views, rows):
         """Full-size files, in which only what will be read is filled in."""
+        self.write_references(folder)
         wanted = set(np.arange(views) * len(self.turns) // views)
         size = rows[1] - rows[0], self.shape[1]
         nodes = np.linspace(rows[0], rows[1] - 1, 48), np.linspace(0, size[1] - 1, 192)
@@ -117,6 +126,20 @@ REAL = {
     ),
     "ge/FEG230530_409.pca": phoenix("FEG230530_409", 41.52975, 1300, 3250),
     "ge/FEG230530_413.pca": phoenix("FEG230530_413", 49.359, 900, 4420),
+    # From the places of the source, the image and the axis under [POIs], which the reader ignores.
+    "tescan/data settings XRE.txt": Scanner(
+        (948, 960),
+        0.3,
+        150.0,
+        599.9994,
+        np.arange(1440) / 4,
+        30000,
+        "scan_{:06}.tif",
+        0,
+        ((179.1992 - 36.998) / 0.3 - 0.5, 144 / 0.3 - 0.5),
+        axis_x=-0.0033,
+        dark=0,
+    ),
 }
 
 
@@ -175,8 +198,28 @@ SCANS = {
         "VoxelSizeY=0.6\ncx=17.0\ncy=12.5\n[CT]\nNumberImages=20\nRotationSector=360.0\n"
         "[CalibValue]\nNumberImages=18\n[Image]\nDimX=36\nDimY=24\nFreeRay=60000\n",
     ),
+    "data settings XRE.txt": (
+        Scanner(
+            (24, 36),
+            1.2,
+            50.5,
+            101.0,
+            15 + STEPS,
+            60000,
+            "scan_{:06}.tif",
+            0,
+            (12.5, 17),
+            1,
+            0.9,
+            dark=90,
+        ),
+        "[Camera settings]\nColumns = 36\nRows = 24\n[Acquisition settings]\nprojs_per_360 = 20\n"
+        'total projections = 20\nFile base name = "scan_"\n[CT-parameters IN]\nSOD = "50.5"\n'
+        'SDD = "101.0"\nPixel size = "1.2"\nStart angle = "15.0"\nLast angle = "375.0"\n'
+        'VC = "13.0"\nHC = "17.5"\nCOR = "19.0"\nTilt = "0.0"\n',
+    ),
 }
-XTEKCT, LOG, PCA = SCANS
+XTEKCT, LOG, PCA, XRE = SCANS
 
 
 def write(folder, name, old="", new="", **changes):
@@ -283,6 +326,8 @@ def test_a_missing_image_is_named(tmp_path, name):
         (XTEKCT, "=50.5", "=50.5\nSrcToObject=60", "different values in lines 5 and 6"),
         (LOG, "=CC", "=CC\nScanning Trajectory=SPIRAL", "only ROUND is read"),
         (LOG, "Rows= 24", "Rows= 25", "states 25 and 36"),
+        (XRE, "File", 'Vertical mode = "Helical"\nFile', "only a circle is read"),
+        (XRE, "projections = 20", "projections = 2000000000", "claims 2,000,000,000 views"),
         (PCA, "FOD=50.5", "FOD=far", "line 5: FOD is 'far'; expected a number"),
         (PCA, "FOD=50.5", "FOD=500", "sdd (101) is less than sod (500)"),
     ],
@@ -291,3 +336,56 @@ def test_faults_name_the_file(tmp_path, name, old, new, cause):
     message = refusal(write(tmp_path, name, old, new))
     assert name in message
     assert cause in message
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "said"),
+    [
+        (XTEKCT, "[Xrays]", "Scattering=5\n[Xrays]", "Scattering = 5"),
+        (XTEKCT, "[Xrays]", "CoefX1=1.0\nCoefX2=0.25\n[Xrays]", "CoefX2 = 0.25"),
+        (PCA, "DimX", "Rotation=90\nDimX", "Rotation = 90 in [Image]"),
+        (XRE, 'Tilt = "0.0"', 'Tilt = "0.4"', "Tilt = 0.4"),
+    ],
+)
+def test_what_is_set_and_unused(tmp_path, name, old, new, said):
+    (warning,) = read(write(tmp_path, name, old, new))[1].warnings
+    assert f"{name} has {said}, which is not applied" in warning
+
+
+def test_nikons_calibration_is_taken_from_the_file_that_has_it(tmp_path):
+    write(tmp_path, XTEKCT).rename(tmp_path / "Zahn_é_01.xtekct")
+    path = write(tmp_path, XTEKCT, "0.75\nObjectRoll=2.5\nObjectTilt=-3.5", "0")
+    assert_consistent(load_scan(tmp_path), tolerance=0.01)
+    path.write_text(SCANS[XTEKCT][1].replace("ObjectRoll=2.5", ""), encoding="utf-8")
+    assert "Zahn_é.xtekct has another" in read(tmp_path)[1].warnings[0]
+
+
+def test_bruker_images_that_join_two_positions_of_the_camera(tmp_path):
+    joined = "Columns= 20\nNumber Of Horizontal Offset Positions=2\nHorizontal Overlap (pixel)=4"
+    assert_consistent(load_scan(write(tmp_path, LOG, "Columns= 36", joined)), tolerance=0.01)
+    (tmp_path / "Zahn_é_TS.csv").touch()
+    assert "thermal shifts, Zahn_é_TS.csv, which is not applied" in read(tmp_path)[1].warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "saved_as", "slices"),
+    [
+        (LOG, "Zahn_é_rec.log", "Zahn_é_rec{:08}.tif"),
+        (LOG, "Zahn_é_rec.log", "Zahn_é_rec_Tra{:04}.tif"),
+        (XTEKCT, XTEKCT, "Zahn_é.vol"),
+        (PCA, PCA, "slice_{}.tif"),
+        (PCA, "notes.txt", "recon_{}.tif"),
+    ],
+)
+def test_a_folder_of_finished_slices(tmp_path, name, saved_as, slices):
+    (tmp_path / saved_as).write_text(SCANS[name][1], encoding="utf-8")
+    write_images(tmp_path, np.ones((20, 36, 36), "u1"), slices, first=2)
+    assert "holds slices that are already reconstructed" in refusal(tmp_path)
+
+
+def test_tescan_with_a_view_that_closes_the_turn_and_with_no_flat(tmp_path):
+    write(tmp_path, XRE, "projections = 20", "projections = 21", turns=15 + np.arange(21) * 18)
+    (tmp_path / "scan settings.txt").write_text("ScanID : 1\n")
+    assert_consistent(load_scan(tmp_path / "scan settings.txt"), tolerance=0.01)
+    (tmp_path / "io000000.tif").unlink()
+    assert "has no flat (io000000.tif)" in read(tmp_path)[1].warnings[0]

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 import torch
 from PIL import Image
 
@@ -10,7 +11,6 @@ from inrgrad.io.output.preview import (
     CentralSlices,
     Section,
     draw_section,
-    row_of_panels,
     save_preview,
 )
 from inrgrad.io.output.results import Outputs
@@ -34,7 +34,7 @@ def test_the_central_slices_are_picked_from_passing_slabs():
 def test_a_slice_is_drawn_with_x_to_the_right_and_y_up(tmp_path):
     values = np.zeros((4, 4))
     values[2:, :2] = 1  # +y, -x
-    figure, (panel,) = row_of_panels(1, "")
+    panel = (figure := Figure(layout="constrained")).subplots()
     draw_section(panel, Grid((4, 4), 1.0), Section(values, (0, 1), ""), (0, 1))
     figure.savefig(tmp_path / "p.png")
     picture = np.array(Image.open(tmp_path / "p.png").convert("L"))
