@@ -56,7 +56,7 @@ class Correction:
         the pixels in which the object could stand still.
         """
         places = np.union1d(list(self._sample), (_UNEVEN * len(self._views)).astype(int))
-        images = np.empty((len(places), *self.dead.shape), np.float32)
+        images: np.ndarray = np.empty((len(places), *self.dead.shape), np.float32)
         for image, at in zip(images, places.tolist(), strict=True):
             view, stored = self._views[at], self._sample.pop(at, None)
             image[:] = self._logged(

@@ -76,7 +76,7 @@ def _sudden(
     levels: Array, differs: Callable[[Array, Array], bool], confirmed: Callable[[int, int], bool]
 ) -> list[int]:
     """The runs of views that differ from the usual one, and as much from each view beside them."""
-    usual, found = np.median(levels, axis=0), []
+    usual, found = np.median(levels, axis=0), list[int]()
     for run in _runs(np.array([differs(level, usual) for level in levels])):
         ends = [(run[0], run[0] - 1), (run[-1], run[-1] + 1)]
         ends = [(view, other) for view, other in ends if 0 <= other < len(levels)]

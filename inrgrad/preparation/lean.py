@@ -36,6 +36,7 @@ def find_lean(data: np.ndarray, geometry: CircularBeam) -> Lean | None:
     order = np.argsort(angles)
     gaps = np.diff(angles[order], append=angles[order[0]] + 360)
     divergent, doubt = isinstance(geometry, DivergentBeam), 0.0
+    pairs: list[tuple[np.ndarray, ...]]
     if full_turn := gaps.max() <= min(3 * np.sort(gaps)[-2], 46):
         pairs = [(_mean_view(data, angles, order),) * 2]
     else:

@@ -53,6 +53,8 @@ def check_span(sinograms: np.ndarray, geometry: CircularBeam) -> Span:
     covered = covered_deg(geometry.angles_deg)
     if not _has_enough(sinograms, covered):
         return Span(None, None)
+    if _out_of_order(sinograms, geometry):
+        return Span(None, False)
     trials = _Trials(sinograms, geometry)
     stated = trials(1.0)
     if stated and isinstance(geometry, DivergentBeam):
@@ -88,6 +90,25 @@ def span_curve(sinograms: np.ndarray, geometry: CircularBeam) -> Array:
 
 def _has_enough(sinograms: np.ndarray, covered: float) -> bool:
     return bool(sinograms.shape[1] >= 16 and len(sinograms) >= 8 and covered and np.ptp(sinograms))
+
+
+def _out_of_order(sinograms: np.ndarray, geometry: CircularBeam) -> bool:
+    """Whether most views differ from the next as from any other, though some other is much alike.
+
+    On a dozen columns, no detail moves by as much as one in a step of a few degrees.
+    """
+    angles = unwrapped(geometry.angles_deg)
+    order = np.argsort(angles)
+    if np.median(np.diff(angles[order])) > 8:
+        return False
+    parts = np.array_split(sinograms.mean(2)[order], 12, axis=1)
+    lines = np.stack([part.mean(1) for part in parts], 1)
+    lines -= lines.mean(1, keepdims=True)
+    some = np.arange(0, len(lines) - 1, 1 + len(lines) // 64)
+    apart = np.square(lines[some, None] - lines).mean(2)
+    following, nearest = np.median(apart[range(len(some)), some + 1]), np.sort(apart)[:, 1]
+    least = max(np.median(apart) / 4, _CLEARLY**2 * np.median(nearest), _UNSEEN * lines.var())
+    return bool(following > least)
 
 
 def _without_flicker(sinograms: np.ndarray, geometry: CircularBeam) -> np.ndarray:

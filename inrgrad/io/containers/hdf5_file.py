@@ -30,7 +30,7 @@ def opened(path: Path) -> Iterator[Any]:
 
 def walk(group: Any) -> Iterator[tuple[str, Any]]:
     """The path from `group` and the node of all below it, the nearest first. Links are followed."""
-    waiting, count = deque([("", group, (group.id,))]), 0
+    waiting, count = deque([("", group, [group.id])]), 0
     while waiting:
         prefix, parent, above = waiting.popleft()
         for name in parent:
@@ -39,7 +39,7 @@ def walk(group: Any) -> Iterator[tuple[str, Any]]:
             with suppress(KeyError, OSError, RuntimeError):  # a link that leads nowhere
                 node = parent[name]
                 if hasattr(node, "keys") and node.id not in above:
-                    waiting.append((f"{prefix}{name}/", node, (*above, node.id)))
+                    waiting.append((f"{prefix}{name}/", node, [*above, node.id]))
                 yield f"{prefix}{name}", node
 
 

@@ -142,7 +142,8 @@ class DescribedImages:
     def _references(self, found: list[Source]) -> Frames:
         (path, array), axes = found[0], self._data.axes
         if not (axes and len(found) == 1 and holds_arrays(path)):
-            return self._opened(found)
+            on_its_side = axes and "row" in axes[axes.index("col") :]
+            return Transposed(self._opened(found)) if on_its_side else self._opened(found)
         stored = array_in(path, array, (3, 2, 1))
         lacks_views = len(stored.shape) < len(axes) or stored.rank == 1
         return Stack(stored, [name for name in axes if name != "view"] if lacks_views else axes)

@@ -125,8 +125,7 @@ def _with_shape(files: list[Path], shape: tuple[int, int, int], only: bool) -> l
 
 
 def _archived(path: Path, shape: tuple[int, int, int]) -> list[Frames]:
-    axes = {
-        shape: ("view", "row", "col"),
-        **({shape[::2]: ("view", "col")} if shape[1] == 1 else {}),
-    }
+    axes: dict[tuple[int, ...], tuple[str, ...]] = {shape: ("view", "row", "col")}
+    if shape[1] == 1:
+        axes[shape[::2]] = "view", "col"
     return [Stack(a, axes[a.shape]) for a in npz_arrays(path).values() if a.shape in axes]

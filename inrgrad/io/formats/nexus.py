@@ -67,8 +67,9 @@ def find_entry(file: Any, path: Path, notes: Notes) -> Entry | None:
         raise ScanError(f"{path} has no projections: no image_key is 0")
     white, black = (Picked(stack, picked) if picked.size else None for picked in (flats, darks))
     exposure = Exposure(Picked(stack, views), "intensity" if white or black else None, white, black)
+    empty: dict[str, Any] = {}
     sample, source = (
-        next((g for n, g in inside.items() if n in groups and _is_a(kind, n, g)), {})
+        next((g for n, g in inside.items() if n in groups and _is_a(kind, n, g)), empty)
         for kind in ("sample", "source")
     )
     angles = _angles(sample, inside, {len(keys), len(views)}, notes)

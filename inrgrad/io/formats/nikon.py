@@ -12,8 +12,8 @@ import numpy as np
 from ...checks import Array
 from ...geometry import ConeBeam
 from ..acquisition import Acquisition, Exposure, Notes
-from ..errors import ScanError, listed
-from ..files import consecutive, entries, matching, named, numbered
+from ..errors import ScanError, listed, reconstructed
+from ..files import consecutive, entries, images_in, matching, named, numbered, series
 from ..frames import require_stated_shape
 from ..images import open_images
 from ..ini import Ini
@@ -81,7 +81,9 @@ def read_nikon(path: Path, notes: Notes) -> Acquisition:
     inner = matching(path.parent, ini.text(_CT, "InputFolderName", "."))
     name = _image_name(ini)
     prefixes = [name + ini.text(_CT, "InputSeparator", ""), name, path.stem]
-    images = numbered(inner[0].parent if inner else path.parent, prefixes, count, path)
+    folder = inner[0].parent if inner else path.parent
+    _refuse_slices(ini, folder, count)
+    images = numbered(folder, prefixes, count, path)
     frames = open_images(consecutive(images, min(1, *images), count, path))
     require_stated_shape(frames, shape, path)
     angles = ini.number(_CT, "InitialAngle", 0.0) - 180 + _turns(ini, count, notes)
@@ -101,6 +103,18 @@ def read_nikon(path: Path, notes: Notes) -> Acquisition:
         direction_known=False,
         lean_deg=(roll, ini.number(_CT, "ObjectTilt", 0.0)),
     )
+
+
+def _refuse_slices(ini: Ini, folder: Path, count: int) -> None:
+    """A reconstruction's folder gets a copy of the file, and slices that may have the same name."""
+    depth, *shape = (ini.number(_CT, f"Voxels{axis}", 0.0) for axis in "ZYX")
+    groups = series(images_in(folder))
+    if not groups or len(groups[0]) != depth or any(abs(len(g) - count) <= 1 for g in groups):
+        return
+    if list(open_images(groups[0]).shape) == shape:
+        raise reconstructed(
+            folder, f"their number and size are those of the volume in {ini.path.name}"
+        )
 
 
 def _calibration(path: Path) -> list[float]:

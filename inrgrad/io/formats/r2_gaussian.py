@@ -16,7 +16,7 @@ from ..errors import ScanError, decoding
 from ..frames import require_stated_shape
 from ..images import open_images
 from ..limits import check_views
-from ..text import read_text
+from ..text import parse_number, read_text
 
 
 def is_r2_gaussian(path: Path) -> bool:
@@ -39,7 +39,7 @@ def read_r2_gaussian(path: Path, notes: Notes) -> Acquisition:
     offset = _numbers(scanner, "offDetector", 2, path)[::-1] if "offDetector" in scanner else 0
     center = (np.array(frames.shape) - 1) / 2 - offset / spacing
     geometry: CircularBeam
-    if (mode := _entry(scanner, "mode", path)) == "cone":
+    if (mode := str(_entry(scanner, "mode", path)).strip().lower()) == "cone":
         sod, sdd = (_numbers(scanner, key, 1, path)[0] for key in ("DSO", "DSD"))
         geometry = ConeBeam(angles, frames.shape, spacing, sod, sdd, center)
     elif mode == "parallel":
@@ -63,8 +63,9 @@ def _entry(table: Any, key: str, path: Path) -> Any:
 def _numbers(table: Any, key: str, count: int, path: Path) -> Array:
     value = _entry(table, key, path)
     items = (value if isinstance(value, list) else [value])[:count]
-    if len(items) < count or not all(isinstance(i, int | float) and abs(i) < 1e30 for i in items):
+    numbers = [parse_number(str(item)) for item in items]
+    if len(numbers) < count or None in numbers:
         raise ScanError(
             f"{path}: {key} is {value!r:.60}; expected {count} number{'s' * (count > 1)}"
         )
-    return np.array(items, float)
+    return np.array(numbers, float)

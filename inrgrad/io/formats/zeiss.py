@@ -147,11 +147,12 @@ def _images(file: _File, notes: Notes) -> tuple[Exposure, Array | None]:
     frames = _Streams(file, names, kind, _gains(file, count, seconds, notes))
     moves = [file.per_view(f"Alignment/{axis}-Shifts", count) for axis in "YX"]
     shifts = np.stack([np.zeros(count) if move is None else move for move in moves], 1)
-    if shifts.any():
-        most = np.abs(shifts).max()
+    if (most := np.abs(shifts).max()) > max(frames.shape):
+        raise damaged(file.path, _KIND, f"it shifts a view by {most:.3g} pixels")
+    if most:
         notes.repairs.append(f"moved each view by the file's shift, of up to {most:.3g} pixels")
     angles = file.per_view("ImageInfo/Angles", count)
-    exposure = Exposure(frames, "intensity", flat, shifts=shifts if shifts.any() else None)
+    exposure = Exposure(frames, "intensity", flat, shifts=shifts if most else None)
     return exposure, None if angles is None else 0.0 - angles
 
 

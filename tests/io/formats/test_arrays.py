@@ -123,6 +123,13 @@ def test_flats_and_angles_from_the_same_file(tmp_path):
     assert_is_the_scan(describe(tmp_path, data, **KEYS | {"angles_deg": '"s.mat:theta"'}))
 
 
+def test_a_flat_image_lies_as_the_projections_do(tmp_path):
+    np.save(tmp_path / "p.npy", COUNTS.T)
+    tifffile.imwrite(tmp_path / "flat.tif", FLAT.T)
+    data = 'projections = "p.npy"\nflats = "flat.tif"\naxes = ["col", "row", "view"]'
+    assert_is_the_scan(describe(tmp_path, data, **KEYS))
+
+
 def test_a_sinogram_with_its_views_last(tmp_path):
     scipy.io.savemat(tmp_path / "s.mat", {"p": LINES[:, 17].T})
     keys = KEYS | {"beam": '"fan"', "det_center": 22.25}

@@ -172,7 +172,7 @@ def test_data_exchange_behind_optics(tmp_path):
 def test_a_flipped_detector(tmp_path, axis, flag, about, as_turn):
     with h5py.File(nxtomo(tmp_path / "s.nx", entry="e"), "r+") as file:
         detector = file["e/instrument/detector"]
-        detector["data"][:] = np.flip(detector["data"], axis)
+        detector["data"][:] = np.flip(detector["data"][:], axis)
         detector["x_rotation_axis_pixel_position"] = 29 - 15.3 if flag == "x" else 15.3
         if as_turn:
             turn = put(detector, "transformations/r", 180, "degree")

@@ -82,7 +82,8 @@ def write(folder, shared=CIRCLE, each=lambda view: {}, direction=((1, 0), (0, 1)
     header = (
         f"ObjectType = Image\nNDims = 3\nTransformMatrix = {a} {b} 0 {c} {d} 0 0 0 1\n"
         f"Offset = {origin[0]} {origin[1]} 0\nElementSpacing = {SPACING[0]} {SPACING[1]} 1\n"
-        f"DimSize = {SHAPE[1]} {SHAPE[0]} {count}\nElementType = MET_FLOAT\nElementDataFile = LOCAL\n"
+        f"DimSize = {SHAPE[1]} {SHAPE[0]} {count}\nElementType = MET_FLOAT\n"
+        "ElementDataFile = LOCAL\n"
     )
     images = np.array([image(shared | view, origin, steps) for view in views], "<f4")
     (folder / "projections.mha").write_bytes(header.encode() + images.tobytes())

@@ -1,4 +1,4 @@
-"""Nikon, Bruker, GE and TESCAN scans, simulated in the laboratory's frame with the object turning."""
+"""Nikon, Bruker, GE and TESCAN scans, simulated in the lab's frame with the object turning."""
 
 import shutil
 from dataclasses import dataclass, replace
@@ -373,13 +373,15 @@ def test_bruker_images_that_join_two_positions_of_the_camera(tmp_path):
         (LOG, "Zahn_é_rec.log", "Zahn_é_rec{:08}.tif"),
         (LOG, "Zahn_é_rec.log", "Zahn_é_rec_Tra{:04}.tif"),
         (XTEKCT, XTEKCT, "Zahn_é.vol"),
+        (XTEKCT, XTEKCT, "Zahn_é_{:04}.tif"),
         (PCA, PCA, "slice_{}.tif"),
         (PCA, "notes.txt", "recon_{}.tif"),
     ],
 )
 def test_a_folder_of_finished_slices(tmp_path, name, saved_as, slices):
-    (tmp_path / saved_as).write_text(SCANS[name][1], encoding="utf-8")
-    write_images(tmp_path, np.ones((20, 36, 36), "u1"), slices, first=2)
+    text = SCANS[name][1].replace("[Xrays]", "VoxelsX=36\nVoxelsY=36\nVoxelsZ=9\n[Xrays]")
+    (tmp_path / saved_as).write_text(text, encoding="utf-8")
+    write_images(tmp_path, np.ones((9, 36, 36), "u1"), slices, first=2)
     assert "holds slices that are already reconstructed" in refusal(tmp_path)
 
 

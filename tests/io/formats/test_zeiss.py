@@ -122,6 +122,7 @@ def test_a_scan_that_was_stopped(write):
         ({"ImageData1/Image7": None}, "it has no ImageData1/Image7"),
         ({"ImageData1/Image7": bytes(4100)}, "Image7 has 4,100 bytes of 4,480"),
         ({"ImageInfo/Angles": floats(1, 2)}, "Angles lacks a number"),
+        ({"Alignment/X-Shifts": floats(*[1e9] * 36)}, "shifts a view by 1e+09 pixels"),
         ({"ImageInfo/PixelSize": None}, "it has no ImageInfo/PixelSize"),
         ({"ImageInfo/NoOfImages": integer(2**31)}, "claims 2,147,483,648 views"),
         ({"ImageInfo/ImageWidth": integer(10**6)}, "claims images of 40 x 1000000"),

@@ -2,8 +2,8 @@ import json
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 import torch
+from matplotlib.figure import Figure
 from PIL import Image
 
 from inrgrad import Grid
