@@ -68,7 +68,7 @@ def check_span(sinograms: np.ndarray, geometry: CircularBeam) -> Span:
     if stated is None or stated.unrelated < max(_CLEARLY * stated.adjacent, 10 * _UNSEEN):
         return Span(None, None)
     error = stated.moving if stated.full_turn else stated.opposed
-    if error < max(2 * stated.adjacent, 0.02 * stated.unrelated):
+    if error < 2 * stated.adjacent + 0.02 * stated.unrelated:
         return Span(None, True)
     best = trials.best(covered)
     # Another axis brings other rays into play, so each is held against its own unrelated views.
