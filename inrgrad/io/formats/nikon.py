@@ -12,8 +12,8 @@ import numpy as np
 from ...checks import Array
 from ...geometry import ConeBeam
 from ..acquisition import Acquisition, Exposure, Notes
-from ..errors import ScanError, listed
-from ..files import consecutive, entries, matching, named, numbered
+from ..errors import ScanError, listed, reconstructed
+from ..files import consecutive, entries, images_in, matching, named, numbered, series
 from ..frames import require_stated_shape
 from ..images import open_images
 from ..ini import Ini
@@ -22,11 +22,37 @@ from ..tables import read_table
 from ..text import millimetres
 
 _CT = "XTekCT"
+_CALIBRATION = (
+    "ObjectOffsetX",
+    "ObjectRoll",
+    "ObjectTilt",
+    "CentreOfRotationTop",
+    "CentreOfRotationBottom",
+    "DetectorOffsetX",
+    "DetectorOffsetY",
+)
+# With the values at which they do nothing. Most correct for hardening and scatter.
+_UNUSED = dict.fromkeys(
+    ["ObjectOffsetY", "Scattering", "CoefX0", "CoefX2", "CoefX3", "CoefX4"], 0.0
+)
+_UNUSED |= dict.fromkeys(["CoefX1", "Scale", "Normalisation"], 1.0)
 
 
 def nikon_scan_name(path: Path) -> str:
     """The scanner writes a file for each reconstruction of a scan; they share this."""
     return _image_name(Ini(path))
+
+
+def best_calibrated(paths: list[Path], notes: Notes) -> Path:
+    """Of one scan's files. The first is written before the axis is searched for."""
+    values = {path: _calibration(path) for path in paths}
+    best = max(paths, key=lambda path: np.count_nonzero(values[path]))
+    if rivals := [p.name for p in paths if any(values[p][:5]) and values[p] != values[best]]:
+        notes.warnings.append(
+            f"the calibration is from {best}, and {listed(rivals)} has another; "
+            "to use that, pass its file"
+        )
+    return best
 
 
 def read_nikon(path: Path, notes: Notes) -> Acquisition:
@@ -55,10 +81,17 @@ def read_nikon(path: Path, notes: Notes) -> Acquisition:
     inner = matching(path.parent, ini.text(_CT, "InputFolderName", "."))
     name = _image_name(ini)
     prefixes = [name + ini.text(_CT, "InputSeparator", ""), name, path.stem]
-    images = numbered(inner[0].parent if inner else path.parent, prefixes, count, path)
+    folder = inner[0].parent if inner else path.parent
+    _refuse_slices(ini, folder, count)
+    images = numbered(folder, prefixes, count, path)
     frames = open_images(consecutive(images, min(1, *images), count, path))
     require_stated_shape(frames, shape, path)
     angles = ini.number(_CT, "InitialAngle", 0.0) - 180 + _turns(ini, count, notes)
+    for key, idle in _UNUSED.items():
+        if (value := ini.number(_CT, key, idle)) != idle:
+            notes.unused(path, f"{key} = {value:g}")
+    if table := ini.text(_CT, "BeamHardeningLUTFile", ""):
+        notes.unused(path, f"BeamHardeningLUTFile = {table}")
     return Acquisition(
         "Nikon",
         ConeBeam(angles, shape, (dv, du), sod, sdd, center, 0.0 - offset),
@@ -70,6 +103,23 @@ def read_nikon(path: Path, notes: Notes) -> Acquisition:
         direction_known=False,
         lean_deg=(roll, ini.number(_CT, "ObjectTilt", 0.0)),
     )
+
+
+def _refuse_slices(ini: Ini, folder: Path, count: int) -> None:
+    """A reconstruction's folder gets a copy of the file, and slices that may have the same name."""
+    depth, *shape = (ini.number(_CT, f"Voxels{axis}", 0.0) for axis in "ZYX")
+    groups = series(images_in(folder))
+    if not groups or len(groups[0]) != depth or any(abs(len(g) - count) <= 1 for g in groups):
+        return
+    if list(open_images(groups[0]).shape) == shape:
+        raise reconstructed(
+            folder, f"their number and size are those of the volume in {ini.path.name}"
+        )
+
+
+def _calibration(path: Path) -> list[float]:
+    ini = Ini(path)
+    return [ini.number(_CT, key, 0.0) for key in _CALIBRATION]
 
 
 def _image_name(ini: Ini) -> str:
