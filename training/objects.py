@@ -1,6 +1,6 @@
 """Random periodic images and volumes: machined parts, bodies, grains, vessels and clouds.
 
-Values are not negative, and of the order of 1. Distances are in voxels, and negative inside a shape.
+Values run from 0 to about 1. Distances are in voxels, and negative inside a shape.
 """
 
 import math

@@ -7,6 +7,7 @@ has no scale of attenuation, and it fades as the residual falls to the noise.
 `training/` makes the weights. Checkpoints rely on them, so released weights never change.
 """
 
+import copy
 from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
@@ -111,6 +112,27 @@ class Refiner(nn.Module):
         """Of volumes `[batch, planes, *sides]`, with an even number of planes."""
         boxes = torch.cat([boxed(x[..., None]) for x in (start, pulls, move)], -1)
         return boxes / tuning.level[..., None]
+
+    def turned(self, mirrored: list[int], swap: bool) -> "Refiner":
+        """The same network, mirrored along some axes, then perhaps with the last two swapped.
+
+        It errs differently, so steps by several average their errors away.
+        """
+        ndim, box, twin = self._ndim, [2] * self._ndim, copy.deepcopy(self)
+
+        def turn(kernel: Tensor, before: int) -> None:
+            """The box of two a side that follows the first `before` entries of the flat kernel."""
+            cells = kernel.view(before, *box, -1)
+            flipped = cells.flip([1 + axis for axis in mirrored])
+            cells.copy_(flipped.transpose(ndim - 1, ndim) if swap else flipped)
+
+        for kernel in twin.filters, twin.first, twin.last, *twin.inner, *twin.outer, *twin.down:
+            turn(kernel, len(kernel))
+        for kernel in twin.filters, twin.first:
+            turn(kernel, kernel.numel() >> ndim)
+        for kernel in twin.last, *twin.up:
+            turn(kernel, 1)
+        return twin
 
     def packed(self, tuning: Tuning) -> Tensor:
         """The weights for one volume, as `Refiner` in csrc/common/kernels.h lays them out."""

@@ -68,7 +68,7 @@ class DataStep:
         )
 
     def broad_error(self, x: Tensor) -> Tensor:
-        """What the first steps of plain least squares add to `x`, which are its broadest features."""
+        """What the first steps of plain least squares add to `x`: only broad features."""
         residual = self._projector(x).mul_(-1).add_(self._data, alpha=1 / self._scale)
         return cgls(residual, self._projector, _BROAD_STEPS)
 

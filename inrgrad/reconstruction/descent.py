@@ -113,7 +113,9 @@ class Descent:
         if step + 1 < recipe.steps:
             chance = random.Random(self._seed * 1_000_003 + step)
             shifts = [chance.randrange(PERIOD) for _ in pull.shape]
-            refine(self._refiner, tuning, state, shifts, self._outside)
+            mirrored = [axis for axis in range(pull.ndim) if chance.random() < 0.5]
+            refiner = self._refiner.turned(mirrored, swap=chance.random() < 0.5)
+            refine(refiner, tuning, state, shifts, self._outside)
         else:
             del state, pull, part
             self._volume = self._pulls = self._move = self._volume.new_zeros(0)

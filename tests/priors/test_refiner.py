@@ -61,6 +61,26 @@ def test_away_from_the_faces_it_is_the_network_that_was_trained(shape, device):
     torch.testing.assert_close(found.cpu()[middle], (start + change)[0].relu()[middle])
 
 
+@pytest.mark.parametrize(
+    ("shape", "mirrored", "swap"),
+    [((16, 24), [1], False), ((16, 24), [0], True), ((8, 16, 24), [0, 2], True)],
+)
+def test_a_turned_network_does_the_same_to_a_turned_volume(shape, mirrored, swap):
+    state, refiner = random_state(shape), trained(len(shape), torch.device("cpu"))
+    tuning, axes = tuned(refiner, state), [1 + axis for axis in mirrored]
+
+    def change(network, volumes):
+        return next(network(iter([network.inputs(*volumes, tuning)]), tuning, periodic=True))
+
+    def turned(x):  # the first layer reads the next box, so the mirror stands one box on
+        x = x.flip(axes).roll([2] * len(axes), axes)
+        return x.mT if swap else x
+
+    volumes = [x[None] for x in state[:3]]
+    found = change(refiner.turned(mirrored, swap), [turned(x) for x in volumes])
+    torch.testing.assert_close(found, turned(change(refiner, volumes)))
+
+
 def test_the_weights_are_under_a_megabyte():
     sizes = [
         len(files("inrgrad.priors").joinpath(f"refiner-{n}d.safetensors").read_bytes())
