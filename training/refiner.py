@@ -35,10 +35,10 @@ class Run:
     updates: int  # that remain
 
 
-def new_run(objects: Objects, chance: random.Random) -> Run:
+def new_run(objects: Objects, chance: random.Random, faults: float) -> Run:
     while (truth := objects.draw()).std() < 0.01:
         pass
-    scan, zeros = random_scan(truth, chance), torch.zeros_like(truth)
+    scan, zeros = random_scan(truth, chance, faults), torch.zeros_like(truth)
     return Run(truth, scan, State(zeros, scan.pull, scan.pull, zeros), chance.randint(2, 8))
 
 
@@ -67,23 +67,27 @@ def advance(refiner: Refiner, runs: list[Run], steps: int, chance: random.Random
     return torch.stack(errors)
 
 
-def train(ndim: int, updates: int, output: Path) -> None:
-    torch.manual_seed(0)
-    refiner, objects, chance = Refiner(ndim), Objects(_SHAPES[ndim], seed=0), random.Random(0)
-    optimizer, pool = Soap(refiner.parameters()), [new_run(objects, chance) for _ in range(_POOL)]
+def train(ndim: int, updates: int, output: Path, faults: float, start: Path | None = None) -> None:
+    seed, rate = (1, _RATE / 3) if start else (0, _RATE)
+    torch.manual_seed(seed)
+    refiner, objects, chance = Refiner(ndim), Objects(_SHAPES[ndim], seed), random.Random(seed)
+    if start:
+        refiner.load_state_dict(safetensors.torch.load_file(start))
+    optimizer = Soap(refiner.parameters())
+    pool = [new_run(objects, chance, faults) for _ in range(_POOL)]
     usual, score = math.inf, 0.0
     for update in range(1, updates + 1):
         chosen = chance.sample(range(_POOL), _BATCHES[ndim])
-        steps = _STEPS if update > 0.04 * updates else 2  # the first lessons are short
+        steps = _STEPS if start or update > 0.04 * updates else 2  # the first lessons are short
         errors = advance(refiner, [pool[index] for index in chosen], steps, chance)
         (errors[-1] + 0.02 * errors[:-1].sum()).backward()
         size = float(nn.utils.clip_grad_norm_(refiner.parameters(), usual))
         usual = min(size, usual) * 0.08 + 0.94 * usual if update > 1 else size
-        optimizer.step(_RATE * min(1, update / 20, 1.25 * (1 - (update - 1) / updates)))
+        optimizer.step(rate * min(1, update / 20, 1.25 * (1 - (update - 1) / updates)))
         for index in chosen:
             run = pool[index]
             if not run.updates or (run.state.volume - run.truth).norm() > run.truth.norm():
-                pool[index] = new_run(objects, chance)
+                pool[index] = new_run(objects, chance, faults)
         score += (-10 / math.log(10) * errors[-1].item() - score) / min(update, 300)
         if update % 100 == 0 or update == updates:
             print(f"update {update} of {updates}: {score:.2f} dB", flush=True)
@@ -96,8 +100,11 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("ndim", type=int, choices=(2, 3))
     parser.add_argument("output", type=Path, help="a .safetensors file")
     parser.add_argument("--updates", type=int)
+    parser.add_argument("--faults", type=float, default=0.35, help="the share of faulty scans")
+    parser.add_argument("--start", type=Path, help="weights to go on from, at a lower rate")
     given = parser.parse_args(argv)
-    train(given.ndim, given.updates or _UPDATES[given.ndim], given.output)
+    updates = given.updates or _UPDATES[given.ndim]
+    train(given.ndim, updates, given.output, given.faults, given.start)
 
 
 if __name__ == "__main__":

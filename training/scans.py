@@ -31,7 +31,9 @@ def filtered(x: Tensor, response: Tensor) -> Tensor:
     return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * response, x.shape[1:], axes)
 
 
-def random_scan(truth: Tensor, chance: random.Random) -> Scan:
+def random_scan(truth: Tensor, chance: random.Random, faults: float) -> Scan:
+    """`faults` is the chance that it also errs as a real scanner does."""
+
     def between(low: float, high: float) -> float:
         return low * (high / low) ** chance.random()
 
@@ -64,7 +66,7 @@ def random_scan(truth: Tensor, chance: random.Random) -> Scan:
     noise = spectrum.square().mean().sqrt() * chance.lognormvariate(0, 0.15)
     if chance.random() < 0.2:  # a scintillator spreads the light
         spectrum *= blur ** chance.random()
-    if truth.ndim == 2 and chance.random() < 0.35:  # hardening and drift grow with the signal
+    if chance.random() < faults:  # hardening and drift grow with the signal
         errors = weight * torch.fft.fftn(truth - truth.mean(), norm="ortho").abs()
         errors *= between(0.004, 0.06) * (radius / 0.03).clamp_(max=1) ** chance.uniform(0.5, 1)
         spectrum = spectrum.hypot(errors)

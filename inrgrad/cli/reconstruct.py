@@ -32,7 +32,8 @@ class SettingsFlags:
     model: Annotated[str, _method("The network.", metavar="hash|siren|fourier|tcnn")] = "hash"
     projector: Annotated[str, _method("Whose projector.", metavar="native|leap")] = "native"
     prior: Annotated[
-        str | None, _method("The INR's prior. By default the preset's.", metavar="learned|tv|none")
+        str | None,
+        _method("The INR's prior. By default the data chooses.", metavar="learned|tv|none"),
     ] = None
     prior_weight: Annotated[
         float | None, _method("A factor on the prior's weight, which the data sets.", metavar="W")

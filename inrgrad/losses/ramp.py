@@ -15,7 +15,7 @@ _KEPT = 4  # spectra; with a slope, each is the size of two views
 
 def views_per_chunk(view_size: int, device: torch.device) -> int:
     """How many views of `view_size` values to work on at once: few enough to stay in cache."""
-    return max(1, (1 << 17 if device.type == "cpu" else 1 << 22) // max(1, view_size))
+    return max(1, (1 << 17 if device.type == "cpu" else 1 << 23) // max(1, view_size))
 
 
 class Ramp:

@@ -7,7 +7,6 @@ a gain.
 import torch
 from torch import Tensor
 
-from ..classical.cgls import cgls
 from ..geometry import Geometry
 from ..layer.ranks import Ranks
 from ..losses import LevelledLeastSquares
@@ -67,10 +66,17 @@ class DataStep:
             [gain.to(noise), matrix[0, 0].to(noise), (noise / grid.runs.count).sqrt()]
         )
 
-    def broad_error(self, x: Tensor) -> Tensor:
-        """What the first steps of plain least squares add to `x`: only broad features."""
-        residual = self._projector(x).mul_(-1).add_(self._data, alpha=1 / self._scale)
-        return cgls(residual, self._projector, _BROAD_STEPS)
+    def mend_broadly(self, x: Tensor) -> None:
+        """Short steps down the unfiltered term, which reach only features as broad as the grid."""
+        A = self._projector
+        longest = A.grid.runs.count / squares(A(x.new_ones(()).expand_as(x)))
+        residual = A(x).sub_(self._data, alpha=1 / self._scale)
+        for _ in range(_BROAD_STEPS):
+            slope = A.T(residual)
+            change = A(slope)
+            length = longest.minimum(squares(slope) / squares(change).clamp(min=1e-35))
+            x.addcmul_(slope, -length)
+            residual.addcmul_(change, -length)
 
     def _project(self, x: Tensor) -> Tensor:
         return self._projector(x, self._views) if len(self._views) else self._data[:0].clone()

@@ -120,8 +120,8 @@ class Descent:
             del state, pull, part
             self._volume = self._pulls = self._move = self._volume.new_zeros(0)
             # The refiner lets the mean of a region be off by some tenths of a percent.
-            result = self.nodes().contiguous()
-            self.nodes().copy_(self._data_step.broad_error(result).add_(result).relu_())
+            self._data_step.mend_broadly(self.nodes())
+            self.nodes().relu_()
 
     def nodes(self) -> Tensor:
         """The field's table, as a volume."""

@@ -17,7 +17,7 @@ from ..scan import Scan
 from .presets import Preset
 from .settings import GridChoice, Settings
 
-_FREE_OPTIONS = ("device", "memory_limit")  # they change the result only by rounding
+_FREE_OPTIONS = ("device", "memory_limit")  # once the recipe is stored, they change only rounding
 
 # A scan is compared within rounding, not by a hash: another processor or thread count prepares
 # the same files to slightly different numbers, and must be able to resume.

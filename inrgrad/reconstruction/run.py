@@ -70,8 +70,8 @@ def reconstruct(
         weighted: trust each ray by the photons it received, for low-dose scans.
         progress: called after each step with (steps done, steps in all, loss).
         group: a `torch.distributed` process group, whose ranks divide the training of an INR.
-        prior: "tv", "none", or a `Prior`, which gets values in units of the object's typical
-            attenuation. By default the preset's.
+        prior: "learned", "tv", "none", or a `Prior`, which gets values in units of the object's
+            typical attenuation. By default held-out views choose between the first two.
         checkpoint: a file to which the training is saved as it goes and however it ends. If it
             exists, the run continues from it.
     """

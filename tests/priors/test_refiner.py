@@ -91,7 +91,7 @@ def test_the_weights_are_under_a_megabyte():
 
 def test_training_lowers_the_error_on_new_objects(tmp_path, monkeypatch):
     monkeypatch.setattr(training, "_SHAPES", {2: (32, 32)})
-    training.train(2, 50, tmp_path / "weights")
+    training.train(2, 50, tmp_path / "weights", faults=0.3)
     untrained, refiner = Refiner(2), Refiner(2)
     refiner.load_state_dict(safetensors.torch.load_file(tmp_path / "weights"))
 
@@ -99,7 +99,7 @@ def test_training_lowers_the_error_on_new_objects(tmp_path, monkeypatch):
     def error(network):
         torch.manual_seed(1)
         objects, chance = Objects((32, 32), seed=1), random.Random(1)
-        runs = [training.new_run(objects, chance) for _ in range(16)]
+        runs = [training.new_run(objects, chance, 0.3) for _ in range(16)]
         return training.advance(network, runs, 10, chance)[-1]
 
     assert error(refiner) < error(untrained) - 0.1

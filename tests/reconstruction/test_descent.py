@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from inrgrad.reconstruction.validation import Validation
 
 from benchmarks.cases import steel_wire
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, Scan, reconstruct
 from inrgrad.geometry.extent import default_grid
+from inrgrad.layer.ranks import Ranks
+from inrgrad.losses.ramp import Ramp
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
 from inrgrad.reconstruction import Settings, recipe
+from inrgrad.reconstruction.data_step import DataStep
+from inrgrad.reconstruction.descent import DescentRecipe
 from inrgrad.reconstruction.presets import Preset
 from inrgrad.reconstruction.recipe import recipe_for
+from inrgrad.reconstruction.trial import Trial
 from tests.cli.runs import PHANTOM
 from tests.measures import relative_error
 
@@ -68,16 +72,37 @@ def test_on_a_smooth_object_it_beats_total_variation_and_stays_near_in_heavy_noi
     assert relative_error(ours, truth) < ratio * relative_error(tv, truth)
 
 
-@pytest.mark.parametrize("noise", [0, 0.01])
-@pytest.mark.parametrize("size", [0.001, 0.004])
-def test_held_out_views_show_the_error_beside_the_noise(size, noise):
-    beam, truth = BEAM.select([2, 9]), Phantom(BODY).volume(GRID)
-    error = torch.nn.functional.avg_pool3d(torch.randn(1, 34, 66, 66), 3, 1)[0] * GRID.mask()
-    error *= size / error.square().mean().sqrt()
-    data = Projector(beam, GRID)(truth) + noise * torch.randn(beam.shape)
-    found, found_noise = Validation(beam, GRID, data)(truth + error)
-    assert 0.6 * size < found < 1.5 * size
-    assert noise * 0.9 <= found_noise < noise * 1.1 + 4 * size
+def test_the_response_is_that_of_the_whole_matrix():
+    grid, beam = Grid((12, 12), 1.0, fov=None), FanBeam(np.arange(5) * 72.0, 40, 1.0, 20, 40)
+    A, ramp = Projector(beam, grid), Ramp(beam, 1, 0.1)
+    columns = torch.stack([A(unit.view(12, 12)) for unit in torch.eye(144)])
+    filtered = ramp(columns).flatten(1)
+    values = torch.linalg.eigvalsh(columns.flatten(1) @ filtered.T)
+    step = DataStep(A, beam, torch.zeros(beam.shape), 1.0, 0.1, None, Ranks())
+    gain, mean, noise = step.response().tolist()
+    assert 0.9 * values[-1] < gain < 1.001 * values[-1]
+    assert mean == pytest.approx(float(values.mean()), rel=0.3)
+    assert noise == pytest.approx(float(filtered.norm()) / 12, rel=0.3)
+
+
+def test_a_long_run_stays_as_good_and_keeps_the_mean():
+    scan, truth = scan_of(BODY + INSERTS, 1e5), Phantom(BODY + INSERTS).volume(GRID, 3)
+    short, long = (
+        reconstruct(scan, GRID, steps=n, prior="learned", preset="fast").volume for n in (20, 80)
+    )
+    assert relative_error(long, truth) < 1.1 * relative_error(short, truth)
+    assert float(long.sum()) == pytest.approx(float(truth.sum()), rel=0.003)
+
+
+def test_held_out_views_ask_for_more_strength_where_the_noise_is_understated():
+    grid, beam = Grid((64, 64), 1.0), ParallelBeam(np.arange(60) * 3.0, 64, 1.0)
+    clean = Phantom([Blob((5, -3), (9, 7), 0.03), Blob((-12, 8), 3, 0.02)]).projections(beam)
+    trial = Trial.of(Scan(clean.float() + 0.02 * torch.randn(beam.shape), beam), grid, 0.02)
+    understated, overstated = (
+        trial.best_strength(DescentRecipe(steps=1, averaged=1, noise=noise, depth=None), True)[0]
+        for noise in (0.004, 0.3)
+    )
+    assert overstated < 1 < understated
 
 
 @pytest.fixture(scope="module")
@@ -136,7 +161,7 @@ def test_it_is_the_default_for_volumes_that_it_can_hold(tiny):
 
     grid = default_grid(tiny.geometry)
     assert default(grid) == default(Grid((256,) * 3, 1), preset="fast") == "learned"
-    assert default(Grid((501,) * 3, 1)) == default(Grid((64, 64), 1)) == "tv"
+    assert default(Grid((501,) * 3, 1)) == "tv"
     assert default(Grid((20, 40, 40), 0.5)) == "tv"  # finer than the pixels
     assert default(grid, model="siren") == "tv"
     assert default(grid, preset="paper") == default(grid, prior_weight=0) == "none"
@@ -165,7 +190,7 @@ def test_a_default_that_does_not_fit_gives_way_and_a_chosen_prior_does_not(tiny,
             real(geometry, grid, settings, preset), volume=10**10 * (preset.prior == "learned")
         )
 
-    monkeypatch.setattr(recipe, "tv_error_ratio", lambda *_: 2.0)
+    monkeypatch.setattr(Trial, "tv_error", lambda _: np.inf)
     assert recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu"))[1].prior == "learned"
     monkeypatch.setattr(recipe, "estimate", large_if_learned)
     assert recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu"))[1].prior == "tv"
