@@ -2,7 +2,8 @@
 
 import re
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from . import checks
 RUNTIME_BYTES = 370_000_000
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+# As the CUDA driver and the CUDA runtime put it. tiny-cuda-nn passes on the words of either.
+_EXHAUSTED = re.compile(r"CUDA_ERROR_OUT_OF_MEMORY|cuda\w*alloc.*out of memory", re.IGNORECASE)
 _SIZE = re.compile(
     r"\s*((?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE
 )
@@ -64,6 +67,20 @@ def capacity(device: torch.device) -> int:
         with suppress(OSError, ValueError):
             total = min(total, int(Path(path).read_text()))
     return total
+
+
+@contextmanager
+def foreign_allocations() -> Iterator[None]:
+    """Raise torch's own error where a library that allocates by itself runs out of GPU memory."""
+    try:
+        yield
+    except RuntimeError as error:
+        if isinstance(error, torch.cuda.OutOfMemoryError) or not _EXHAUSTED.search(str(error)):
+            raise
+        raise torch.cuda.OutOfMemoryError(
+            f"a library ran out of memory on the GPU, outside torch's allocator ({error}); "
+            "lower chunk_size or memory_limit, which leaves it more room"
+        ) from error
 
 
 def peak_memory() -> int:

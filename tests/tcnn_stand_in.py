@@ -3,7 +3,8 @@
 These behaviours are those of its Python binding: one flat float32 parameter that is cast to
 float16 at each call; batches padded to 256; a float16 output that is a strided view; the incoming
 gradient multiplied by 128 in float16; the parameter's gradient returned in float16 and divided
-there; no second derivative. Coordinates outside [0, 1] wrap. The network itself is a small one.
+there; no second derivative. Coordinates outside [0, 1] wrap. The network itself is a small one,
+but `FullSize` has as many parameters as the usual table.
 """
 
 import itertools
@@ -34,7 +35,7 @@ class NetworkWithInputEncoding(nn.Module):
         return self.compute(x, self.params)[:, : self.n_output_dims]
 
     def compute(self, x, params):
-        table, first, last = params.split(self.sizes)
+        table, first, last = params[: sum(self.sizes)].split(self.sizes)
         position, features = x * CELLS, 0
         strides = CELLS ** torch.arange(self.n_input_dims, device=x.device)
         for corner in itertools.product((0, 1), repeat=self.n_input_dims):
@@ -43,6 +44,12 @@ class NetworkWithInputEncoding(nn.Module):
             entry = (node.long() % CELLS * strides).sum(1)
             features = features + weight * table.view(-1, FEATURES)[entry]
         return (features @ first.view(FEATURES, WIDTH)).relu() @ last.view(WIDTH, -1)
+
+
+class FullSize(NetworkWithInputEncoding):
+    def __init__(self, n_input_dims):
+        super().__init__(n_input_dims, 1, {}, {})
+        self.params = nn.Parameter(torch.cat([self.params.detach(), torch.zeros(2**19 * 16 * 2)]))
 
 
 class _Half(torch.autograd.Function):

@@ -46,5 +46,8 @@ class _Part:
             product.addmm_(rows, rows.T, beta=_MEMORY)
         if renew:
             self._bases = [torch.linalg.eigh(p.double())[1].float() for p in self._products]
-            by_left, by_right = (self._bases[0].T @ left).square(), (right.T @ self._bases[1]).square()
+            by_left, by_right = (
+                (self._bases[0].T @ left).square(),
+                (right.T @ self._bases[1]).square(),
+            )
             self._power = by_left @ self._power @ by_right

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..memory import foreign_allocations
 from .call import Call
 from .derivative import Derivative
 from .geometry import GeometryGradient
@@ -41,6 +42,7 @@ class SampledProjection(torch.autograd.Function):
         return None, *run(ctx, *cotangents[:3])
 
 
+@foreign_allocations()
 def _gradients(
     call: Call,
     wanted: Sequence[bool],

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..geometry import Runs
+from ..memory import foreign_allocations
 from ..models.evaluation import Appetite, GridChunk, as_channels, at_time
 from .binding import Binding
 from .gradient import Gradient
@@ -42,7 +43,7 @@ class CalledINR:
     def of_whole(self, points: Tensor) -> Tensor:
         """The same at points that have their time."""
         condition = self.binding.arguments.get("condition")
-        with self.precision():
+        with self.precision(), foreign_allocations():
             values = self.module(points) if condition is None else self.module(points, condition)
         return as_channels(values, len(points))
 
@@ -80,7 +81,7 @@ class BatchedINR(CalledINR):
             with torch.no_grad():
                 values = chunk.in_batches(self.of_whole)
         else:
-            with self.precision():
+            with self.precision(), foreign_allocations():
                 values = chunk.evaluate(self.module)
         if values.shape[1] != self.appetite.channels:
             raise ValueError(

@@ -15,7 +15,7 @@ from .inr import CalledINR
 from .tiling import Tiling
 from .traits import Traits, shuffle
 
-_TRIAL_POINTS = 256  # on first use
+_TRIAL_POINTS = 512  # on first use; tiny-cuda-nn pads neither these nor half of them
 _WITNESS_POINTS = 32  # in every step
 
 

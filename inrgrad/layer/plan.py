@@ -130,5 +130,6 @@ class Job:
             weighing += (12 * value if read else 600 + 64 * value) * min(drawn, plan.piece)
         backward = (24 + value) * held + max(weighing, point * batch)
         chunks = max(forward, backward) + 52 * self.runs
+        chunks += 3 * appetite.call_bytes  # with its gradient, and a scaled copy of that
         chunks += projections // 16  # padding, and what the allocator keeps of the loss's chunks
         return Estimate(runtime_bytes(self.device), projections, model, volume, chunks)

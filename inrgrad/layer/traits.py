@@ -25,7 +25,7 @@ class Traits:
         with torch.inference_mode(False), inr.binding.running():
             with inr.explained(points):
                 # With a graph first, so that whatever the module caches has one.
-                appetite = Appetite.of(module, points.clone(), inr)
+                appetite = Appetite.of(module, points, inr)
             repeatable = points.is_meta or repeats(inr, points)
         conditioned = "condition" in inr.binding.arguments
         fused = points.is_cpu and not conditioned and grid_shortcut(module, points.device)

@@ -41,7 +41,7 @@ def saved_tensors(function: Callable[[], Tensor]) -> tuple[Tensor, list[Tensor]]
     saved: dict[int, Tensor] = {}
 
     def note(tensor: Tensor) -> Tensor:
-        saved[tensor.untyped_storage().data_ptr()] = tensor.detach()
+        saved[_storage_key(tensor)] = tensor.detach()
         return tensor.detach()
 
     try:
@@ -64,6 +64,11 @@ def saved_tensors(function: Callable[[], Tensor]) -> tuple[Tensor, list[Tensor]]
     return result, list(saved.values())
 
 
+def _storage_key(tensor: Tensor) -> int:
+    storage = tensor.untyped_storage()
+    return storage.data_ptr() or storage._cdata  # on the meta device every address is 0
+
+
 def bounded_part(inr: nn.Module) -> nn.Module | None:
     """The module that gets the INR's points, if it is known to cover only [0, 1]."""
     first = inr[0] if type(inr) is nn.Sequential and len(inr) else inr
@@ -78,6 +83,7 @@ class Appetite:
     channels: int
     point_bytes: int  # of activations, per point of a backward pass
     half: bool  # whether its backward pass may run in float16
+    call_bytes: int = 0  # that a call keeps however few its points, such as a cast of its table
 
     @classmethod
     def of(
@@ -85,14 +91,21 @@ class Appetite:
     ) -> "Appetite":
         """`run` calls the INR, if that takes more than points."""
         run = run or partial(call, inr)
-        owned = {t.untyped_storage().data_ptr() for t in (*inr.parameters(), *inr.buffers())}
-        with torch.enable_grad():
-            values, saved = saved_tensors(lambda: run(points))
-        held = [tensor for tensor in saved if tensor.untyped_storage().data_ptr() not in owned]
-        half = any(tensor.dtype == torch.float16 for tensor in (values, *held))
+        owned = {_storage_key(tensor) for tensor in (*inr.parameters(), *inr.buffers())}
+
+        def probe(count: int) -> tuple[int, int, bool]:
+            with torch.enable_grad():
+                values, saved = saved_tensors(lambda: run(points[:count].clone()))
+            held = [tensor for tensor in saved if _storage_key(tensor) not in owned]
+            half = any(tensor.dtype == torch.float16 for tensor in (values, *held))
+            return sum(tensor.nbytes for tensor in held), values.shape[1], half
+
+        many, few = len(points), len(points) // 2
+        first, channels, half = probe(many)
         half = half or any(hasattr(module, "loss_scale") for module in inr.modules())
-        size = sum(tensor.nbytes for tensor in held) // len(points)
-        return cls(values.shape[1], max(size, 256), half)
+        # A first call may also fill a cache, so the slope is that between two later ones.
+        slope = first // many if few < 2 else (probe(many)[0] - probe(few)[0]) // (many - few)
+        return cls(channels, max(slope, 256), half, max(0, first - max(slope, 0) * many))
 
     def points(self, budget: int) -> int:
         """How many points keep the activations within `budget` bytes."""

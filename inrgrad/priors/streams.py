@@ -103,5 +103,7 @@ def _cells(
         cells = torch.arange(math.prod(shape), dtype=torch.int32, device=device).view(shape)
         for axis, (size, (before, after)) in enumerate(zip(shape, margins, strict=True)):
             places = torch.arange(-before, size + after, device=device)
-            cells = cells.index_select(axis, places % size if periodic else places.clamp(0, size - 1))
+            cells = cells.index_select(
+                axis, places % size if periodic else places.clamp(0, size - 1)
+            )
         return cells.long()

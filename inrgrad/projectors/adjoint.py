@@ -13,7 +13,12 @@ TOLERANCE = 1e-3
 
 
 def warn_unless_adjoint(
-    projector: BaseProjector, name: str, fix: str, views: Tensor | None = None
+    projector: BaseProjector,
+    name: str,
+    fix: str,
+    views: Tensor | None = None,
+    tolerance: float = TOLERANCE,
+    device: torch.device | str = "cpu",
 ) -> None:
     """Compare ⟨Ax, Ax⟩ with ⟨x, AᵀAx⟩ on white noise, leaving torch's random state alone.
 
@@ -24,7 +29,7 @@ def warn_unless_adjoint(
         generator=torch.Generator().manual_seed(0),
         dtype=torch.float32,
         device="cpu",
-    )
+    ).to(device)
     y = projector(x, views)
     back = projector.T(y, views).mul_(x)
     direct, through_adjoint = float(y.square_().sum()), float(back.sum())
@@ -35,7 +40,7 @@ def warn_unless_adjoint(
             f"{name} projects the volume to all zeros; check that its rays pass through the grid"
         )
     gap = abs(through_adjoint / direct - 1)
-    if gap > TOLERANCE:
+    if gap > tolerance:
         warnings.warn(
             f"the backprojection of {name} is not the adjoint of its projection (relative gap "
             f"{gap:.1e} on noise), so gradients through it are biased; {fix}",

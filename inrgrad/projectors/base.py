@@ -1,9 +1,11 @@
 """What all projectors share: checks, batch dimensions, view subsets and autograd."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from .. import checks
@@ -62,6 +64,18 @@ class BaseProjector(nn.Module, ABC):
         picked = self._pick(views)
         checks.require_projection_shape(y.shape, self._shape_of(picked))
         return apply_linear(self, y, picked, True)
+
+    def _outside(self, device: torch.device) -> Tensor:
+        """Where the field of view is not, in a shape that broadcasts to the grid's."""
+        if device not in self._masks:
+            mask = self.grid.mask()
+            with torch.inference_mode(False):
+                self._masks[device] = ~(mask[:1] if mask.stride(0) == 0 else mask).to(device)
+        return self._masks[device]
+
+    @cached_property
+    def _masks(self) -> dict[torch.device, Tensor]:
+        return {}
 
     def _pick(self, views: Views | None) -> Tensor | None:
         return None if views is None else checks.view_indices(views, self.projection_shape[0])

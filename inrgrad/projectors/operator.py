@@ -69,7 +69,7 @@ class OperatorProjector(BaseProjector):
         warn_unless_adjoint(self, "this operator", "use a matched pair with the same scale")
 
     def _project(self, x: Tensor, views: Tensor | None) -> Tensor:
-        y = self._run(_FORWARD, x.where(self.grid.mask().to(x.device), 0), self.projection_shape)
+        y = self._run(_FORWARD, x.masked_fill(self._outside(x.device), 0), self.projection_shape)
         return y if views is None else y[views]
 
     def _backproject(self, y: Tensor, views: Tensor | None) -> Tensor:
@@ -78,7 +78,7 @@ class OperatorProjector(BaseProjector):
         else:
             full = y.new_zeros(self.projection_shape).index_add_(0, views.to(y.device), y)
         x = self._run(_ADJOINT, full, self.grid.shape)
-        return x.masked_fill_(~self.grid.mask().to(x.device), 0)
+        return x.masked_fill_(self._outside(x.device), 0)
 
     def _run(self, names: tuple[str, str], data: Tensor, shape: tuple[int, ...]) -> Tensor:
         result = _call(self.operator, names, data)

@@ -153,6 +153,14 @@ def test_a_wrong_output_is_named(output, error, message):
         call(output, torch.rand(5, 2))
 
 
+def test_the_appetite_parts_the_cost_of_a_call_from_that_of_a_point():
+    model = nn.Sequential(nn.Linear(2, 300), nn.Tanh(), nn.Linear(300, 500))
+    appetite = Appetite.of(
+        model, torch.rand(64, 2), lambda points: model[:2](points) @ (2 * model[2].weight.T)
+    )
+    assert (appetite.point_bytes, appetite.call_bytes) == (4 * (2 + 300), 4 * 300 * 500)
+
+
 def test_the_appetite_counts_activations_and_not_parameters():
     model = nn.Sequential(nn.Linear(2, 300), nn.Tanh(), nn.Linear(300, 3))
     appetite = Appetite.of(model, torch.rand(64, 2))

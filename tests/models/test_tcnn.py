@@ -1,11 +1,13 @@
 """tiny-cuda-nn as the INR: on a stand-in, and on the real one where that imports."""
 
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
 
 import inrgrad
+from inrgrad.layer.plan import Job
 from inrgrad.models.tcnn import tcnn_hash_grid
 from inrgrad.phantoms import forbild_problem
 from tests import tcnn_stand_in
@@ -88,6 +90,46 @@ def test_reconstruct_trains_it_on_data_of_any_scale(stand_in):
         result = inrgrad.reconstruct(scaled, grid, steps=60, model="tcnn", device="cpu")
         errors.append(relative_error(result.volume / factor, truth))
     assert max(errors) < 0.45 and abs(errors[0] - errors[1]) < 0.02
+
+
+def test_the_cast_of_a_full_table_is_a_cost_of_each_call_and_not_of_each_point(monkeypatch):
+    jobs, plan = [], Job.plan
+    monkeypatch.setattr(Job, "plan", lambda job, limit: jobs.append(job) or plan(job, limit))
+    cone = inrgrad.ConeBeam(torch.arange(120) * 3.0, (972, 768), 0.1496, sod=66, sdd=199)
+    A, network = inrgrad.Projector(cone, inrgrad.Grid((501,) * 3, 0.1)), tcnn_stand_in.FullSize(3)
+    inrgrad.INRProjection(network, A, 1 / 512).estimate_memory()
+    (job,) = jobs
+    assert job.appetite.call_bytes == pytest.approx(2 * len(network.params), rel=1e-3)
+    on_gpu = replace(job, device=torch.device("cuda")).plan(24 * 10**9)
+    assert job.voxels / on_gpu.batch < 240
+    assert 3 * job.appetite.call_bytes < on_gpu.estimate.chunks < 10**9
+
+
+@pytest.mark.parametrize("where", ["trial", "forward", "backward"])
+@pytest.mark.parametrize(
+    "words",
+    [
+        "gpu_memory.h:563 cuMemCreate(&handle, n, &prop, 0) failed: CUDA_ERROR_OUT_OF_MEMORY",
+        "Could not allocate memory: cudaMalloc(&rawptr, n) failed with error out of memory",
+        "FullyFusedMLP: insufficient shared memory available on the GPU",
+    ],
+    ids=["driver", "runtime", "another fault"],
+)
+def test_running_out_of_memory_raises_torchs_error(where, words):
+    network = tcnn_stand_in.NetworkWithInputEncoding(2, 1, {}, {})
+    layer, compute = inrgrad.INRProjection(network, inrgrad.Projector(*FAN)), network.compute
+    if where != "trial":
+        layer()
+
+    def failing(x, params):
+        if where != "backward" or torch.is_grad_enabled():
+            raise RuntimeError(words)
+        return compute(x, params)
+
+    network.compute = failing
+    with pytest.raises(RuntimeError, match=words[-20:]) as caught:
+        layer().sum().backward()
+    assert isinstance(caught.value, torch.cuda.OutOfMemoryError) == ("shared" not in words)
 
 
 def test_the_finest_level_has_the_resolution_asked_for(stand_in):
