@@ -10,7 +10,7 @@ namespace inrgrad {
 namespace {
 
 Kernels cuda_table() {
-  Kernels table{};  // the fused evaluations stay null: matrix products are torch's
+  Kernels table{};
   table.coordinates = gpu::coordinates;
   table.project_chunk = gpu::project_chunk;
   table.finish_projection = gpu::finish_projection;
@@ -20,6 +20,7 @@ Kernels cuda_table() {
   table.sample = gpu::sample;
   table.hash_encode = gpu::hash_encode;
   table.hash_encode_backward = gpu::hash_encode_backward;
+  table.evaluate_hash_grid = gpu::evaluate_hash_grid;
   table.pack = gpu::pack;
   table.unpack = gpu::unpack;
   return table;
@@ -38,6 +39,32 @@ void hash_encode_backward_exact(ContextArgs context, py::handle levels, py::hand
            call.floats("grad_table", grad_table, entries));
 }
 
+void hash_network(ContextArgs context, py::handle levels, py::handle table,
+                  std::vector<py::object> parameters, py::handle points, py::handle values) {
+  const Call call(context);
+  const HashTable hash = call.hash_table(levels, table, extent(points, 1));
+  const int64_t size = extent(points, 0);
+  call.run(gpu::hash_network, hash, call.floats("table", table, numel(table)),
+           call.mlp(parameters, hash.count * hash.features, 0.f),
+           call.floats("points", points, size * hash.ndim), size,
+           call.floats("values", values, size));
+}
+
+void hash_network_backward(ContextArgs context, py::handle levels, py::handle table,
+                           std::vector<py::object> parameters, py::handle points,
+                           py::handle grad_values, py::handle grad_features, py::handle grad_mlp) {
+  const Call call(context);
+  const HashTable hash = call.hash_table(levels, table, extent(points, 1));
+  const int64_t size = extent(points, 0), units = hash.count * hash.features;
+  const int64_t parts = extent(grad_mlp, 0), count = numel(parameters);
+  require(parts > 0, "the gradient needs at least one part");
+  call.run(gpu::hash_network_backward, hash, call.floats("table", table, numel(table)),
+           call.mlp(parameters, units, 0.f), call.floats("points", points, size * hash.ndim), size,
+           call.floats("grad_values", grad_values, size),
+           gpu::NetworkGradient{call.floats("grad_features", grad_features, size * units),
+                                call.floats("grad_mlp", grad_mlp, parts * count), parts, count});
+}
+
 // The newest CUDA that the driver supports, as 1000 major + 10 minor, or 0 if there is no driver.
 int driver_version() {
   int version = 0;
@@ -53,6 +80,8 @@ PYBIND11_MODULE(_cuda, module) {
   bind_geometry(module);
   module.attr("table") = cuda_table();
   module.def("hash_encode_backward_exact", hash_encode_backward_exact);
+  module.def("hash_network", hash_network);
+  module.def("hash_network_backward", hash_network_backward);
   module.def("driver_version", driver_version);
   module.attr("runtime_version") = CUDART_VERSION;
   module.attr("architectures") = INRGRAD_ARCHITECTURES;

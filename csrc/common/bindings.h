@@ -29,6 +29,11 @@ inline void require(bool condition, const std::string& message) {
 }
 
 inline int64_t numel(py::handle tensor) { return tensor.attr("numel")().cast<int64_t>(); }
+inline int64_t numel(const std::vector<py::object>& tensors) {
+  int64_t count = 0;
+  for (const py::object& tensor : tensors) count += numel(tensor);
+  return count;
+}
 inline int64_t extent(py::handle tensor, int axis) {
   return tensor.attr("size")(axis).cast<int64_t>();
 }
@@ -300,15 +305,13 @@ inline void bind_hash_network(py::class_<Kernels>& kernels) {
                 const HashTable hash = call.hash_table(levels, grad_table, extent(points, 1));
                 const int64_t size = extent(points, 0), units = hash.count * hash.features;
                 const int64_t padded = round_up(size, kPointBatch) * units;
-                int64_t count = 0;
-                for (const py::object& parameter : parameters) count += numel(parameter);
                 call.run(k.hash_network_backward, hash, call.mlp(parameters, units, 0.f),
                          call.floats("points", points, size * hash.ndim), size,
                          call.floats("features", features, padded),
                          call.floats("grad_values", grad_values, size),
                          call.floats("grad_features", grad_features, padded),
                          call.floats("grad_table", grad_table, numel(grad_table)),
-                         call.floats("grad_mlp", grad_mlp, count));
+                         call.floats("grad_mlp", grad_mlp, numel(parameters)));
               });
 }
 

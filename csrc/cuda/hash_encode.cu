@@ -8,17 +8,10 @@
 // which keeps that level's gradient in L2.
 #include <cfloat>
 
-#include "launch.h"
+#include "hash_features.h"
 
 namespace inrgrad::gpu {
 namespace {
-
-constexpr int kWarps = kThreads / kWarp;
-
-template <int kDim>
-__device__ __forceinline__ Cell cell_along_line(const Level& level, const float* point) {
-  return cell_of(point[along_axis(kDim)], level, along_axis(kDim));
-}
 
 // A block writes 32 points by 32 columns of the features.
 template <int kDim>

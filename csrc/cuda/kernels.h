@@ -44,4 +44,21 @@ struct ExactSums {
 void hash_encode_backward_exact(const Context&, const HashTable&, const float* points, int64_t size,
                                 const float* grad_features, const ExactSums&, float* grad_table);
 
+// hash_network.cu. The Mlp has one or two hidden ReLU layers, and no layer more inputs than this.
+constexpr int kMostUnits = 64;
+void evaluate_hash_grid(const Context&, const Runs&, Range, const float* axes, const HashTable&,
+                        const float* table, const Mlp&, float* values);
+void hash_network(const Context&, const HashTable&, const float* table, const Mlp&,
+                  const float* points, int64_t size, float* values);
+
+// hash_network_backward.cu
+struct NetworkGradient {
+  float* features;  // [points][levels * features]
+  float* mlp;       // [parts][parameters], to be summed: weight, bias, weight, ..., end to end
+  int64_t parts, parameters;
+};
+void hash_network_backward(const Context&, const HashTable&, const float* table, const Mlp&,
+                           const float* points, int64_t size, const float* grad_values,
+                           const NetworkGradient&);
+
 }  // namespace inrgrad::gpu

@@ -14,6 +14,7 @@ namespace inrgrad::gpu {
 
 constexpr int kWarp = 32;
 constexpr int kThreads = 256;  // per block, unless a kernel has a reason
+constexpr int kWarps = kThreads / kWarp;
 
 // Work is split until there are this many threads: twice what the largest GPUs hold at once. It is
 // a constant so that the order of a sum does not depend on the device.

@@ -47,6 +47,21 @@ struct Image {
   }
 };
 
+// Calls visit(i, overlap) for each [i, i + 1) that [low, high] touches, where 0 <= low < high.
+// Unlike for_each_column it counts in integers, since a conversion costs several additions.
+template <class Visit>
+__device__ __forceinline__ void for_each_cell(float low, float high, Visit&& visit) {
+  int32_t i = int32_t(low);
+  const float edge = float(i);
+  float rest = high - edge;
+  visit(i, fminf(rest, 1.f) - (low - edge));
+#pragma unroll 1  // there are seldom more than two
+  while (rest > 1.f) {
+    rest -= 1.f;
+    visit(++i, fminf(rest, 1.f));
+  }
+}
+
 // A thread's sums for kWindow consecutive columns of its row. Neighbouring lines shade the same
 // columns, so a pixel goes to global memory once for many of them, when the window slides off it.
 class Window {
@@ -56,18 +71,18 @@ class Window {
     for (int32_t col = 0; col < kWindow; ++col) slot(col) = 0.f;
   }
 
-  __device__ __forceinline__ void add(int32_t col, float value) {
-    if (col < left_ || col >= left_ + kWindow) {
-      const bool leftwards = col < left_;
-      const int32_t left = leftwards ? col : col - kWindow + 1;
-      release(leftwards ? max(left + kWindow, left_) : left_,
-              leftwards ? left_ + kWindow : min(left, left_ + kWindow));
-      left_ = left;
+  // Adds `height` times its overlap with [low, high] to each column.
+  __device__ __forceinline__ void add(float low, float high, float height) {
+    while (low < left_ || high > right_) {
+      slide_to(low < left_ ? floorf(low) : fminf(floorf(low), ceilf(high) - kWindow));
+      if (high <= right_) break;
+      add_within(low, right_, height);  // the shadow is wider than the window
+      low = right_;
     }
-    slot(col) += value;
+    add_within(low, high, height);
   }
 
-  __device__ __forceinline__ void flush() { release(left_, left_ + kWindow); }
+  __device__ __forceinline__ void flush() { release(left_, right_); }
 
  private:
   // Each lane keeps to its own bank.
@@ -75,16 +90,28 @@ class Window {
     return slots_[(col & (kWindow - 1)) * kOwners];
   }
 
-  __device__ __forceinline__ void release(int32_t begin, int32_t end) {
+  __device__ __forceinline__ void add_within(float low, float high, float height) {
+    for_each_cell(low, high, [&](int32_t col, float overlap) { slot(col) += overlap * height; });
+  }
+
+  __device__ __forceinline__ void slide_to(float left) {
+    const bool leftwards = left < left_;
+    release(leftwards ? fmaxf(left + kWindow, left_) : left_,
+            leftwards ? right_ : fminf(left, right_));
+    left_ = left, right_ = left + kWindow;
+  }
+
+  __device__ __forceinline__ void release(float begin, float end) {
 #pragma unroll 1
-    for (int32_t col = begin; col < end; ++col) {
+    for (int32_t col = int32_t(begin); col < int32_t(end); ++col) {
       if (slot(col) != 0.f) image_.add(row_, col, slot(col));
       slot(col) = 0.f;
     }
   }
 
   const Image& image_;
-  int32_t row_, left_ = 0;
+  int32_t row_;
+  float left_ = 0.f, right_ = kWindow;
   float* slots_;
 };
 
@@ -94,31 +121,59 @@ __device__ __forceinline__ Range own_part(Range range) {
   return {range.begin + begin, range.size * (blockIdx.y + 1) / gridDim.y - begin};
 }
 
-// Adds to one row what it sees of a line whose values start at `line`.
-__device__ __forceinline__ void add_line(const LineShadow& shadow, const float* line, float row,
-                                         int32_t cols, Window& window) {
-  if (!(shadow.first < row + 1.f && row < shadow.last)) return;
-  float sum = 0.f;
-  for_each_column(shadow.depth_at(row), shadow.depth_at(row + 1.f),
-                  int32_t(shadow.top - shadow.bottom),
-                  [&](float voxel, float share) { sum += share * line[int32_t(voxel)]; });
-  const Box<float> box = shadow.in_row(row, cols);
-  sum *= box.height;
-  for_each_column(box.low, box.high, cols,
-                  [&](float col, float overlap) { window.add(int32_t(col), overlap * sum); });
-}
+// What a row needs of a LineShadow, in three wide reads of shared memory.
+struct alignas(16) Line {
+  float v, w, bottom, length;
+  float col, slope, half, height;  // the last two per unit of a Row's rate
+  const float* values;
+
+  static __device__ __forceinline__ Line of(const LineShadow& shadow, const float* values) {
+    const Band<float>& band = shadow.band;
+    const float length = shadow.first < shadow.last ? shadow.top - shadow.bottom : 0.f;
+    const float half = 0.5f * band.spread * band.inverse;
+    const float height = band.inverse * shadow.inverse_spread;
+    return {band.v, band.w, shadow.bottom, length, band.col, band.slope, half, height, values};
+  }
+};
+
+// LineShadow's depth_at and in_row for one row and many lines. A Band's dv and dw are the view's,
+// so all that divides is the same for every line.
+struct Row {
+  float lower, upper, middle, inverse_lower, inverse_upper, rate, cols;
+
+  __device__ __forceinline__ Row(const View& view, const Panel& panel, int32_t row)
+      : lower(float(row)), upper(lower + 1.f), middle(lower + 0.5f), cols(float(panel.cols)) {
+    const float dv = view.v[2], dw = view.w[2];
+    inverse_lower = 1.f / (dv - lower * dw);
+    inverse_upper = 1.f / (dv - upper * dw);
+    rate = dv - middle * dw;
+  }
+
+  __device__ __forceinline__ void add(const Line line, Window& window) const {
+    const float from = fmaxf((lower * line.w - line.v) * inverse_lower - line.bottom, 0.f);
+    const float to = fminf((upper * line.w - line.v) * inverse_upper - line.bottom, line.length);
+    const float col = line.col + line.slope * middle;
+    const float low = fmaxf(col - rate * line.half, 0.f);
+    const float high = fminf(col + rate * line.half, cols);
+    if (!(from < to && low < high)) return;
+    float sum = 0.f;
+    for_each_cell(from, to, [&](int32_t i, float share) { sum += share * __ldg(line.values + i); });
+    window.add(low, high, sum * rate * line.height);
+  }
+};
 
 // blockIdx.x is (view, strip of kOwners rows). The block finds each line's shadow once, in shared
 // memory, and every thread then walks the lines.
 //
 // In a view that looks along z, runs have no band for a shadow. Its voxels are scattered one by
 // one, or if the order matters, walked as lines of one voxel.
-__global__ void __launch_bounds__(kOwners)
+//
+// Asking for only four resident blocks keeps the assembler from spilling registers to fit eight.
+__global__ void __launch_bounds__(kOwners, 4)
     project_lines(Runs runs, Range range, const float* __restrict__ values, Detector detector,
                   int32_t strips, bool ordered, float* accumulator) {
   __shared__ float slots[kWindow * kOwners];
-  __shared__ LineShadow shadows[kStaged];
-  __shared__ int64_t places[kStaged];
+  __shared__ Line shadows[kStaged];
 
   const int64_t index = blockIdx.x / strips;
   const View view = detector.views[index];
@@ -142,9 +197,8 @@ __global__ void __launch_bounds__(kOwners)
   }
   if (strip >= panel.rows) return;
 
-  // A spare thread's row is off the detector, where no shadow reaches.
-  const int32_t row = flip(view, panel, owner);
-  Window window(image, row, slots + threadIdx.x);
+  const Row row(view, panel, flip(view, panel, owner));
+  Window window(image, flip(view, panel, owner), slots + threadIdx.x);
   const Pieces pieces(runs, part);
   const int64_t lines = whole_runs ? pieces.count() : part.size;
   for (int64_t done = 0; done < lines; done += kStaged) {
@@ -153,13 +207,12 @@ __global__ void __launch_bounds__(kOwners)
       const int64_t i = done + threadIdx.x;
       const Piece piece =
           whole_runs ? pieces.at(i) : Piece{runs.voxel(part.begin + i), 1, part.begin + i};
-      shadows[threadIdx.x] = LineShadow::of(view, panel, lattice, piece.first, piece.length);
-      places[threadIdx.x] = piece.ordinal - range.begin;
+      const LineShadow shadow = LineShadow::of(view, panel, lattice, piece.first, piece.length);
+      shadows[threadIdx.x] = Line::of(shadow, values + (piece.ordinal - range.begin));
     }
     __syncthreads();  // the shadows are written
-    for (int32_t i = 0; i < staged; ++i) {
-      add_line(shadows[i], values + places[i], float(row), panel.cols, window);
-    }
+    const Line* end = shadows + (owner < panel.rows ? staged : 0);
+    for (const Line* line = shadows; line != end; ++line) row.add(*line, window);
     __syncthreads();  // the shadows are read
   }
   window.flush();

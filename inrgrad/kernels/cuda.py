@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from types import ModuleType
@@ -14,9 +14,10 @@ from torch import Tensor
 from ..geometry import Runs
 from . import self_check
 from .interface import Detector
-from .native import NativeKernels
+from .native import NativeKernels, shaped_like
 
 _REINSTALL = "install inrgrad again from its source with `INRGRAD_CUDA=1 pip install .`."
+_MOST_UNITS = 64  # kMostUnits of csrc/cuda/kernels.h
 
 _verdicts: dict[torch.device, NativeKernels | None] = {}
 _lock = threading.Lock()  # autograd has a thread for each device
@@ -73,6 +74,37 @@ class CudaKernels(NativeKernels):
             self.module.hash_encode_backward_exact(
                 context, levels, points, grad_features, largest, sums, grad_table
             )
+
+    def fuses(self, mlp: Sequence[Tensor], hashed: bool) -> bool:
+        narrow = all(weight.shape[1] <= _MOST_UNITS for weight in mlp[::2])
+        return hashed and len(mlp) in (4, 6) and narrow
+
+    def hash_network(
+        self, levels: Tensor, table: Tensor, mlp: Sequence[Tensor], points: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Backward encodes the points again, so what it needs is the table."""
+        values = table.new_empty((len(points), 1))
+        self.module.hash_network(self.context(table.device), levels, table, mlp, points, values)
+        return values, table
+
+    def hash_network_backward(
+        self,
+        levels: Tensor,
+        mlp: Sequence[Tensor],
+        points: Tensor,
+        kept: Tensor,
+        grad_values: Tensor,
+        grad_table: Tensor,
+    ) -> list[Tensor]:
+        parts = min(len(points) // 128 + 1, 512)  # one to a block, which takes 32 points at a time
+        sums = kept.new_empty((parts, sum(tensor.numel() for tensor in mlp)))
+        grad_features = kept.new_empty((len(points), len(levels) * kept.shape[1]))
+        self.module.hash_network_backward(
+            self.context(kept.device), levels, kept, mlp, points, grad_values, grad_features, sums
+        )
+        if len(grad_table):
+            self.hash_encode_backward(levels, points, grad_features, grad_table)
+        return shaped_like(mlp, sums.sum(0))
 
 
 def cuda_kernels(device: torch.device) -> NativeKernels | None:

@@ -116,13 +116,14 @@ class NativeKernels:
         context = self.context(points.device)
         self.table.hash_encode_backward(context, levels, points, grad_features, grad_table)
 
+    def fuses(self, mlp: Sequence[Tensor], hashed: bool) -> bool:
+        """Whether the kernels below take `mlp`, on a hash encoding or else on plane waves."""
+        return mlp[0].is_cpu
+
     def hash_network(
         self, levels: Tensor, table: Tensor, mlp: Sequence[Tensor], points: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """A hash grid and its ReLU `mlp` at `points`, and the features that backward needs.
-
-        On the CPU only.
-        """
+        """A hash grid and its ReLU `mlp` at `points`, and the tensor that backward needs."""
         padded = len(points) + -len(points) % self.table.point_batch
         features = table.new_empty(padded * len(levels) * table.shape[1])
         values = table.new_empty((len(points), 1))
@@ -135,17 +136,16 @@ class NativeKernels:
         levels: Tensor,
         mlp: Sequence[Tensor],
         points: Tensor,
-        features: Tensor,
+        kept: Tensor,
         grad_values: Tensor,
         grad_table: Tensor,
     ) -> list[Tensor]:
         """Add to `grad_table`, and return the gradients of `mlp`."""
-        sizes = [tensor.numel() for tensor in mlp]
-        flat = features.new_empty(sum(sizes))
-        grads = grad_values, torch.empty_like(features), grad_table, flat
+        flat = kept.new_empty(sum(tensor.numel() for tensor in mlp))
+        grads = grad_values, torch.empty_like(kept), grad_table, flat
         context = self.context(points.device)
-        self.table.hash_network_backward(context, levels, mlp, points, features, *grads)
-        return [grad.view_as(tensor) for grad, tensor in zip(flat.split(sizes), mlp, strict=True)]
+        self.table.hash_network_backward(context, levels, mlp, points, kept, *grads)
+        return shaped_like(mlp, flat)
 
     def evaluate_hash_grid(
         self,
@@ -157,10 +157,7 @@ class NativeKernels:
         table: Tensor,
         mlp: Sequence[Tensor],
     ) -> Tensor:
-        """A hash grid and its ReLU `mlp` (weight, bias, weight, ...) on consecutive voxels.
-
-        On the CPU only.
-        """
+        """A hash grid and its ReLU `mlp` (weight, bias, weight, ...) on consecutive voxels."""
         values = axes.new_empty(size)
         context = self.context(axes.device)
         self.table.evaluate_hash_grid(context, _fov(runs), begin, axes, levels, table, mlp, values)
@@ -178,15 +175,17 @@ class NativeKernels:
         mlp: Sequence[Tensor],
         omega: float,
     ) -> Tensor:
-        """An `mlp` of plane waves on consecutive voxels; see csrc/common/kernels.h.
-
-        On the CPU only.
-        """
+        """An `mlp` of plane waves on consecutive voxels; see csrc/common/kernels.h."""
         values = factors.new_empty(size)
         context = self.context(factors.device)
         waves = factors, cosines, coefficients, basis
         self.table.evaluate_waves(context, _fov(runs), begin, *waves, mlp, omega, values)
         return values
+
+
+def shaped_like(tensors: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
+    parts = flat.split([tensor.numel() for tensor in tensors])
+    return [part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]
 
 
 def _fov(runs: Runs) -> tuple[Any, ...]:

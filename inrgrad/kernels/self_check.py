@@ -7,6 +7,7 @@ the footprint: upright, tilted and curved, each line axis, swapped and flipped.
 import math
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -14,7 +15,9 @@ from torch import Tensor
 
 from ..geometry import Runs
 from .interface import Detector, Draw, Kernels
+from .native import NativeKernels
 from .twins import TWIN
+from .twins.hash_grid import hash_network
 
 TOLERANCE = 1e-4  # relative; rounding in float32 gives about 1e-6
 
@@ -27,7 +30,7 @@ _Results = Iterator[tuple[str, Tensor]]
 def mismatches(kernels: Kernels, device: torch.device) -> dict[str, float]:
     """The relative error of each kernel that is further from its twin than rounding explains."""
     found = {}
-    with torch.no_grad(), torch.device("cpu"):
+    with torch.no_grad(), torch.device("cpu"), torch.autocast("cpu", enabled=False):
         for ndim in (2, 3):
             pairs = zip(_results(kernels, device, ndim), _expected(ndim), strict=True)
             for (name, got), (_, expected) in pairs:
@@ -67,6 +70,37 @@ def _results(kernels: Kernels, device: torch.device, ndim: int) -> _Results:
     yield "hash_encode", kernels.hash_encode(levels, entries, points)
     kernels.hash_encode_backward(levels, points, random(45, 4), entries)
     yield "hash_encode_backward", entries
+    for widths in [(4, 5, 1), (4, 19, 17, 1), (4, 37, 61, 1)]:  # one for each size of kernel
+        shapes = [shape for a, b in pairwise(widths) for shape in [(b, a), (b,)]]
+        mlp = [random(*shape) - 0.4 for shape in shapes]
+        yield from _network_results(kernels, runs, levels, random(dense + hashed, 2), mlp, random)
+
+
+def _network_results(
+    kernels: Kernels,
+    runs: Runs,
+    levels: Tensor,
+    table: Tensor,
+    mlp: list[Tensor],
+    random: Callable[..., Tensor],
+) -> _Results:
+    chunk = runs, 5, 45, random(sum(runs.shape))
+    points, slopes = kernels.coordinates(*chunk), random(45, 1)
+    if isinstance(kernels, NativeKernels):
+        on_grid = kernels.evaluate_hash_grid(*chunk, levels, table, mlp)
+        values, kept = kernels.hash_network(levels, table, mlp, points)
+        grads = [torch.zeros_like(table)]
+        grads += kernels.hash_network_backward(levels, mlp, points, kept, slopes, grads[0])
+    else:
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = [tensor.clone().requires_grad_() for tensor in (table, *mlp)]
+            values = hash_network(levels.clone(), leaves[0], leaves[1:], points.clone())
+            grads = list(torch.autograd.grad(values, leaves, slopes.clone()))
+        on_grid = values = values.detach()
+    yield "evaluate_hash_grid", on_grid.flatten()
+    yield "hash_network", values
+    for grad in grads:
+        yield "hash_network_backward", grad
 
 
 def _voxel_results(kernels: Kernels, runs: Runs, random: Callable[..., Tensor]) -> _Results:

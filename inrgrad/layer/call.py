@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..memory import foreign_allocations
 from .gradient import Gradient
 from .step import Step
 from .times import Times
@@ -26,6 +27,7 @@ class Call:
     def tensors(self) -> list[Tensor]:
         return [tensor for witness in self.witnesses for tensor in witness.binding.tensors]
 
+    @foreign_allocations()
     def project(self, tensors: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
         """What `Step.project` returns. Of several frames, nothing the size of a volume is kept."""
         with ExitStack() as stack:

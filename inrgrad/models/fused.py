@@ -1,4 +1,4 @@
-"""The parts of a built-in model, as the fused CPU kernels take them."""
+"""The parts of a built-in model, as the fused kernels take them."""
 
 from dataclasses import dataclass
 
@@ -18,8 +18,13 @@ class FusedMlp:
     omega: float  # of the sine activations, or 0 for ReLUs
 
     @classmethod
-    def of(cls, mlp: nn.Module, points: Tensor, *others: Tensor) -> "FusedMlp | None":
-        """None unless the kernels compute exactly `mlp`, and can read it and these tensors."""
+    def of(
+        cls, mlp: nn.Module, points: Tensor, *others: Tensor, hashed: bool = False
+    ) -> "FusedMlp | None":
+        """None unless the kernels compute exactly `mlp`, and can read it and these tensors.
+
+        It follows a hash encoding if `hashed`, and otherwise plane waves.
+        """
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return None
         if torch._C._are_functorch_transforms_active() or type(mlp) is not nn.Sequential:
@@ -30,13 +35,14 @@ class FusedMlp:
         omega = omegas.pop()
         if 2 * len(linear) - 1 != len(layers) or omega is None or omegas:
             return None
-        if not points.is_cpu or not runs_as_written(mlp, points.device):
-            return None
         parameters = [tensor for layer in linear for tensor in (layer.weight, layer.bias)]
-        if not all(map(_is_readable, (points, *others, *parameters))) or len(parameters[-1]) != 1:
+        readable = all(_is_readable(t, points.device) for t in (points, *others, *parameters))
+        if not readable or len(parameters[-1]) != 1:
             return None
         kernels = kernels_for(points)
-        if not isinstance(kernels, NativeKernels):
+        if not isinstance(kernels, NativeKernels) or not kernels.fuses(parameters, hashed):
+            return None
+        if not runs_as_written(mlp, points.device):
             return None
         return cls(kernels, [tensor.contiguous() for tensor in parameters], omega)
 
@@ -47,7 +53,8 @@ def _omega(activation: nn.Module) -> float | None:
     return 0.0 if type(activation) is nn.ReLU else None
 
 
-def _is_readable(tensor: Tensor | None) -> bool:
-    """Whether its numbers lie in float32 in CPU memory; those of a tensor subclass may not."""
-    plain = tensor is not None and type(tensor) in (Tensor, nn.Parameter)
-    return plain and tensor.is_cpu and tensor.dtype == torch.float32  # type: ignore[union-attr]
+def _is_readable(tensor: Tensor | None, device: torch.device) -> bool:
+    """Whether its numbers lie in float32 on `device`; those of a tensor subclass may not."""
+    if tensor is None or type(tensor) not in (Tensor, nn.Parameter):
+        return False
+    return tensor.device == device and tensor.dtype == torch.float32

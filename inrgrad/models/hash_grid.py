@@ -68,7 +68,7 @@ class HashGrid(Network):
     def forward(self, points: Tensor) -> Tensor:
         self._require_points(points)
         table = self._checked_table()
-        mlp = None if points.requires_grad else FusedMlp.of(self.mlp, points, table)
+        mlp = None if points.requires_grad else FusedMlp.of(self.mlp, points, table, hashed=True)
         if mlp is None or mlp.omega:
             return self.mlp(hash_encode(self.layout, table, points))
         return HashNetwork.apply(
@@ -78,7 +78,7 @@ class HashGrid(Network):
     def evaluate_grid(self, chunk: GridChunk) -> Tensor | None:
         """`forward` on consecutive voxels in one kernel, or None if there is none for this case."""
         table = self._checked_table()
-        mlp = FusedMlp.of(self.mlp, chunk.axes, table)
+        mlp = FusedMlp.of(self.mlp, chunk.axes, table, hashed=True)
         # The kernel goes along the grid's lines, which a time after two axes would replace.
         if (
             mlp is None

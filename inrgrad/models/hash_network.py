@@ -1,19 +1,19 @@
-"""A hash grid and its ReLU perceptron as one differentiable step, on the CPU kernels."""
+"""A hash grid and its ReLU perceptron as one differentiable step, on the fused kernels."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ..kernels.hash_ops import hash_encode, require_levels_fit
 from ..kernels.native import NativeKernels
 from ..kernels.pages import fresh_zeros
+from ..kernels.twins.hash_grid import perceptron
 from .fusion import running_gradient
 
 
 class HashNetwork(torch.autograd.Function):
-    """Keeps only the encoding for backward, which computes the hidden layers again, in cache."""
+    """Keeps at most the encoding for backward, which computes the hidden layers again."""
 
     @staticmethod
     def forward(
@@ -25,14 +25,14 @@ class HashNetwork(torch.autograd.Function):
         *mlp: Tensor,
     ) -> Tensor:
         require_levels_fit(levels, table.shape)
-        values, features = kernels.hash_network(levels, table, mlp, points)
+        values, kept = kernels.hash_network(levels, table, mlp, points)
         ctx.kernels = kernels
-        ctx.save_for_backward(levels, points, features, table, *mlp)
+        ctx.save_for_backward(levels, points, kept, table, *mlp)
         return values
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        levels, points, features, table, *mlp = ctx.saved_tensors
+        levels, points, kept, table, *mlp = ctx.saved_tensors
         if torch.is_grad_enabled():
             return None, None, None, *_with_graph(levels, points, table, mlp, grad)
         total = running_gradient(table)
@@ -40,7 +40,7 @@ class HashNetwork(torch.autograd.Function):
             total = table.new_empty((0, table.shape[1]))
         grad_table = fresh_zeros(table, table.shape) if total is None else total
         grad_mlp = ctx.kernels.hash_network_backward(
-            levels, mlp, points, features, grad.contiguous(), grad_table
+            levels, mlp, points, kept, grad.contiguous(), grad_table
         )
         return None, None, None, grad_table if total is None else None, *grad_mlp
 
@@ -50,9 +50,7 @@ def _with_graph(
 ) -> list[Tensor | None]:
     """The same gradients from torch, so that they can be differentiated again."""
     table, *mlp = inputs = [t.view_as(t) for t in (table, *mlp)]  # tied weights count once each
-    values = functional.linear(hash_encode(levels, table, points), mlp[0], mlp[1])
-    for weight, bias in zip(mlp[2::2], mlp[3::2], strict=True):
-        values = functional.linear(values.relu(), weight, bias)
+    values = perceptron(hash_encode(levels, table, points), mlp)
     wanted = [tensor for tensor in inputs if tensor.requires_grad]
     grads = iter(torch.autograd.grad(values, wanted, grad, create_graph=True))
     return [next(grads) if tensor.requires_grad else None for tensor in inputs]

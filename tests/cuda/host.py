@@ -19,6 +19,7 @@ ROOT = HERE.parents[1]
 BUILD = ROOT / "build" / "cuda-host"
 _VARIABLE = "INRGRAD_HOST_MODULE"
 _SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+_CONTRACTING = ["-O2", "-mfma", "-ffp-contract=fast"]
 # With --capture=sys, a sanitizer's last words are not lost in pytest's buffer.
 PYTEST_OPTIONS = ["-q", "--capture=sys", "-p", "no:cacheprovider"]
 
@@ -47,25 +48,32 @@ def runtimes():
     return paths if all(os.path.isabs(path) for path in paths) else None
 
 
-def build_module(folder, csrc=CSRC):
+def has_fused_multiply_add():
+    cpuinfo = Path("/proc/cpuinfo")
+    return cpuinfo.exists() and "fma" in cpuinfo.read_text().split()
+
+
+def build_module(folder, csrc=CSRC, contracted=False):
+    """Under the sanitizers, or else `contracted`: with fused multiply-adds, as nvcc builds it."""
+    name, flags = ("_cuda-fma", _CONTRACTING) if contracted else ("_cuda", _SANITIZERS)
     shim = [f"-I{HERE / 'shim'}", "-Wno-unknown-pragmas"]
     plain = [*compiler(), "-std=c++17", "-O1", "-fPIC", "-fvisibility=hidden", "-Wall", *shim]
     units = [
-        Unit(source.stem, source, [*plain, "-g1", *_SANITIZERS, "-x", "c++"])
+        Unit(source.stem + name, source, [*plain, "-g1", *flags, "-x", "c++"])
         for source in sorted((csrc / "cuda").glob("*.cu"))
     ]
     units.append(Unit("shim", HERE / "shim" / "shim.cpp", plain))
     units.append(module_unit(["the host"], [*shim, "-O0"]))
-    build(units, _SANITIZERS, folder / "_cuda.so", folder)
-    return folder / "_cuda.so"
+    build(units, flags, folder / f"{name}.so", folder)
+    return folder / f"{name}.so"
 
 
-def environment(module):
+def environment(module, sanitized=True):
     """That of a process in which the tests run on `module`."""
     return {
         **os.environ,
         _VARIABLE: str(module),
-        "LD_PRELOAD": " ".join(runtimes()),
+        "LD_PRELOAD": " ".join(runtimes()) if sanitized else "",
         "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:detect_stack_use_after_return=0",
         "CUDA_VISIBLE_DEVICES": "",
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",

@@ -38,8 +38,15 @@ _BY_FILE = {
     "project.cu": [
         ("project_pixels", "step <= high", "step < high"),
         ("project_pixels", "pixel >= detector.count", "pixel > detector.count"),
-        ("project_lines", "max(left + kWindow, left_)", "max(left + kWindow + 1, left_)"),
-        ("project_lines", "piece.ordinal - range.begin;", "piece.ordinal - part.begin;"),
+        ("project_lines", "fmaxf(left + kWindow, left_)", "fmaxf(left + kWindow + 1, left_)"),
+        (
+            "project_lines",
+            "of(shadow, values + (piece.ordinal - range.begin))",
+            "of(shadow, values)",
+        ),
+        ("project_lines", "add_within(low, right_, height);", ""),
+        ("project_lines", "owner < panel.rows ? staged : 0", "staged"),
+        ("project_lines", "1.f / (dv - upper * dw)", "inverse_lower"),
         ("project_lines", "i += strips * kOwners", "i += kOwners + 1"),
         ("project_lines", "1, part.begin + i}", "1, part.begin + done}"),
         ("project_lines", "const int64_t index = blockIdx.x / strips", "const int64_t index = 0"),
@@ -67,6 +74,18 @@ _BY_FILE = {
         ("spread", "offset >= width", "offset > width"),
         ("add_fixed_sums", "i >= fixed.exact.size", "i > fixed.exact.size"),
     ],
+    "hash_network.cu": [
+        ("evaluate", "__syncthreads();  // the weights are loaded", ""),
+        ("evaluate", "runs.voxel(begin + i)", "runs.voxel(i)"),
+        ("evaluate", "i += int64_t(gridDim.x) * kThreads", "i += points.size"),
+        ("evaluate", "width <= 16 ", "width <= 17 "),
+    ],
+    "hash_network_backward.cu": [
+        ("differentiate_network", "top + lane < size ? grad_values[i] : 0.f", "grad_values[i]"),
+        ("differentiate_network", "features, false)", "features, true)"),
+        ("differentiate_network", "__syncthreads();  // the inputs are read", ""),
+        ("differentiate_network", "__syncthreads();  // the features' gradients are read", ""),
+    ],
     "pieces.h": [("backproject_lines", "task += gridDim.x", "task += gridDim.x + 1")],
 }
 # The tests that must notice an error in each file, as pytest's -k takes them.
@@ -74,7 +93,10 @@ _TESTS = {
     "voxels.cu": "coordinates",
     "project.cu": "test_projection",
     "backproject.cu": "test_backprojection or beyond_32_bits",
+    "table_gradient.cu": "test_table_gradient",
     "hash_encode.cu": "hash",
+    "hash_network.cu": "hash_network",
+    "hash_network_backward.cu": "hash_network",
     "pieces.h": "test_backprojection",
 }
 _MOST_SECONDS = 120  # of processor time for one trial: an error may make a loop endless

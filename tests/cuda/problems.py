@@ -52,6 +52,10 @@ _PROBLEMS = {
         _cone([20, 200], (141, 133), (0.2, 0.2)),
         Grid((9, 5, 6), (1.8, 3.3, 2.9), fov=None),
     ),
+    "cone, shadows wider than a window": lambda: (
+        _cone([20, 200], (9, 151), (2.0, 0.15)),
+        Grid((3, 3, 4), (1.8, 3.3, 3.9), fov=None),
+    ),
     "cone, holes": lambda: (_cone(), Grid((10, 9, 11), 1.5, fov=_holes(10, 9, 11))),
     "tilted": lambda: (_moved(roll=11, nod=7, lean=9), _VOLUME),
     "flipped": lambda: (_moved(roll=173), _VOLUME),

@@ -15,6 +15,7 @@ from inrgrad.kernels.interface import Detector, Draw
 from inrgrad.kernels.twins import TWIN
 from inrgrad.kernels.twins.footprint import BLUR
 from inrgrad.kernels.twins.voxels import voxels_of
+from inrgrad.models.evaluation import GridChunk
 from inrgrad.priors import TotalVariation
 from tests.cuda.problems import NAMES, assert_same_gradient, projector
 from tests.measures import relative_error
@@ -175,6 +176,96 @@ def test_hash_encoding(kernels, gpu, ordered, dim, levels, features):
     assert_matches(got, expected)
 
 
+def network(dim, **sizes):
+    sizes = {"base_resolution": 2, "max_resolution": 29, "table_size": 150, "levels": 3} | sizes
+    model = inrgrad.HashGrid(dim, **sizes)
+    torch.nn.init.normal_(model.table)
+    return model
+
+
+def in_float64(model, points):
+    exact = copy.deepcopy(model).cpu().double()
+    return exact, exact(points.cpu().double())
+
+
+NETWORKS = {
+    "the default preset's": (3, {"levels": 6, "width": 16, "depth": 1}),
+    "the usual": (3, {"levels": 16, "base_resolution": 16, "max_resolution": 512}),
+    "one unit": (2, {"levels": 1, "features": 1, "width": 1}),
+    "odd": (2, {"levels": 11, "features": 3, "width": 17}),
+    "widest": (2, {"levels": 2, "features": 32, "width": 64, "depth": 1}),
+    "timed": (4, {"width": 33}),
+}
+
+
+@either_order
+@pytest.mark.parametrize("name", NETWORKS)
+def test_hash_network(kernels, gpu, ordered, name):
+    dim, sizes = NETWORKS[name]
+    model = network(dim, **sizes, table_size=2**19 if name == "the usual" and not ordered else 1100)
+    points, slopes = torch.rand(293, dim) * 1.2 - 0.1, torch.randn(293, 1)
+    exact, expected = in_float64(model, points)
+    with use_kernels(replace(kernels, ordered=ordered)):
+        got = model.to(gpu)(points.to(gpu))
+        got.backward(slopes.to(gpu))
+    expected.backward(slopes.double())
+    assert "HashNetwork" in got.grad_fn.name()
+    assert_matches(got.detach(), expected.detach())
+    for ours, twin in zip(model.parameters(), exact.parameters(), strict=True):
+        assert_matches(ours.grad, twin.grad)
+
+
+@pytest.mark.parametrize(("name", "dim"), [("fan, holes", 2), ("cone, holes", 3), ("tilted", 4)])
+def test_hash_network_on_the_grid(kernels, gpu, name, dim):
+    (runs, _), _ = placed(name, gpu)
+    model, axes = network(dim, width=9).to(gpu), torch.rand(sum(runs.shape), device=gpu)
+    chunk = GridChunk(runs, 7, min(runs.count - 9, 700), axes, time=axes[3] if dim == 4 else None)
+    with use_kernels(kernels):
+        got, points = model.evaluate_grid(chunk), chunk.coordinates()
+    assert_matches(got, in_float64(model, points)[1].detach())
+
+
+def test_hash_network_on_more_points_than_threads(kernels, gpu):
+    model, points = network(2, levels=1, width=2, depth=1), torch.rand(2**19 + 300, 2)
+    with torch.no_grad():
+        expected = model(points)
+        with use_kernels(kernels):
+            assert_matches(model.to(gpu)(points.to(gpu)).cpu(), expected)
+
+
+def test_hash_network_with_a_frozen_table_no_points_or_a_nan(kernels, gpu):
+    model, points = network(3, width=8).to(gpu), torch.rand(40, 3, device=gpu)
+    model.table.requires_grad_(False)
+    exact, expected = in_float64(model, points)
+    expected.sum().backward()
+    with use_kernels(kernels):
+        (model(points).sum() + model(points[:0]).sum()).backward()
+        assert_matches(model.mlp[0].weight.grad, exact.mlp[0].weight.grad)
+        assert model(points).isfinite().all() and model.table.grad is None
+        model.table.fill_(torch.nan)
+        assert model(points).isnan().all()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: network(3, width=65),
+        lambda: network(3, levels=13, features=5),
+        lambda: network(3, depth=0),
+        lambda: network(3, depth=3, width=8),
+        lambda: inrgrad.Siren(3, width=8, depth=2),
+        lambda: inrgrad.FourierMLP(3, frequencies=4, width=8, depth=2),
+    ],
+)
+def test_other_networks_are_left_to_torch(kernels, gpu, make):
+    (runs, _), _ = placed("cone, holes", gpu)
+    model, chunk = make().to(gpu), GridChunk(runs, 0, 20, torch.rand(sum(runs.shape), device=gpu))
+    with use_kernels(kernels):
+        assert model.evaluate_grid(chunk) is None
+        got, points = chunk.evaluate(model), chunk.coordinates()
+    assert_matches(got, in_float64(model, points)[1].detach())
+
+
 def spread(kernels, gpu, layout, table, points, grad):
     sums = torch.zeros_like(table, device=gpu)
     kernels.hash_encode_backward(layout.to(gpu), points.to(gpu), grad.to(gpu), sums)
@@ -214,11 +305,14 @@ def test_ordered_sums_are_the_same_every_time(kernels, gpu, name):
     (runs, detector), _ = placed(name, gpu)
     ordered, values = replace(kernels, ordered=True), torch.randn(runs.count, device=gpu)
     problem = hash_problem(len(runs.shape), 3, 2, 300)
+    model = network(len(runs.shape), width=8).to(gpu)
 
     def results():
         data, back = project(ordered, runs, detector, values), torch.zeros_like(values)
         ordered.backproject_chunk(runs, 0, detector, data, back)
-        return data, back, spread(ordered, gpu, *problem)
+        with use_kernels(ordered):
+            grads = torch.autograd.grad(model(problem[2].to(gpu)).sum(), list(model.parameters()))
+        return data, back, spread(ordered, gpu, *problem), *grads
 
     assert all(map(torch.equal, results(), results()))
 
@@ -278,7 +372,8 @@ def test_the_whole_layer(kernels, gpu, name, sampling, options):
     A = projector(name)
     inr = inrgrad.HashGrid(A.grid.ndim, levels=3, base_resolution=3, max_resolution=17, width=8)
     torch.nn.init.normal_(inr.table)
-    inr.mlp.register_forward_hook(lambda *_: None)  # turns off the CPU's fused kernels on the host
+    if name == "tilted":
+        inr.mlp.register_forward_hook(lambda *_: None)  # which leaves the perceptron to torch
     views, prior = slice(0, None, 2), TotalVariation(0.1) if sampling == "importance" else None
     data = torch.randn(A.projection_shape)[views]
 

@@ -4,7 +4,7 @@ The meta device stands in for one. It holds no values, so reading one back fails
 its tensors with the CPU's.
 """
 
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from unittest.mock import Mock
 
 import pytest
@@ -12,8 +12,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import inrgrad
-from inrgrad.kernels.dispatch import use_kernels
-from inrgrad.kernels.native import NativeKernels
+from benchmarks.gpu.traffic import on_meta
 from inrgrad.priors import TotalVariation
 from tests.cuda.problems import projector
 from tests.priors.examples import Hessian
@@ -49,14 +48,11 @@ def no_waiting(device):
 
 
 @pytest.fixture(params=["meta", "cuda"] if torch.cuda.is_available() else ["meta"])
-def where(request, monkeypatch):
+def where(request):
     if request.param == "cuda":
         yield "cuda"
         return
-    # The meta device has no autocast, and kernels that do nothing suit tensors that hold nothing.
-    monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: False)
-    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
-    with use_kernels(NativeKernels("idle", Mock())):
+    with on_meta(Mock()):  # kernels that do nothing suit tensors that hold nothing
         yield "meta"
 
 

@@ -118,17 +118,16 @@ def test_the_cast_of_a_full_table_is_a_cost_of_each_call_and_not_of_each_point(m
 def test_running_out_of_memory_raises_torchs_error(where, words):
     network = tcnn_stand_in.NetworkWithInputEncoding(2, 1, {}, {})
     layer, compute = inrgrad.INRProjection(network, inrgrad.Projector(*FAN)), network.compute
-    if where != "trial":
-        layer()
+    z = None if where == "trial" else layer()
 
     def failing(x, params):
-        if where != "backward" or torch.is_grad_enabled():
+        if where != "backward" or torch.is_grad_enabled():  # as it is in the stand-in's backward
             raise RuntimeError(words)
         return compute(x, params)
 
     network.compute = failing
     with pytest.raises(RuntimeError, match=words[-20:]) as caught:
-        layer().sum().backward()
+        z.sum().backward() if where == "backward" else layer()
     assert isinstance(caught.value, torch.cuda.OutOfMemoryError) == ("shared" not in words)
 
 

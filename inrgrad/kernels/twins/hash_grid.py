@@ -8,10 +8,11 @@ each such line is hashed.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 _LOW_32 = 0xFFFFFFFF
 _ORDERS = {2: (0, 1), 3: (2, 0, 1), 4: (2, 0, 1, 3)}  # of the axes, with the lines' first
@@ -35,6 +36,18 @@ def hash_encode_backward(
     for entries, weights in _corners(levels, points):
         shares = (weights[..., None] * grad).flatten(0, 1)
         grad_table.index_add_(0, entries.flatten(), shares.to(grad_table.dtype))
+
+
+def hash_network(levels: Tensor, table: Tensor, mlp: Sequence[Tensor], points: Tensor) -> Tensor:
+    """A ReLU perceptron (weight, bias, weight, ...) on the encoding. Autograd goes back."""
+    return perceptron(hash_encode(levels, table, points), mlp)
+
+
+def perceptron(values: Tensor, mlp: Sequence[Tensor]) -> Tensor:
+    values = functional.linear(values, mlp[0], mlp[1])
+    for weight, bias in zip(mlp[2::2], mlp[3::2], strict=True):
+        values = functional.linear(values.relu(), weight, bias)
+    return values
 
 
 def _corners(levels: Tensor, points: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -41,6 +41,10 @@ template <class T>
 T max(T a, T b) {
   return a > b ? a : b;
 }
+template <class T>
+T __ldg(const T* address) {
+  return *address;
+}
 #define sinpif(x) float(sin(M_PI * (x)))
 #define cospif(x) float(cos(M_PI * (x)))
 inline float __saturatef(float x) { return min(max(x, 0.f), 1.f); }

@@ -1,0 +1,1 @@
+"""What to run on a GPU, and what can be counted without one."""
