@@ -135,7 +135,10 @@ def fastest_chunk(model: nn.Module, points: Tensor) -> int:
 
 
 class Baseline:
-    """Trains `model` with Adam to lower `loss(projections)`. `fraction=None` is plain autodiff."""
+    """Trains `model` with Adam to lower `loss(projections)`. `fraction=None` is plain autodiff.
+
+    LEAP and every array are on the model's device.
+    """
 
     def __init__(
         self,
@@ -152,15 +155,19 @@ class Baseline:
         self.model, self.grid, self.loss, self.fraction = model, grid, loss, fraction
         self.optimizer = torch.optim.Adam(model.parameters(), lr=lr, fused=True)
         self.leapct = to_leap(geometry, grid)
-        self.leapct.set_gpu(-1)
+        device = next(model.parameters()).device
+        if device.type == "cuda" and not self.leapct.number_of_gpus():
+            raise RuntimeError("this build of LEAP finds no GPU")
+        self.leapct.set_gpu(device.index if device.type == "cuda" else -1)
         self.leapct.set_volumeDimensionOrder(XYZ)
-        self.x, self.v = torch.zeros(grid.shape[::-1]), torch.zeros(grid.shape[::-1])
-        self.z = torch.zeros(geometry.shape)
+        self.x, self.v = (torch.zeros(grid.shape[::-1], device=device) for _ in range(2))
+        self.z = torch.zeros(geometry.shape, device=device)
 
         inside = _reversed(grid.mask())
-        self.voxels = inside.flatten().nonzero()[:, 0]
+        self.voxels = inside.flatten().nonzero()[:, 0].to(device)
         points = inside.nonzero().float().sub_((torch.tensor(inside.shape) - 1) / 2)
-        self.points = points.mul_(torch.tensor(grid.spacing[::-1]) / max(grid.extent)).add_(0.5)
+        points.mul_(torch.tensor(grid.spacing[::-1]) / max(grid.extent)).add_(0.5)
+        self.points = points = points.to(device)
         self.count = len(points) if fraction is None else max(1, round(fraction * len(points)))
         self.chunk = min(chunk, len(points)) if chunk else fastest_chunk(model, points)
         self.network = torch.compile(model, dynamic=False) if compiled else model
@@ -168,7 +175,7 @@ class Baseline:
             with torch.no_grad():
                 self.network(self.points[: self.chunk])
             sample = self.points[torch.randint(len(points), (self.count,))]  # has a step's strides
-            self.network(sample).view(-1).backward(torch.ones(self.count))
+            self.network(sample).view(-1).backward(sample.new_ones(self.count))
 
     def step(self) -> float:
         self.optimizer.zero_grad()
@@ -184,11 +191,17 @@ class Baseline:
         if self.fraction is None:
             values.backward(self.v.view(-1)[self.voxels])
         else:
-            drawn = torch.randint(len(self.points), (self.count,))
+            drawn = torch.randint(len(self.points), (self.count,), device=self.v.device)
             weights = self.v.view(-1)[self.voxels[drawn]] * (len(self.points) / self.count)
             self.network(self.points[drawn]).view(-1).backward(weights)
         self.optimizer.step()
         return loss.item()
+
+    def require_working(self) -> None:
+        """Take a step, and raise if LEAP left zeros: on a GPU it reports no failure."""
+        self.step()
+        if not (self.z.any() and self.v.any()):
+            raise RuntimeError("LEAP computed only zeros; it may have printed why")
 
     def volume(self) -> Tensor:
         """The model on the grid, as `[z, y, x]` or `[y, x]`."""

@@ -1,7 +1,7 @@
 """The machine instructions that `project_lines` spends on one line of voxels in one detector row.
 
-It needs nvcc and nvdisasm, and no GPU. The figure is the shortest way once round the loop over lines
-that reads so many voxels and adds to so many columns, so it leaves out sliding the window.
+It needs nvcc and nvdisasm, and no GPU. The figure is the shortest way once round the loop over
+lines that reads so many voxels and adds to so many columns, so it leaves out sliding the window.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """The launches and the memory traffic of a `HashGrid` step on a GPU, counted without one.
 
-The step runs on torch's meta device, at the sizes that it would choose for a GPU. Each operator that
-computes something is one launch, which reads each argument once and writes each result once.
+The step runs on torch's meta device, at the sizes that it would choose for a GPU. Each operator
+that computes something is one launch, which reads each argument once and writes each result once.
 """
 
 from collections import Counter

@@ -1,7 +1,7 @@
 """Peak memory of training steps with FLS and Adam, each in a process of its own.
 
-On a GPU it gives torch's counters and the driver's. Without one it gives the process's resident
-memory. The cases are:
+On a GPU it gives torch's counters and the driver's, and compares the driver's, which alone see LEAP
+and tiny-cuda-nn. Without one it gives the process's resident memory. The cases are:
 
   fan      the paper's Table 1: FORBILD's scan, against autodiff and Algorithm 1 on LEAP
   walnut   the paper's 3D problem, 501³ voxels and 120 views of 972 × 768
@@ -11,9 +11,9 @@ memory. The cases are:
 
 import argparse
 import statistics
-from collections.abc import Callable, Iterator
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from textwrap import shorten
 from typing import Any
 
 import torch
@@ -59,11 +59,17 @@ class Run:
 
 def training(run: Run, scan: Problem, **sizes: int) -> tuple[Callable[[], object], int | None]:
     """A step, and the layer's estimate of its peak."""
-    model = new_model(run.model, scan.grid.ndim, **sizes).to(run.device)
+    model = new_model(run.model, scan.grid.ndim, **sizes)
+    model = (plain(model) if run.method == ON_LEAP else model).to(run.device)
     loss = data_loss(scan, scan.data().to(run.device))
     if run.method == ON_LEAP:
+        # Small enough to leave the peak to the arrays, and on a GPU large enough to keep it busy.
+        bits = 12 if run.device == "cpu" else 18 if run.model == "tcnn" else 16
         task = scan.geometry, scan.grid, loss, scan.fraction
-        return Baseline(plain(model), *task, chunk=1 << 12, lr=1e-4).step, None
+        baseline = Baseline(model, *task, chunk=1 << bits, lr=1e-4)
+        if run.device != "cpu":
+            baseline.require_working()
+        return baseline.step, None
     if run.method != AUTODIFF:
         layer = new_layer(model, scan, path=run.method)
         return adam_step(model, layer, loss), layer.estimate_memory().total
@@ -83,17 +89,19 @@ def measure(run: Run) -> dict[str, Any]:
         sizes = {"max_resolution": 16, "levels": 2} if run.model == "HashGrid" else {}
         training(run, problem(run.problem, 0.02), **sizes)[0]()
         idle = resident_bytes()
-        figures = _train(run)
+        step, estimate = training(run, run.scan())
+        figures = {"estimate": estimate, "time": _step_time(step, run.steps)}
         return figures | {"peak": peak_bytes(), "working": peak_bytes() - idle}
-    with gpu_peaks() as peaks:
-        figures = _train(run)
-    return figures | peaks | {"peak": peaks["allocated"], "working": peaks["allocated"]}
+    with gpu_peaks() as peaks:  # asking the driver takes time, so these steps are not timed
+        step, estimate = training(run, run.scan())
+        step(), step()  # the second has Adam's moments
+    figures = {"estimate": estimate, "time": _step_time(step, run.steps)}
+    return figures | peaks | {"peak": peaks["allocated"], "working": peaks["driver"]}
 
 
-def _train(run: Run) -> dict[str, Any]:
-    step, estimate = training(run, run.scan())
-    seconds = [time_once(step) for _ in range(run.steps)]
-    return {"estimate": estimate, "time": statistics.median(seconds[1:] or seconds)}
+def _step_time(step: Callable[[], object], steps: int) -> float:
+    seconds = [time_once(step) for _ in range(steps)]
+    return statistics.median(seconds[1:] or seconds)
 
 
 def comparisons(case: str, arguments: argparse.Namespace, report: Report) -> Iterator[list[Run]]:
@@ -113,15 +121,13 @@ def comparisons(case: str, arguments: argparse.Namespace, report: Report) -> Ite
 
 
 def _peers(run: Run, report: Report) -> Iterator[str]:
-    if run.device != "cpu":  # a GPU survives running out of memory, so autodiff is simply tried
-        yield AUTODIFF
-        return
-    scan = run.scan()
-    if run.problem == "walnut":
+    scan, cpu = run.scan(), run.device == "cpu"
+    if cpu and run.problem == "walnut":
         report.note("Skipped LEAP on the walnut: its CPU projector refuses that size of voxel.")
     elif report.has("LEAP", "leapctype"):
         yield ON_LEAP
-    if reason := oversized_graph(new_model(run.model, scan.grid.ndim), scan):
+    # A GPU survives running out of memory, so there autodiff is simply tried.
+    if cpu and (reason := oversized_graph(new_model(run.model, scan.grid.ndim), scan)):
         report.note(f"Skipped autodiff with {run.model} on {scan}: {reason}.")
     else:
         yield AUTODIFF
@@ -135,19 +141,24 @@ def row_of(run: Run, figures: dict[str, Any]) -> dict[str, Any]:
     row |= {f"{title} (MB)": round(figures[key] / 1e6) for title, key in columns.items()}
     estimate = figures["estimate"]
     row["estimate over peak"] = estimate and estimate / figures["peak"]
-    return row
+    return row | {"step (s)": figures["time"]}
 
 
-def main() -> None:
+def parse_arguments(
+    description: str | None, cases: Iterable[str], steps: int
+) -> argparse.Namespace:
     gpu = torch.cuda.is_available()
-    options = parser(__doc__, cases=CASES, models=(*BUILT_IN, *["tcnn"] * gpu))
-    options.add_argument("--steps", type=int, choices=range(1, 101), default=2, metavar="N")
+    options = parser(description, cases=cases, models=(*BUILT_IN, *["tcnn"] * gpu))
+    options.add_argument("--steps", type=int, choices=range(1, 101), default=steps, metavar="N")
     devices = ["cuda", "cpu"] if gpu else ["cpu"]
     options.add_argument("--device", choices=devices, default=devices[0])
     arguments = options.parse_args()
-    if arguments.device == "cpu" and "tcnn" in arguments.models:
-        arguments.models.remove("tcnn")
-    report = Report("memory", arguments)
+    if arguments.device == "cpu":
+        arguments.models = [model for model in arguments.models if model != "tcnn"]
+    return arguments
+
+
+def tabulate(arguments: argparse.Namespace, report: Report) -> None:
     if arguments.device == "cpu":
         report.note("No GPU was used: these figures are the resident memory of a CPU process.")
     for case in arguments.cases:
@@ -156,9 +167,10 @@ def main() -> None:
             for run in group:
                 try:
                     figures = in_new_process(measure, run)
-                except (torch.cuda.OutOfMemoryError, MemoryError, BrokenProcessPool) as error:
+                except Exception as error:  # each library has its own way to run out of memory
                     what = f"{run.method} with {run.model} on {run.scan()}"
-                    report.note(f"Did not finish: {what} ({type(error).__name__}).")
+                    why = shorten(f"{type(error).__name__}: {error}", 300)
+                    report.note(f"Did not finish: {what} ({why}).")
                     continue
                 row = row_of(run, figures)
                 for key in CASES[case]:
@@ -166,6 +178,12 @@ def main() -> None:
                     row[f"{key} over the first"] = ratio
                 report.add(row, **figures)
                 first = figures if run is group[0] else first
+
+
+def main() -> None:
+    arguments = parse_arguments(__doc__, CASES, steps=2)
+    report = Report("memory", arguments)
+    tabulate(arguments, report)
     report.finish()
 
 

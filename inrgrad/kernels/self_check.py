@@ -84,7 +84,7 @@ def _network_results(
     mlp: list[Tensor],
     random: Callable[..., Tensor],
 ) -> _Results:
-    chunk = runs, 5, 45, random(sum(runs.shape))
+    chunk = runs, 5, 45, torch.cat([random(size).sort().values for size in runs.shape[::-1]])
     points, slopes = kernels.coordinates(*chunk), random(45, 1)
     if isinstance(kernels, NativeKernels):
         on_grid = kernels.evaluate_hash_grid(*chunk, levels, table, mlp)

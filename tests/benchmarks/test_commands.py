@@ -12,8 +12,11 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import process, timing
+from benchmarks import process, report, timing
+from benchmarks.gpu import instructions
 from benchmarks.memory import steps as memory
+from build_support.cuda import find_nvcc
+from build_support.ninja_build import CSRC
 
 
 @pytest.fixture
@@ -105,6 +108,61 @@ def test_memory_says_that_it_is_the_processs_and_names_what_did_not_fit(
     result = run("memory.steps --cases fan tenfold --models Siren --scale 0.04 --device cpu")
     assert [row["method"] for row in result["rows"]] == ["streamed", "autodiff", "streamed"]
     assert "CPU process" in result["notes"][0] and "22×22×22" in result["notes"][-1]
+
+
+def test_the_survey_checks_measures_and_goes_on_past_any_failure(run, without_leap, monkeypatch):
+    def here(work, case):
+        if (case.model, case.method) == ("Siren", "streamed"):
+            raise RuntimeError("cuMemCreate failed: CUDA_ERROR_OUT_OF_MEMORY")
+        return work(case)
+
+    monkeypatch.setattr(memory, "in_new_process", here)
+    result = run("gpu.survey --cases fan --models Siren FourierMLP --scale 0.04 --device cpu")
+    checks = {row["check"]: row["status"] for row in result["rows"] if "check" in row}
+    assert list(checks) == ["cpu", "cuda", "leap", "tcnn"] and checks["cpu"] == "ok"
+    timed = [(row["model"], row["method"]) for row in result["rows"] if row.get("step (s)")]
+    assert timed == [("Siren", "autodiff"), ("FourierMLP", "streamed"), ("FourierMLP", "autodiff")]
+    assert any("with Siren" in note and "OUT_OF_MEMORY" in note for note in result["notes"])
+
+
+def test_on_a_gpu_the_papers_own_set_up_has_a_row(run, monkeypatch):
+    def measured(_, case):
+        if case.method == "autodiff":
+            raise torch.cuda.OutOfMemoryError
+        sizes = dict.fromkeys(["peak", "working", "reserved", "driver"], 10**9)
+        return sizes | {"estimate": None, "time": 1.0}
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda: "a stand-in")
+    monkeypatch.setattr(report, "find_spec", lambda name: name)
+    monkeypatch.setattr(memory, "in_new_process", measured)
+    result = run("memory.steps --cases fan walnut --models tcnn")
+    assert [row["method"] for row in result["rows"]] == ["streamed", "Algorithm 1 on LEAP"] * 2
+    assert ["Did not finish: autodiff" in note for note in result["notes"]] == [True, True]
+
+
+def test_fusing_leaves_a_tenth_of_the_launches_and_of_the_traffic(run):
+    network, projector, loss = run("gpu.traffic")["rows"]
+    assert network["torch's layers: GB"] > 200 and network["torch's layers: launches"] > 1500
+    assert network["fused: launches"] < 20 and projector["fused: launches"] < 10
+    # No less than writing each voxel's value.
+    assert 0.39 < network["fused: GB"] < 25 - loss["fused: GB"]
+
+
+@pytest.mark.skipif(not (find_nvcc() and shutil.which("nvdisasm")), reason="no nvcc or nvdisasm")
+def test_the_projectors_loop_stays_short():
+    listing = instructions.machine_code(CSRC / "cuda" / "project.cu", 89)
+    code = instructions.instructions_of(listing, "project_lines")
+    assert instructions.shortest_round(code, voxels=2, columns=3) < 110
+
+
+def test_a_round_counts_inner_loops_as_often_as_they_run_and_skips_what_it_can():
+    lines = [".L_x_0:", "FADD R1, R1, 1", ".L_x_1:", "LDG.E R2, [R4.64]", "@P0 BRA `(.L_x_1)"]
+    lines += [".L_x_2:", "@P1 BRA `(.L_x_3)", "STS [R3], RZ", "NOP", ".L_x_3:", "STS [R3], R2"]
+    lines += ["@P2 BRA `(.L_x_2)", "@P3 BRA `(.L_x_0)", "EXIT"]
+    listing = "\n".join(line if line[0] == "." else f"  /*00a0*/  {line} ;" for line in lines)
+    code = instructions.instructions_of(f"\n.text.other:\n.text.kernel:\n{listing}", "kernel")
+    assert instructions.shortest_round(code, voxels=2, columns=3) == 1 + 2 * 2 + 3 * 3 + 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can reset a process's peak")

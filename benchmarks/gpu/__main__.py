@@ -1,0 +1,5 @@
+import sys
+
+from benchmarks.gpu.survey import main
+
+sys.exit(main())
