@@ -84,12 +84,13 @@ def test_a_step_waits_for_nothing(where, name, sampling, path, prior):
 
 
 @pytest.mark.parametrize("kind", ["fan", "curved cone", "tilted and rolled", "matrices"])
-def test_a_geometry_on_the_device_is_learned_with_no_wait(where, kind):
+@pytest.mark.parametrize("path", ["auto", "streamed"])
+def test_a_geometry_on_the_device_is_learned_with_no_wait(where, kind, path):
     given = arguments(kind)
     geometry = beam(kind, **given)
     A = inrgrad.Projector(geometry, subject(geometry.ndim)[0])
     inr = inrgrad.HashGrid(A.grid.ndim, levels=2, max_resolution=20, width=8).to(where)
-    layer = inrgrad.INRProjection(inr, A)
+    layer = inrgrad.INRProjection(inr, A, path=path)
     for tensor in given.values():  # a beam cannot be built from tensors that hold no values
         torch.utils.swap_tensors(tensor, tensor.detach().to(where).requires_grad_())
     layer([0]).sum().backward()

@@ -76,14 +76,14 @@ class Returns(nn.Module):
 @pytest.mark.parametrize(
     ("inr", "error", "message"),
     [
-        (Returns(lambda x: x.T), ValueError, r"returned shape \(2, 256\) for 256 points"),
-        (Returns(lambda x: x[..., None]), ValueError, r"returned shape \(256, 2, 1\)"),
+        (Returns(lambda x: x.T), ValueError, r"returned shape \(2, 341\) for 341 points"),
+        (Returns(lambda x: x[..., None]), ValueError, r"returned shape \(341, 2, 1\)"),
         (Returns(torch.sum), ValueError, r"returned shape \(\)"),
         (Returns(lambda x: (x, x)), TypeError, "one floating-point tensor, got tuple"),
         (Returns(lambda x: x > 0), TypeError, "got torch.bool"),
-        (Returns(lambda x: x.new_ones(256)), ValueError, r"returned shape \(256,\) for 3\d+ "),
+        (Returns(lambda x: x.new_ones(341)), ValueError, r"returned shape \(341,\) for 170 "),
         (model("hash", 3), ValueError, "dim must be the number of the grid's axes"),
-        (model("user", 3), RuntimeError, r"the INR failed on points of shape \(256, 2\)"),
+        (model("user", 3), RuntimeError, r"the INR failed on points of shape \(341, 2\)"),
         (model("user", 2).bfloat16(), TypeError, "keep it in float32"),
     ],
 )

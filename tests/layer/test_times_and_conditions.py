@@ -184,7 +184,7 @@ def test_a_condition_that_is_overwritten_before_backward_is_refused():
         ({"times": 1.7e9 + np.arange(7)}, ValueError, "can hardly tell apart; subtract the first"),
         ({"times": range(7), "return_volume": True}, ValueError, "a volume for each of the times"),
         ({"times": 0, "condition": 3}, TypeError, "condition must be a tensor, got int"),
-        ({}, RuntimeError, r"failed on points of shape \(256, 2\)"),
+        ({}, RuntimeError, r"failed on points of shape \(341, 2\)"),
     ],
 )
 def test_bad_calls(call, error, message):
@@ -193,7 +193,7 @@ def test_bad_calls(call, error, message):
 
 
 def test_a_network_with_no_place_for_the_time_is_told_so():
-    with pytest.raises(RuntimeError, match=r"shape \(256, 3\), with the time last"):
+    with pytest.raises(RuntimeError, match=r"shape \(341, 3\), with the time last"):
         INRProjection(model("user", 2), projector(2))(times=0.5)
     with pytest.raises(ValueError, match=r"HashGrid\(dim=3\) .* plus one for a time"):
         INRProjection(model("hash", 3), projector(3)).volume(time=0.5)
