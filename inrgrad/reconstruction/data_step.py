@@ -85,14 +85,15 @@ class DataStep:
         if not len(residual):
             misfit, slope = residual.new_zeros(()), residual.new_zeros(self._projector.grid.shape)
             return self._ranks.sum(misfit), self._ranks.sum(slope)
-        weights = None
+        roots = None
         if self._depth is not None:  # rays through air are capped, or they would rule the steps
-            weights = (self._depth - self._data[self._own]).clamp_(max=0).exp_()
+            roots = (self._depth - self._data[self._own]).clamp_(max=0).div_(2).exp_()
+            residual = residual * roots
         zeros = residual.new_zeros(()).expand_as(residual)
         with torch.enable_grad():
-            misfit = self._loss(residual.requires_grad_(), zeros, self._views, weights=weights)
+            misfit = self._loss(residual.requires_grad_(), zeros, self._views)
         (residual,) = torch.autograd.grad(misfit, residual)
-        slope = self._projector.T(residual, self._views)
+        slope = self._projector.T(residual if roots is None else residual.mul_(roots), self._views)
         return self._ranks.sum(misfit.detach()), self._ranks.sum(slope)
 
 

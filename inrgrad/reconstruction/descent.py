@@ -84,6 +84,10 @@ class Descent:
 
     def prepare(self, step: int) -> tuple[float, float]:
         """The step's loss, and a number that is finite if its gradient is. Changes no state."""
+        loss, check = self._find_pull().tolist()
+        return loss, check
+
+    def _find_pull(self) -> Tensor:
         gain, trace, noise = (
             self._data_step.response() if self._response is None else self._response
         )
@@ -93,8 +97,7 @@ class Descent:
         gain = gain.maximum(steepness / (2 * misfit).clamp(min=1e-30))
         self._next = slope.mul_(-1 / gain), torch.stack([gain, trace, noise])
         loss = misfit / (gain * self._field.support.runs.count)
-        loss, check = torch.stack([loss, steepness]).tolist()
-        return loss, check
+        return torch.stack([loss, steepness])
 
     def commit(self, step: int) -> None:
         (pull, self._response), recipe = self._next, self._recipe

@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import inrgrad
 from benchmarks.gpu.traffic import on_meta
 from inrgrad.priors import TotalVariation
+from inrgrad.reconstruction.descent import Descent, DescentRecipe, node_field
 from tests.cuda.problems import projector
 from tests.priors.examples import Hessian
 from tests.projectors.learned_beams import arguments, beam, subject
@@ -97,3 +98,22 @@ def test_a_geometry_on_the_device_is_learned_with_no_wait(where, kind, path):
     with no_waiting(where):
         layer([3, 1]).square().sum().backward()
     assert all(tensor.grad.device.type == where for tensor in given.values())
+
+
+@pytest.mark.parametrize("name", ["fan, truncated", "tilted"])
+def test_the_learned_priors_steps_wait_only_to_report_the_loss(where, name):
+    A = projector(name)
+    scan = inrgrad.Scan(torch.rand(A.projection_shape), A.geometry)
+    settings = Mock(seed=0, torch_device=lambda: where, build_projector=inrgrad.Projector)
+    recipe = DescentRecipe(steps=3, averaged=2, noise=0.01, depth=1.0)
+    descent = Descent(scan, node_field(A.grid, A.grid, 1.0).to(where), recipe, settings, None)
+    descent.restore({"descent.response": torch.ones(3)})  # a run finds it once, and waits for it
+
+    def step(index):
+        assert descent._find_pull().device.type == where
+        descent.commit(index)
+
+    step(0)
+    with no_waiting(where):
+        step(1)
+        step(2)
