@@ -13,7 +13,7 @@ from ..losses import LevelledLeastSquares
 from ..projectors.base import BaseProjector
 
 _LANCZOS_STEPS = 6  # which come within a tenth; a gain a third too low lets streaks oscillate
-_BROAD_STEPS = 2
+_BROAD_STEPS = 3
 
 
 class DataStep:
@@ -66,17 +66,21 @@ class DataStep:
             [gain.to(noise), matrix[0, 0].to(noise), (noise / grid.runs.count).sqrt()]
         )
 
-    def mend_broadly(self, x: Tensor) -> None:
-        """Short steps down the unfiltered term, which reach only features as broad as the grid."""
+    def mend_broadly(self, x: Tensor, noise: float) -> None:
+        """Steps down the unfiltered term, whose gradient holds only broad features.
+
+        Each is shortened by the share of the gradient that data of this `noise` would give anyway.
+        """
         A = self._projector
-        longest = A.grid.runs.count / squares(A(x.new_ones(()).expand_as(x)))
+        floor = squares(A.T(random_like(self._data, self._data.shape))) * (noise / self._scale) ** 2
         residual = A(x).sub_(self._data, alpha=1 / self._scale)
         for _ in range(_BROAD_STEPS):
             slope = A.T(residual)
             change = A(slope)
-            length = longest.minimum(squares(slope) / squares(change).clamp(min=1e-35))
+            length = (squares(slope) - floor).clamp(min=0) / squares(change).clamp(min=1e-35)
             x.addcmul_(slope, -length)
             residual.addcmul_(change, -length)
+            del slope, change
 
     def _project(self, x: Tensor) -> Tensor:
         return self._projector(x, self._views) if len(self._views) else self._data[:0].clone()
@@ -100,7 +104,7 @@ class DataStep:
 def random_like(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Unit noise, the same on every call and device."""
     source = torch.Generator().manual_seed(len(shape) + shape[0])
-    return torch.randn(shape, generator=source, dtype=torch.float32, device="cpu").to(like)
+    return torch.randn(shape, generator=source, dtype=torch.float32, device="cpu").to(like, non_blocking=True)
 
 
 def squares(x: Tensor) -> Tensor:

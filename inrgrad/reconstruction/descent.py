@@ -123,7 +123,7 @@ class Descent:
             del state, pull, part
             self._volume = self._pulls = self._move = self._volume.new_zeros(0)
             # The refiner lets the mean of a region be off by some tenths of a percent.
-            self._data_step.mend_broadly(self.nodes())
+            self._data_step.mend_broadly(self.nodes(), recipe.noise)
             self.nodes().relu_()
 
     def nodes(self) -> Tensor:

@@ -95,7 +95,9 @@ def _learned(
     strength = 1.0
     if trial := Trial.of(scan, support, units.attenuation):
         strength, error = trial.best_strength(recipe, preset.searches)
-        if not settings.prior and trial.tv_error() < error:
+        # A scan with no noise is simulated, often with edges sharper than any view can show.
+        margin = 2 if units.noise < 0.05 * units.detail else 1
+        if not settings.prior and trial.tv_error() < margin * error:
             return None
     recipe = replace(recipe, strength=strength * (settings.prior_weight or 1.0))
     return node_field(grid, support, units.attenuation), recipe
