@@ -33,7 +33,7 @@ class SettingsFlags:
     projector: Annotated[str, _method("Whose projector.", metavar="native|leap")] = "native"
     prior: Annotated[
         str | None,
-        _method("The INR's prior. By default the data chooses.", metavar="learned|tv|none"),
+        _method("By default the data chooses.", metavar="learned|tv|none"),
     ] = None
     prior_weight: Annotated[
         float | None, _method("A factor on the prior's weight, which the data sets.", metavar="W")

@@ -104,7 +104,9 @@ class DataStep:
 def random_like(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Unit noise, the same on every call and device."""
     source = torch.Generator().manual_seed(len(shape) + shape[0])
-    return torch.randn(shape, generator=source, dtype=torch.float32, device="cpu").to(like, non_blocking=True)
+    return torch.randn(shape, generator=source, dtype=torch.float32, device="cpu").to(
+        like, non_blocking=True
+    )
 
 
 def squares(x: Tensor) -> Tensor:

@@ -134,7 +134,9 @@ _PRESETS = {
         balance=1 << 17,
     ),
     "default": Preset(),
-    "best": Preset(steps=1200, descent_steps=80, most_subvoxels=1 << 25, balance=1 << 20),
+    "best": Preset(
+        steps=1200, descent_steps=90, averaged=0.75, most_subvoxels=1 << 25, balance=1 << 20
+    ),
     "paper": Preset(
         steps=1000,
         coarse_share=0,
