@@ -3,10 +3,15 @@
 // Output channels run along the lanes, and a few neighbouring cells share each load of the weights.
 #pragma once
 
+#include <cstdlib>
 #include <deque>
 #include <functional>
 
 #include "workspace.h"
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 namespace inrgrad::INRGRAD_ISA {
 
@@ -72,6 +77,29 @@ void multiply_row(const CellLayer& layer, const Taps& taps, int64_t count, int64
   }
 }
 
+// Memory that is not zeroed, on huge pages where Linux grants them: faults on small ones would take
+// as long as the layers.
+class Pages {
+ public:
+  explicit Pages(int64_t size) {
+    constexpr int64_t kHuge = 1 << 21;
+    const int64_t bytes = 4 * size, alignment = bytes < kHuge ? 64 : kHuge;
+    void* data = nullptr;
+    if (posix_memalign(&data, alignment, bytes)) throw std::bad_alloc();
+    data_.reset(static_cast<float*>(data));
+#ifdef MADV_HUGEPAGE
+    if (bytes >= kHuge) madvise(data, bytes / kHuge * kHuge, MADV_HUGEPAGE);
+#endif
+  }
+  operator float*() const { return data_.get(); }
+
+ private:
+  struct Free {
+    void operator()(float* data) const { std::free(data); }
+  };
+  std::unique_ptr<float, Free> data_;
+};
+
 // One layer's values. A plane is made when it is first asked for, and has a border of one cell that
 // repeats its outermost cells. The planes before the first and after the last repeat too.
 class Planes {
@@ -86,7 +114,7 @@ class Planes {
     z = std::clamp<int64_t>(z, 0, count - 1);
     while (first_ + int64_t(kept_.size()) <= z) {
       if (spare_.empty()) spare_.emplace_back((rows + 2) * pitch + 2 * kCells * channels);
-      Scratch<> memory = std::move(spare_.back());
+      Pages memory = std::move(spare_.back());
       spare_.pop_back();
       make(first_ + kept_.size(), memory + pitch + channels);
       border(memory);
@@ -97,6 +125,7 @@ class Planes {
 
   // For the last of a layer's readers.
   void drop_before(int64_t z) {
+    if (count == 1 && z > 0 && is_image) kept_.clear();
     for (; first_ < std::min(z, count - 1) && !kept_.empty(); ++first_, kept_.pop_front()) {
       spare_.push_back(std::move(kept_.front()));
     }
@@ -104,6 +133,7 @@ class Planes {
 
   const int64_t count, rows, cols, channels, pitch;
   Maker make;
+  bool is_image = false;  // whose only plane is read once
 
  private:
   void border(float* plane) const {
@@ -116,8 +146,8 @@ class Planes {
   }
 
   int64_t first_ = 0;
-  std::deque<Scratch<>> kept_;
-  std::vector<Scratch<>> spare_;
+  std::deque<Pages> kept_;
+  std::vector<Pages> spare_;
 };
 
 }  // namespace inrgrad::INRGRAD_ISA

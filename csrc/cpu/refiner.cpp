@@ -78,9 +78,12 @@ class Network {
     });
   }
 
-  Planes& like(const Planes& x, int64_t channels) {
-    return layers_.emplace_back(x.count, x.rows, x.cols, channels);
+  Planes& add(int64_t count, int64_t rows, int64_t cols, int64_t channels) {
+    layers_.emplace_back(count, rows, cols, channels).is_image = deep_ == 1;
+    return layers_.back();
   }
+
+  Planes& like(const Planes& x, int64_t channels) { return add(x.count, x.rows, x.cols, channels); }
 
   float start(int64_t at) const {
     const float* by = state_.factors;
@@ -93,8 +96,8 @@ class Network {
     const auto cells = [&](int64_t size, int axis) {
       return round_up(size + state_.shifts[axis], 8) / 2;
     };
-    Planes& x = layers_.emplace_back(deep_ == 2 ? cells(grid_.nz, 0) : 1, cells(grid_.ny, 1),
-                                     cells(grid_.nx, 2), 4 * box_);
+    Planes& x =
+        add(deep_ == 2 ? cells(grid_.nz, 0) : 1, cells(grid_.ny, 1), cells(grid_.nx, 2), 4 * box_);
     x.make = [this, &x](int64_t z, float* plane) {
       const auto voxel = [&](int64_t index, int axis, int64_t size) {
         return std::clamp<int64_t>(index - state_.shifts[axis], 0, size - 1);
@@ -164,7 +167,7 @@ class Network {
   Planes& block(Planes& x) {
     const int64_t width = x.channels;
     const CellLayer inner = take(box_, width, width), outer = take(box_, width, width);
-    Planes& hidden = layers_.emplace_back(x.count + deep_ - 1, x.rows + 1, x.cols + 1, width);
+    Planes& hidden = add(x.count + deep_ - 1, x.rows + 1, x.cols + 1, width);
     hidden.make = [=, &x, &hidden](int64_t z, float* plane) {
       const Source source = read(x, z - 1);
       for_rows(hidden.rows, [&](int64_t y) {
@@ -199,7 +202,7 @@ class Network {
     if (depth == 2) return block(x);
     const int64_t thin = x.channels, wide = refiner_.widths[depth + 1];
     const CellLayer down = take(box_, thin, wide);
-    Planes& coarse = layers_.emplace_back(x.count / deep_, x.rows / 2, x.cols / 2, wide);
+    Planes& coarse = add(x.count / deep_, x.rows / 2, x.cols / 2, wide);
     coarse.make = [=, &x, &coarse](int64_t z, float* plane) {
       const Source source = read(x, 2 * z);
       for_rows(coarse.rows, [&](int64_t y) {
@@ -218,7 +221,7 @@ class Network {
         const int64_t first = (z % 2 * 2 + y % 2) * 2 * thin;
         add_row(up, taps, below.cols, first, 2 * thin, before, plane, y * x.pitch);
       });
-      below.drop_before((z + 1) / 2);
+      below.drop_before((z + 1) / deep_);
       x.drop_before(z + 1);
     };
     return block(out);

@@ -48,9 +48,8 @@ def _by_torch(
             planes = torch.arange(first, min(first + depth, sides[0]), device=device) - shifts[0]
             part = State(*(x.index_select(0, planes.clamp(0, shape[0] - 1))[None] for x in state))
             volumes = tuning.start(part), part.pulls, part.move
-            yield refiner.inputs(
-                *(functional.pad(x, lateral, "replicate") for x in volumes), tuning
-            )
+            start, pulls, move = (functional.pad(x, lateral, "replicate") for x in volumes)
+            yield refiner.inputs(start, pulls, move, tuning)
 
     # A plane comes out only after all that read it have gone in, so it can be overwritten.
     first = -shifts[0]

@@ -72,10 +72,12 @@ class Refiner(nn.Module):
             self.tuner.weight.zero_()
             self.tuner.bias.zero_()[:4] = torch.tensor([4, 0, 2, 3])
 
-    def tuning(self, powers: State, noise: Tensor, share: Tensor) -> Tuning:
+    def tuning(self, powers: State, noise: Tensor, share: Tensor, strength: float = 1) -> Tuning:
         """From each volume's mean square, and the deviation of the pull's noise, all `[batch]`.
 
-        `share` is the part of a white error that a pull removes.
+        `share` is the part of a white error that a pull removes. `strength` is a factor on the
+        noise in the level alone. The network has met only true noises, and a factor on the whole
+        level would feed on the residual that it leaves.
         """
         level = (powers.pulls + noise.square() + 0.1 * powers.move + 1e-12 * powers.volume).sqrt()
         level = level.clamp(min=1e-15)
@@ -84,6 +86,7 @@ class Refiner(nn.Module):
         tuned = self.tuner(functional.silu(self.hidden(torch.stack(signs, 1))))
         ones = [1] * self._ndim
         layers = tuned[:, 4:].view(len(level), *ones, -1).split(self._sizes, -1)
+        level = (level.square() + (strength**2 - 1) * noise.square()).clamp(min=1e-30).sqrt()
         return Tuning(level.view(-1, *ones), tuned[:, :4].view(-1, 4, *ones) / 4, layers)
 
     def forward(self, stream: Stream, tuning: Tuning, periodic: bool = False) -> Stream:

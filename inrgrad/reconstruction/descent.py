@@ -32,7 +32,7 @@ class DescentRecipe:
     prior: str = "learned"
     averaged: int  # the last steps, whose mean is the result
     noise: float  # the deviation of a line integral
-    strength: float = 1.0  # a factor on the noise that the refiner is told
+    strength: float = 1.0  # a factor on the noise, where that sets the size of what is removed
     depth: float | None  # with weighted least squares, the line integral whose weight is 1
 
 
@@ -71,7 +71,7 @@ class Descent:
         geometry, grid = scan.geometry, field.support
         data = scan.projections.to(settings.torch_device(), torch.float32)
         projector = settings.build_projector(geometry, grid)
-        knee = min(0.5, parting(geometry) / math.sqrt(max(1, recipe.strength)))
+        knee = min(0.5, parting(geometry))
         self._data_step = DataStep(
             projector, geometry, data, field.scale, knee, recipe.depth, Ranks(group)
         )
@@ -106,8 +106,8 @@ class Descent:
         state = State(self._volume, pull, self._pulls, self._move)
         gain, trace, noise = self._response[:, None]
         powers = State(*(squares(x)[None] / self._field.support.runs.count for x in state))
-        noise = noise * (recipe.strength * recipe.noise / self._field.scale) / gain
-        tuning = self._refiner.tuning(powers, noise, (trace / gain).clamp(1e-3, 1))
+        noise = noise * (recipe.noise / self._field.scale) / gain
+        tuning = self._refiner.tuning(powers, noise, (trace / gain).clamp(1e-3, 1), recipe.strength)
         count = step + 1 - (recipe.steps - recipe.averaged)
         self._shown = count > 0
         if self._shown:

@@ -3,6 +3,7 @@
 import math
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -84,7 +85,17 @@ class Training:
 
     def result(self) -> Reconstruction:
         self._fit.settle()
+        if isinstance(self._fit, Descent) and _ran_away(self.losses):
+            warnings.warn(
+                "the learned prior led away from the data, so do not trust the result; "
+                'lower prior_weight, or use the prior "tv"',
+                stacklevel=2,
+            )
         return Reconstruction(self.field.grid, self.field, self.losses)
+
+
+def _ran_away(losses: list[float]) -> bool:
+    return bool(losses) and losses[-1] > max(10 * min(losses), 1e-4 * losses[0])
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from .settings import Settings
 _SLICES = 8
 _MOST_VIEWS, _MOST_HELD_OUT = 180, 6
 _STEPS, _TV_STEPS = 20, 50
-_FACTOR, _MOST_TRIES = 2.5, 3  # between two strengths; of those beside the first
+_STRONGER = 4.0, 16.0
 
 
 class Trial:
@@ -64,18 +64,12 @@ class Trial:
 
     def best_strength(self, recipe: DescentRecipe, search: bool) -> tuple[float, float]:
         """Of the learned prior, with its error."""
-        errors = {0: self._learned_error(recipe, 1)}
-        best, direction = 0, 1
-        while search and len(errors) <= _MOST_TRIES:
-            tried = best + direction
-            errors[tried] = self._learned_error(recipe, _FACTOR**tried)
-            if errors[tried] < errors[best]:
-                best = tried
-            elif tried == 1:
-                direction = -1
-            else:
+        best, least = 1.0, self._learned_error(recipe, 1.0)
+        for strength in _STRONGER if search else ():
+            if not (error := self._learned_error(recipe, strength)) < least:
                 break
-        return _FACTOR**best, errors[best]
+            best, least = strength, error
+        return best, least
 
     def tv_error(self) -> float:
         projector = Projector(self._kept.geometry, self._grid)

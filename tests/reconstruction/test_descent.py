@@ -1,18 +1,19 @@
 """The learned prior in `reconstruct`, on objects that it was not trained on."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
-from benchmarks.cases import steel_wire
+from benchmarks.cases import forbild, steel_wire
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, Scan, reconstruct
 from inrgrad.geometry.extent import default_grid
 from inrgrad.layer.ranks import Ranks
 from inrgrad.losses.ramp import Ramp
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
-from inrgrad.reconstruction import Settings, recipe
+from inrgrad.reconstruction import Settings, descent, recipe
 from inrgrad.reconstruction.data_step import DataStep
 from inrgrad.reconstruction.descent import DescentRecipe
 from inrgrad.reconstruction.presets import Preset
@@ -98,11 +99,11 @@ def test_held_out_views_ask_for_more_strength_where_the_noise_is_understated():
     grid, beam = Grid((64, 64), 1.0), ParallelBeam(np.arange(60) * 3.0, 64, 1.0)
     clean = Phantom([Blob((5, -3), (9, 7), 0.03), Blob((-12, 8), 3, 0.02)]).projections(beam)
     trial = Trial.of(Scan(clean.float() + 0.02 * torch.randn(beam.shape), beam), grid, 0.02)
-    understated, overstated = (
-        trial.best_strength(DescentRecipe(steps=1, averaged=1, noise=noise, depth=None), True)[0]
-        for noise in (0.004, 0.3)
-    )
-    assert overstated < 1 < understated
+    short = DescentRecipe(steps=1, averaged=1, noise=0.002, depth=None)
+    strength, error = trial.best_strength(short, search=True)
+    assert strength > 1
+    assert error < trial.best_strength(short, search=False)[1]
+    assert trial.best_strength(replace(short, noise=0.3), search=True)[0] == 1
 
 
 @pytest.fixture(scope="module")
@@ -120,12 +121,26 @@ def test_scaling_the_data_and_the_lengths_only_scales_the_result(tiny):
     assert relative_error(scaled, 1e5 * plain) < 1e-3
 
 
-def test_more_weight_gives_a_smoother_volume(tiny):
-    noisy = Scan(add_poisson_noise(tiny.projections, 1e4), tiny.geometry)
+def test_more_weight_gives_a_smoother_image():
+    case = forbild(40, 1e5, 64)
     weak, strong = (
-        reconstruct(noisy, steps=15, prior="learned", prior_weight=w).volume for w in (0.5, 3)
+        reconstruct(case.scan, case.grid, preset="fast", prior="learned", prior_weight=w).volume
+        for w in (1, 8)
     )
     assert strong.diff(2).abs().sum() < weak.diff(2).abs().sum()
+
+
+def test_a_prior_that_leads_away_from_the_data_is_reported(tiny, monkeypatch):
+    refine, steps = descent.refine, itertools.count()
+
+    def ruin_the_last(refiner, tuning, state, *rest):
+        refine(refiner, tuning, state, *rest)
+        state.volume.mul_(0.1 if next(steps) == 10 else 1)
+
+    monkeypatch.setattr(Trial, "of", lambda *_: None)
+    monkeypatch.setattr(descent, "refine", ruin_the_last)
+    with pytest.warns(UserWarning, match="led away from the data"):
+        reconstruct(tiny, steps=12)
 
 
 @pytest.mark.parametrize(

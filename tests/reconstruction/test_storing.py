@@ -34,7 +34,7 @@ def _interruptible():
 def _learned_by_default():
     """The command's own tests resume the other recipe, which this scan's trial chooses."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("inrgrad.reconstruction.recipe.tv_error_ratio", lambda *_: None)
+        patch.setattr("inrgrad.reconstruction.trial.Trial.of", lambda *_: None)
         yield
 
 

@@ -6,7 +6,7 @@ from inrgrad.reconstruction import Settings, Training, predict_memory
 from inrgrad.reconstruction.presets import Preset
 from tests.reconstruction.objects import fan
 
-SETTINGS = Settings(steps=10, device="cpu")
+SETTINGS = Settings(prior="tv", steps=10, device="cpu")
 
 
 def copy_of(state):
