@@ -89,6 +89,8 @@ class Solver:
         self._axis, ramp = _dual_metric(y, A)
         self._ramp = ramp / _largest_eigenvalue(A, y, self._axis, ramp)
         self._smoothing = _DENOISING * _typical_value(y, A)
+        gap = max(A.grid.shape[-2:]) / len(y)  # roughly, in voxels between two views
+        self._stride = min(gap, _LONGEST_STRIDE) if gap > 2 else 1
         inside = A.grid.mask()
         self._inside = (inside[:1] if inside.stride(0) == 0 else inside).to(y).contiguous()
 
@@ -99,11 +101,18 @@ class Solver:
 
     def improve(self, strength: float, tolerance: float) -> Iterator[float]:
         """Yield each step's data term, until one moves x by under `tolerance` of its norm."""
-        gap = max(self._A.grid.shape[-2:]) / len(self._y)  # roughly, in voxels between two views
-        if gap > 2:
-            stride = min(gap, _LONGEST_STRIDE)
-            yield from self._iterate(strength, stride * self._smoothing, _ROUGHLY * tolerance)
+        if self._stride > 1:
+            yield from self._iterate(strength, self._stride * self._smoothing, _ROUGHLY * tolerance)
         yield from self._iterate(strength, self._smoothing, tolerance)
+
+    def step(self, strength: float, long: bool) -> None:
+        """One step, which is `long` as the first of `improve` are."""
+        next(self._iterate(strength, (self._stride if long else 1) * self._smoothing, 0))
+
+    def state(self) -> dict[str, Tensor]:
+        """All that steps change. The tensors are live."""
+        names = "anchor", "residual", "ray_dual", "edge_dual", "ramp"
+        return {"x": self.x} | {name: getattr(self, f"_{name}") for name in names}
 
     def _iterate(self, strength: float, smoothing: float, tolerance: float) -> Iterator[float]:
         step = smoothing / strength

@@ -34,7 +34,9 @@ def estimate(
         # The field and three of the state; the pull, and the projector's packed copy of it.
         data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(voxels.shape)
         planes = 120 * volume // voxels.shape[0] if voxels.ndim == 3 else 60 * volume
-        return Estimate(runtime_bytes(device), 4 * data, 4 * volume, 2 * volume, volume + planes)
+        return Estimate(
+            runtime_bytes(device), 4 * data, 4 * volume, 2 * volume, 2 * volume + planes
+        )
     job = Job.of(
         voxels,
         geometry.shape,

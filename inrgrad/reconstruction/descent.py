@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry import Geometry, Grid
+from ..geometry import Geometry
 from ..kernels.pages import fresh_zeros
 from ..layer.ranks import Ranks
 from ..priors.refinement import refine, slabs
@@ -19,6 +19,7 @@ from ..priors.refiner import MEMORY, PERIOD, State, trained
 from ..scan import Scan
 from .data_step import DataStep, squares
 from .field import Field
+from .nodes import nodes_of
 from .settings import Settings
 
 _STORED = "volume", "pulls", "move", "response"
@@ -39,26 +40,6 @@ class DescentRecipe:
 def parting(geometry: Geometry) -> float:
     """The frequency, in cycles per pixel, above which neighbouring views cease to meet."""
     return geometry.num_views / (math.pi * max(geometry.det_shape))
-
-
-def node_field(grid: Grid, support: Grid, scale: float) -> Field:
-    """A hash grid of one dense level, read linearly: its table holds the voxels."""
-    cells = max(2, max(support.shape) - 1)
-    arguments = {
-        "dim": support.ndim,
-        "levels": 1,
-        "features": 1,
-        "depth": 0,
-        "base_resolution": cells,
-        "max_resolution": cells,
-        "extent": [(size - 1) / cells for size in support.shape[::-1]],
-        "table_size": max(2 * cells + 2, math.prod(max(2, size) for size in support.shape)),
-    }
-    with torch.random.fork_rng([]), torch.no_grad():
-        field = Field("hash", arguments, grid, support, scale, 0.0, cells)
-        for name, parameter in field.named_parameters():
-            parameter.fill_(name.endswith("weight"))
-    return field
 
 
 class Descent:
@@ -112,7 +93,7 @@ class Descent:
         self._shown = count > 0
         if self._shown:
             for planes, part in slabs(state):
-                self.nodes()[planes].lerp_(tuning.estimate(part)[0], 1 / count)
+                nodes_of(self._field)[planes].lerp_(tuning.estimate(part)[0], 1 / count)
         if step + 1 < recipe.steps:
             chance = random.Random(self._seed * 1_000_003 + step)
             shifts = [chance.randrange(PERIOD) for _ in pull.shape]
@@ -123,21 +104,13 @@ class Descent:
             del state, pull, part
             self._volume = self._pulls = self._move = self._volume.new_zeros(0)
             # The refiner lets the mean of a region be off by some tenths of a percent.
-            self._data_step.mend_broadly(self.nodes(), recipe.noise)
-            self.nodes().relu_()
-
-    def nodes(self) -> Tensor:
-        """The field's table, as a volume."""
-        *depth, rows, cols = self._field.support.shape
-        table = self._field.network.get_parameter("table").detach()
-        if not depth:
-            return table.view(max(2, rows), -1)[:rows, :cols]
-        return table.view(max(2, rows), max(2, cols), -1).permute(2, 0, 1)[: depth[0], :rows, :cols]
+            self._data_step.mend_broadly(nodes_of(self._field), recipe.noise)
+            nodes_of(self._field).relu_()
 
     def settle(self) -> None:
         """Make the field show the run so far."""
         if not self._shown:
-            self.nodes().copy_(self._volume)
+            nodes_of(self._field).copy_(self._volume)
         self._shown = True
 
     def state(self) -> dict[str, Tensor]:

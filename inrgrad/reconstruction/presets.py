@@ -45,6 +45,7 @@ class Preset(Course):
     descent_steps: int = 28  # in place of `steps`, with the learned prior
     averaged: float = 0.4  # the share of those whose mean is the result
     searches: bool = True  # whether a trial chooses its strength
+    solver_steps: int = 100  # in place of `steps`, with total variation chosen by a trial
     levels: int | None = 6  # None for `HashGrid`'s own sizes
     features: int = 2
     width: int = 16
@@ -120,7 +121,7 @@ def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
     return count if balance is None else min(count, math.isqrt(voxels * balance))
 
 
-_MOST_NODES = 1 << 25  # by default: the learned prior holds about seven copies of the volume
+_MOST_NODES = 1 << 25  # by default: the learned prior holds about eight copies of the volume
 _WIDEST_PIXEL = 1.2  # in voxels
 _MOST_PARTS = 4  # of a voxel along an axis
 _RATES = {"siren": 1e-4, "fourier": 1e-3, "tcnn": 1e-2}
@@ -128,6 +129,7 @@ _PRESETS = {
     "fast": Preset(
         steps=120,
         descent_steps=14,
+        solver_steps=40,
         searches=False,
         coarse_share=0.3,
         most_subvoxels=1 << 19,
@@ -135,7 +137,12 @@ _PRESETS = {
     ),
     "default": Preset(),
     "best": Preset(
-        steps=1200, descent_steps=90, averaged=0.75, most_subvoxels=1 << 25, balance=1 << 20
+        steps=1200,
+        descent_steps=90,
+        solver_steps=300,
+        averaged=0.75,
+        most_subvoxels=1 << 25,
+        balance=1 << 20,
     ),
     "paper": Preset(
         steps=1000,

@@ -3,7 +3,7 @@
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 
@@ -11,9 +11,11 @@ from ..geometry import Geometry, Grid
 from ..models.network import Network
 from ..scan import Scan
 from .budget import estimate
-from .descent import DescentRecipe, node_field, parting
+from .descent import DescentRecipe, parting
 from .field import Field
+from .nodes import node_field
 from .presets import Course, Preset
+from .primal_dual import PrimalDualRecipe
 from .settings import Settings
 from .support import chosen_support
 from .trial import Trial
@@ -43,9 +45,12 @@ class Recipe(Course):
         return warmth * (1 + math.cos(math.pi * step / self.steps)) / 2
 
 
+AnyRecipe: TypeAlias = Recipe | DescentRecipe | PrimalDualRecipe
+
+
 def recipe_for(
     scan: Scan, grid: Grid, settings: Settings, preset: Preset | None = None
-) -> tuple[Field, Recipe | DescentRecipe]:
+) -> tuple[Field, AnyRecipe]:
     preset, geometry = preset or Preset.of(settings, scan.geometry, grid), scan.geometry
     limit, device = settings.limit(), settings.torch_device()
     whole = chosen_support(scan, grid)
@@ -53,7 +58,9 @@ def recipe_for(
         needed = estimate(geometry, whole, settings, preset)
         if settings.prior:  # a default that cannot fit gives way
             needed.require_within(limit, device)
-        if needed.fits(limit, device) and (chosen := _learned(scan, grid, whole, settings, preset)):
+        if needed.fits(limit, device) and (
+            chosen := _on_nodes(scan, grid, whole, settings, preset)
+        ):
             return chosen
         preset = Preset.of(replace(settings, prior="tv"), geometry, grid)
     estimate(geometry, whole, settings, preset).require_within(limit, device)
@@ -76,14 +83,19 @@ def recipe_for(
     return _new_field(preset, settings, grid, support, units), recipe
 
 
-def stored_recipe(fields: dict[str, Any]) -> Recipe | DescentRecipe:
+def stored_recipe(fields: dict[str, Any]) -> AnyRecipe:
+    if "long_steps" in fields:
+        return PrimalDualRecipe(**fields)
     return (DescentRecipe if fields.get("prior") == "learned" else Recipe)(**fields)
 
 
-def _learned(
+def _on_nodes(
     scan: Scan, grid: Grid, whole: Grid, settings: Settings, preset: Preset
-) -> tuple[Field, DescentRecipe] | None:
-    """`None` if no prior was asked for, and total variation does better in a trial."""
+) -> tuple[Field, AnyRecipe] | None:
+    """By the learned prior, or if none was asked for by the better in a trial.
+
+    `None` if that is total variation with weights, which only Adam takes.
+    """
     support = preset.refined(whole, scan.geometry)
     units = Units.of(scan, support)
     recipe = DescentRecipe(
@@ -92,15 +104,17 @@ def _learned(
         noise=units.noise,
         depth=units.depth if settings.weighted else None,
     )
-    strength = 1.0
-    if trial := Trial.of(scan, support, units.attenuation):
-        strength, error = trial.best_strength(recipe, preset.searches)
-        # A scan with no noise is simulated, often with edges sharper than any view can show.
-        margin = 2 if units.noise < 0.05 * units.detail else 1
-        if not settings.prior and trial.tv_error() < margin * error:
-            return None
-    recipe = replace(recipe, strength=strength * (settings.prior_weight or 1.0))
-    return node_field(grid, support, units.attenuation), recipe
+    field, factor = node_field(grid, support, units.attenuation), settings.prior_weight or 1.0
+    trial = Trial.of(scan, support, units.attenuation)
+    strength, error = trial.best_strength(recipe, preset.searches) if trial else (1.0, 0.0)
+    # A scan with no noise is simulated, often with edges sharper than any view can show.
+    margin = 2 if units.noise < 0.05 * units.detail else 1
+    if trial is None or settings.prior or not (tv_error := trial.tv_error()) < margin * error:
+        return field, replace(recipe, strength=factor * strength)
+    if settings.weighted:
+        return None
+    steps, weight = settings.steps or preset.solver_steps, factor * trial.best_tv_weight(tv_error)
+    return field, PrimalDualRecipe(steps=steps, long_steps=steps // 2, weight=weight)
 
 
 def _filter_and_weights(

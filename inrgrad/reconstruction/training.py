@@ -16,7 +16,8 @@ from ..scan import Scan
 from .adam import AdamFit
 from .descent import Descent, DescentRecipe
 from .field import Field
-from .recipe import Recipe, recipe_for
+from .primal_dual import PrimalDual, PrimalDualRecipe
+from .recipe import AnyRecipe, recipe_for
 from .result import Reconstruction
 from .settings import Settings
 
@@ -36,7 +37,7 @@ class Training:
         group: Any = None,
         *,
         field: Field | None = None,
-        recipe: Recipe | DescentRecipe | None = None,
+        recipe: AnyRecipe | None = None,
     ) -> None:
         if field is None or recipe is None:
             field, recipe = recipe_for(scan, grid, settings)
@@ -44,9 +45,11 @@ class Training:
         self.steps = recipe.steps
         self.losses: list[float] = []
         self.whole = True  # false once an error has left an update half done
-        self._fit: AdamFit | Descent
+        self._fit: AdamFit | Descent | PrimalDual
         if isinstance(recipe, DescentRecipe):
             self._fit = Descent(scan, self.field, recipe, settings, group)
+        elif isinstance(recipe, PrimalDualRecipe):
+            self._fit = PrimalDual(scan, self.field, recipe, settings)
         else:
             self._fit = AdamFit(scan, self.field, recipe, settings, group)
 

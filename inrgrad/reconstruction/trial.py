@@ -19,12 +19,14 @@ from ..preparation.coverage import support_grid
 from ..preparation.selection import Window, spread
 from ..projectors.projector import Projector
 from ..scan import Scan
-from .descent import Descent, DescentRecipe, node_field
+from .descent import Descent, DescentRecipe
+from .nodes import node_field, nodes_of
 from .settings import Settings
 
 _SLICES = 8
 _MOST_VIEWS, _MOST_HELD_OUT = 180, 6
 _STEPS, _TV_STEPS = 20, 50
+_TV_WEIGHT, _MOST_TV_TRIES = 0.5, 6
 _STRONGER = 4.0, 16.0
 
 
@@ -71,9 +73,21 @@ class Trial:
             best, least = strength, error
         return best, least
 
-    def tv_error(self) -> float:
+    def tv_error(self, weight: float = _TV_WEIGHT) -> float:
         projector = Projector(self._kept.geometry, self._grid)
-        return self._error(tv(self._kept.projections, projector, _TV_STEPS, weight=0.5))
+        return self._error(tv(self._kept.projections, projector, _TV_STEPS, weight=weight))
+
+    def best_tv_weight(self, error: float) -> float:
+        """`error` is that of the first weight."""
+        best = _TV_WEIGHT
+        for factor in 3, 1 / 3:
+            for _ in range(_MOST_TV_TRIES):
+                if not (tried := self.tv_error(best * factor)) < error:
+                    break
+                best, error = best * factor, tried
+            if best != _TV_WEIGHT:
+                break
+        return best
 
     def _learned_error(self, recipe: DescentRecipe, strength: float) -> float:
         field = node_field(self._grid, self._grid, self._scale)
@@ -82,7 +96,7 @@ class Trial:
         for step in range(_STEPS):
             descent.prepare(step)
             descent.commit(step)
-        return self._error(descent.nodes() * self._scale)
+        return self._error(nodes_of(field) * self._scale)
 
     def _error(self, volume: Tensor) -> float:
         """By the Fourier slice theorem, a ramp-filtered residual holds the power of the volume's

@@ -28,7 +28,9 @@ def test_a_released_model_renders_as_it_did(folder, model, tmp_path, device):
     assert relative_error(np.load(output), np.load(stored.with_name(f"{model}.npy"))) < 1e-4
 
 
-@pytest.mark.parametrize("folder", [*folders("checkpoint"), "checkpoint-v2-learned"])
+@pytest.mark.parametrize(
+    "folder", [*folders("checkpoint"), "checkpoint-v2-learned", "checkpoint-v2-solver"]
+)
 def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
     scan, output = FIXTURES / folder, tmp_path / "v.npy"
     shutil.copy(scan / "v.npy.checkpoint.safetensors", tmp_path)

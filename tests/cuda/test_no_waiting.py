@@ -14,7 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import inrgrad
 from benchmarks.gpu.traffic import on_meta
 from inrgrad.priors import TotalVariation
-from inrgrad.reconstruction.descent import Descent, DescentRecipe, node_field
+from inrgrad.reconstruction.descent import Descent, DescentRecipe
+from inrgrad.reconstruction.nodes import node_field
 from tests.cuda.problems import projector
 from tests.priors.examples import Hessian
 from tests.projectors.learned_beams import arguments, beam, subject

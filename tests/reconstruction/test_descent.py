@@ -191,6 +191,24 @@ def test_the_data_chooses_total_variation_for_sharp_uniform_parts():
     assert recipe_for(scan, grid, Settings(prior="learned"))[1].prior == "learned"
 
 
+def test_total_variation_from_a_trial_fits_clean_data_closely_and_resumes_exactly(tmp_path):
+    grid, beam = Grid((48, 48), 1.0), ParallelBeam(np.arange(20) * 9.0, 96, 0.5)
+    truth = torch.zeros(grid.shape)
+    truth[10:30, 14:35], truth[16:21, 20:24] = 0.02, 0.05
+    scan, path = Scan(Projector(beam, grid)(truth), beam), tmp_path / "run"
+    whole = reconstruct(scan, grid)
+    assert whole.facts["recipe"]["long_steps"] == 50
+    assert relative_error(whole.volume, truth) < 0.01
+
+    def interrupt(step, *_):
+        if step == 30:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct(scan, grid, checkpoint=path, progress=interrupt)
+    assert torch.equal(reconstruct(scan, grid, checkpoint=path).volume, whole.volume)
+
+
 @pytest.mark.usefixtures("data")
 def test_the_data_chooses_the_learned_prior_for_a_measured_scan():
     case = steel_wire()
