@@ -128,7 +128,7 @@ _RATES = {"siren": 1e-4, "fourier": 1e-3, "tcnn": 1e-2}
 _PRESETS = {
     "fast": Preset(
         steps=120,
-        descent_steps=14,
+        descent_steps=8,
         solver_steps=40,
         searches=False,
         coarse_share=0.3,

@@ -25,7 +25,7 @@ from .settings import Settings
 
 _SLICES = 8
 _MOST_VIEWS, _MOST_HELD_OUT = 180, 6
-_STEPS, _TV_STEPS = 20, 50
+_STEPS, _TV_STEPS = (8, 20), 50  # the learned prior takes the run's own, within these
 _TV_WEIGHT, _MOST_TV_TRIES = 0.5, 6
 _STRONGER = 4.0, 16.0
 
@@ -91,9 +91,10 @@ class Trial:
 
     def _learned_error(self, recipe: DescentRecipe, strength: float) -> float:
         field = node_field(self._grid, self._grid, self._scale)
-        short = replace(recipe, steps=_STEPS, averaged=_STEPS // 4, strength=strength)
+        steps = min(max(recipe.steps, _STEPS[0]), _STEPS[1])
+        short = replace(recipe, steps=steps, averaged=steps // 4, strength=strength)
         descent = Descent(self._kept, field, short, Settings(device="cpu"), None)
-        for step in range(_STEPS):
+        for step in range(steps):
             descent.prepare(step)
             descent.commit(step)
         return self._error(nodes_of(field) * self._scale)

@@ -16,7 +16,7 @@ import torch
 
 from inrgrad import FanBeam, Grid
 from inrgrad.io.output.tensor_file import VERSIONS
-from inrgrad.phantoms import Blob, Ellipsoid, Phantom
+from inrgrad.phantoms import Blob, Phantom
 from inrgrad.reconstruction import Field
 from inrgrad.reconstruction.result import model_file
 from tests.cli.processes import Mishap
@@ -62,10 +62,10 @@ def write_models(folder, scratch):
         copy(scratch / f"{model}.npy", folder)
 
 
-def write_checkpoint(folder, scratch, shape, *options):
+def write_checkpoint(folder, scratch, *options):
     """A scan, a checkpoint early in a run on it, and the image at that run's end."""
     geometry = FanBeam(np.arange(60) * 6.0, 18, 2.0, 60, 120)
-    phantom = Phantom([shape((2.0, -1.0), (1.6, 2.2), 0.05)])
+    phantom = Phantom([Blob((2.0, -1.0), (1.6, 2.2), 0.05)])
     np.save(folder / "projections.npy", phantom.projections(geometry).float().numpy())
     (folder / "scan.toml").write_text(DESCRIPTION)
     command = ["reconstruct", folder, "--steps", 40, "--device", "cpu", *options, "-o"]
@@ -77,12 +77,19 @@ def write_checkpoint(folder, scratch, shape, *options):
     copy(scratch / "v.npy.checkpoint.safetensors", folder)
 
 
+def write_solver_checkpoint(folder, scratch):
+    """Of a run whose trial chose total variation."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("inrgrad.reconstruction.trial.Trial.tv_error", lambda *_: 0.0)
+        write_checkpoint(folder, scratch)
+
+
 if __name__ == "__main__":
     for kind, ending, write, *options in [
         ("model", "", write_models),
-        ("checkpoint", "", write_checkpoint, Blob, "--prior", "tv"),
-        ("checkpoint", "-solver", write_checkpoint, Ellipsoid),
-        ("checkpoint", "-learned", write_checkpoint, Blob, "--prior", "learned"),
+        ("checkpoint", "", write_checkpoint, "--prior", "tv"),
+        ("checkpoint", "-solver", write_solver_checkpoint),
+        ("checkpoint", "-learned", write_checkpoint, "--prior", "learned"),
     ]:
         folder = FIXTURES / f"{kind}-v{VERSIONS[kind]}{ending}"
         if not folder.exists():

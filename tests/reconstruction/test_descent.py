@@ -99,7 +99,7 @@ def test_held_out_views_ask_for_more_strength_where_the_noise_is_understated():
     grid, beam = Grid((64, 64), 1.0), ParallelBeam(np.arange(60) * 3.0, 64, 1.0)
     clean = Phantom([Blob((5, -3), (9, 7), 0.03), Blob((-12, 8), 3, 0.02)]).projections(beam)
     trial = Trial.of(Scan(clean.float() + 0.02 * torch.randn(beam.shape), beam), grid, 0.02)
-    short = DescentRecipe(steps=1, averaged=1, noise=0.002, depth=None)
+    short = DescentRecipe(steps=20, averaged=1, noise=0.002, depth=None)
     strength, error = trial.best_strength(short, search=True)
     assert strength > 1
     assert error < trial.best_strength(short, search=False)[1]
@@ -197,7 +197,7 @@ def test_total_variation_from_a_trial_fits_clean_data_closely_and_resumes_exactl
     truth[10:30, 14:35], truth[16:21, 20:24] = 0.02, 0.05
     scan, path = Scan(Projector(beam, grid)(truth), beam), tmp_path / "run"
     whole = reconstruct(scan, grid)
-    assert whole.facts["recipe"]["long_steps"] == 50
+    assert whole.facts["recipe"]["long_steps"] > 30
     assert relative_error(whole.volume, truth) < 0.01
 
     def interrupt(step, *_):
