@@ -108,13 +108,12 @@ def _on_nodes(
     trial = Trial.of(scan, support, units.attenuation)
     strength, error = trial.best_strength(recipe, preset.searches) if trial else (1.0, 0.0)
     # A scan with no noise is simulated, often with edges sharper than any view can show.
-    clean = units.noise < 0.05 * units.detail
-    margin = 2 if clean else 1
+    margin = 2 if units.noise < 0.05 * units.detail else 1
     if trial is None or settings.prior or not (tv_error := trial.tv_error()) < margin * error:
         return field, replace(recipe, strength=factor * strength)
     if settings.weighted:
         return None
-    steps = settings.steps or preset.solver_steps * (3 if clean else 1)  # no noise ends its gains
+    steps = settings.steps or preset.solver_steps
     weight = factor * trial.best_tv_weight(tv_error)
     return field, PrimalDualRecipe(steps=steps, long_steps=steps // 2, weight=weight)
 
