@@ -15,7 +15,7 @@ from inrgrad.reconstruction import Settings, Training, predict_memory
 def main(argv: list[str] | None = None) -> None:
     arguments = report.parser(__doc__).parse_args(argv)
     table, walnut = report.Report("large", arguments), problem("walnut", arguments.scale)
-    geometry, settings = walnut.geometry, Settings(steps=10, device="cpu")
+    geometry, settings = walnut.geometry, Settings(steps=10, device="cpu", prior="tv")
     view = Phantom([Ellipsoid((0, 0, 0), 15, 0.03)]).projections(geometry.select([0]))
     scan = Scan(view.expand(geometry.shape).contiguous(), geometry)
     training = Training(scan, walnut.grid, settings)

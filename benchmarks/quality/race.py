@@ -1,6 +1,6 @@
 """The time to reach the best MSE of the `paper` preset on FORBILD, with each way of getting there.
 
-The default preset runs with 10, 15, 22, ... steps until one run gets there; that run's time counts,
+The prior "tv" runs with 10, 15, 22, ... steps until one run gets there; that run's time counts,
 with its calibration. The baseline is the `paper` preset's method in plain PyTorch on LEAP, so it
 needs as many steps to reach its own best. Its time is that number times its measured step.
 """
@@ -22,7 +22,7 @@ def main(argv: list[str] | None = None) -> None:
     case = cases.forbild(views, size=size)
     training = Training(case.scan, case.grid, Settings(preset="paper", device="cpu"))
     goal, steps, seconds = _best_of(training, case)
-    times = {"paper preset": (steps, goal, seconds), "default preset": _first_to(goal, case)}
+    times = {"paper preset": (steps, goal, seconds), "prior tv": _first_to(goal, case)}
     if table.has("LEAP", "leapctype"):
         loss, y = FilteredLeastSquares(case.scan.geometry), case.scan.projections
         model = plain(HashGrid(**training.field.arguments))
@@ -51,11 +51,11 @@ def _best_of(training: Training, case: cases.Case) -> tuple[float, int, float]:
 def _first_to(goal: float, case: cases.Case) -> tuple[int, float, float]:
     for steps in (round(10 * 1.5**power) for power in range(12)):
         start = time.perf_counter()
-        volume = reconstruct(case.scan, case.grid, steps=steps, device="cpu").volume
+        volume = reconstruct(case.scan, case.grid, steps=steps, device="cpu", prior="tv").volume
         seconds, mse = time.perf_counter() - start, case.score(volume).mse
         if mse <= goal:
             return steps, mse, seconds
-    raise RuntimeError(f"the default preset did not reach an MSE of {goal:.3g}")
+    raise RuntimeError(f"the prior tv did not reach an MSE of {goal:.3g}")
 
 
 if __name__ == "__main__":

@@ -56,7 +56,9 @@ def test_it_trains_where_the_caller_has_turned_gradients_off():
 def test_the_weight_from_the_data_beats_a_far_smaller_and_a_far_larger_one():
     scan, grid, truth = fan(24)
     noisy = Scan(add_poisson_noise(scan.projections, 3e3), scan.geometry), grid, truth
-    low, chosen, high = (error_of(noisy, steps=100, prior_weight=w) for w in (0.05, None, 20))
+    low, chosen, high = (
+        error_of(noisy, steps=100, prior="tv", prior_weight=w) for w in (0.05, None, 20)
+    )
     assert chosen < 0.8 * min(low, high)
 
 
