@@ -62,8 +62,19 @@ def run(*arguments):
 
 def training(scan, output, *options):
     """The arguments of the run that most tests make, which trains a network by Adam."""
-    usual = "--steps", STEPS, "--device", "cpu", "--prior", "tv"
-    return ["reconstruct", scan, "-o", output, *usual, *options]
+    prior = [] if "--method" in options else ["--prior", "tv"]
+    return [
+        "reconstruct",
+        scan,
+        "-o",
+        output,
+        "--steps",
+        STEPS,
+        "--device",
+        "cpu",
+        *prior,
+        *options,
+    ]
 
 
 def saved_step(output):

@@ -17,7 +17,9 @@ pytestmark = pytest.mark.usefixtures("blank_previews")
 
 
 def test_the_command_gives_what_the_library_does(tiny_scan, uninterrupted):
-    expected = inrgrad.reconstruct(inrgrad.load_scan(tiny_scan), steps=STEPS, device="cpu")
+    expected = inrgrad.reconstruct(
+        inrgrad.load_scan(tiny_scan), steps=STEPS, device="cpu", prior="tv"
+    )
     np.testing.assert_array_equal(np.load(uninterrupted), expected.volume)
     record = json.loads(uninterrupted.with_suffix(".npy.json").read_text())
     assert record["losses"] == list(expected.losses)

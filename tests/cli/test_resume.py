@@ -160,7 +160,9 @@ def test_new_defaults_do_not_change_a_resumed_run(tiny_scan, output, uninterrupt
 
 def test_a_checkpoint_can_be_rendered(tiny_scan, stopped, tmp_path):
     scan = inrgrad.load_scan(tiny_scan)
-    expected = Training(scan, default_grid(scan.geometry), Settings(steps=STEPS, device="cpu"))
+    expected = Training(
+        scan, default_grid(scan.geometry), Settings(steps=STEPS, device="cpu", prior="tv")
+    )
     for _ in range(7):
         expected.step()
     assert run("render", stopped, "-o", tmp_path / "r.npy", "--device", "cpu").code == 0
