@@ -1,4 +1,4 @@
-"""What each ingredient of the recipe of `--prior tv` is worth, on the small scans it was developed on.
+"""What each ingredient of `--prior tv` is worth, on the small scans it was developed on.
 
 Each row changes one thing. The runs take 200 steps, and the disc has no sub-voxels.
 """
