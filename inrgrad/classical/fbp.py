@@ -59,7 +59,7 @@ class _Inversion(BaseProjector):
                 f"FBP has no valid formula here: the source's path is {path}; {_INSTEAD}"
             )
         self._circles = [_Circle(geometry, orbit, grid) for orbit in orbits]
-        self._tilted = isinstance(geometry, ConeBeam) and geometry.tilt_deg != 0
+        self._tilted = getattr(geometry, "tilt_deg", 0) != 0
 
     def flaw(self) -> str | None:
         missing = max(circle.redundancy.missing() for circle in self._circles)

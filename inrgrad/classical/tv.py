@@ -10,6 +10,7 @@ long ones. Short ones then remove the ripple that their rougher denoising leaves
 save no projections: after the ramp, sparse views are already nearly orthogonal.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -98,6 +99,7 @@ class Solver:
         self.x, self._anchor = y.new_zeros(A.grid.shape), y.new_zeros(A.grid.shape)
         self._residual, self._ray_dual = -y, torch.zeros_like(y)
         self._edge_dual = y.new_zeros((A.grid.ndim, *A.grid.shape))  # in units of λ
+        self._relief: Tensor | None = None  # the part of TV's gradient that is taken back
 
     def improve(self, strength: float, tolerance: float) -> Iterator[float]:
         """Yield each step's data term, until one moves x by under `tolerance` of its norm."""
@@ -109,6 +111,31 @@ class Solver:
         """One step, which is `long` as the first of `improve` are."""
         next(self._iterate(strength, (self._stride if long else 1) * self._smoothing, 0))
 
+    def copy(self) -> "Solver":
+        """One that goes its own way from here."""
+        return copy.deepcopy(self, {id(shared): shared for shared in (self._y, self._A)})
+
+    def retarget(self, y: Tensor, A: BaseProjector, x: Tensor | None = None) -> None:
+        """Go on with slightly other data and views, and from `x` if that is given."""
+        if x is not None:
+            self._anchor.copy_(self.x.copy_(x))
+        self._y, self._A, self._residual = y, A, A(self._anchor).sub_(y)
+
+    def spare_edges(self, jump: Tensor) -> None:
+        """Let the edges that `x` now has, of well over `jump` a voxel, cost nothing.
+
+        Repeated, this minimises a penalty that levels off, and so takes no contrast from them.
+        """
+        x, self._relief = self.x, torch.zeros_like(self.x)
+        slopes = [
+            x.diff(dim=axis, append=x.narrow(axis, -1, 1)).mul_(rate)
+            for axis, rate in enumerate(self._rates)
+        ]
+        squares = torch.stack(slopes).square_().sum(0)
+        share = squares.pow(1.5).div_(squares.square_().add_(jump**4))
+        for axis, (slope, rate) in enumerate(zip(slopes, self._rates, strict=True)):
+            self._relief.add_(slope.mul_(share).roll(1, axis).sub_(slope), alpha=rate)
+
     def state(self) -> dict[str, Tensor]:
         """All that steps change. The tensors are live."""
         names = "anchor", "residual", "ray_dual", "edge_dual", "ramp"
@@ -119,6 +146,8 @@ class Solver:
         for count in itertools.count(1):
             ahead = self._A.T(self._ray_dual)
             torch.add(self._anchor, ahead, alpha=-step, out=ahead)
+            if self._relief is not None:
+                ahead.add_(self._relief, alpha=smoothing)
             denoise(
                 ahead, self._inside, self._rates, smoothing, _INNER_STEPS, self._edge_dual, self.x
             )

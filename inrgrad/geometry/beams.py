@@ -149,13 +149,19 @@ _Circular = TypeVar("_Circular", bound="CircularBeam")
 
 @dataclass(frozen=True, init=False)
 class CircularBeam(Geometry):
-    """A geometry given by one angle per view."""
+    """A geometry given by one angle per view.
+
+    `shifts` are how far the object had moved in each view, as (x, y) or (x, y, z) in mm.
+    """
 
     angles_deg: tuple[float, ...] = field(repr=False)
     det_spacing: tuple[float, ...]
     det_center: tuple[float, ...]
+    shifts: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
 
-    def _set_views(self, angles_deg: Numbers, spacing: Numbers, center: Numbers | None) -> None:
+    def _set_views(
+        self, angles_deg: Numbers, spacing: Numbers, center: Numbers | None, shifts: Numbers | None
+    ) -> None:
         given = linked("angles_deg", angles_deg)
         angles = np.atleast_1d(numbers_of("angles_deg", given))
         if angles.ndim != 1 or angles.size == 0:
@@ -166,6 +172,30 @@ class CircularBeam(Geometry):
         self._set(angles_deg=kept(given, angles))
         self._set_numbers("det_spacing", spacing, axes, positive=True)
         self._set_numbers("det_center", center, axes)
+        if shifts is not None:
+            given = linked("shifts", shifts)
+            if (table := numbers_of("shifts", given)).shape != (len(angles), self.ndim):
+                raise ValueError(
+                    f"shifts must have shape {(len(angles), self.ndim)}, with {self.ndim} "
+                    f"coordinates for each view, got {table.shape}"
+                )
+            self._set(shifts=kept(given, table))
+
+    def _set_lean(self, tilt_deg: Numbers, roll_deg: Numbers) -> None:
+        self._set_numbers("tilt_deg", tilt_deg)
+        self._set_numbers("roll_deg", roll_deg)
+        if abs(tilt := self.values("tilt_deg", None)) >= 90:
+            raise ValueError(
+                f"tilt_deg must be between -90 and 90, got {tilt:g}; it is 0 when the axis is "
+                "square to the central ray"
+            )
+        if self.leans and self.ndim == 2:
+            raise ValueError("a 2D beam cannot have tilt_deg or roll_deg; give it (rows, cols)")
+        if self.leans and self.arc():
+            raise ValueError(
+                "a curved detector must be parallel to the rotation axis, so it cannot have "
+                "tilt_deg or roll_deg"
+            )
 
     @property
     def num_views(self) -> int:
@@ -174,10 +204,11 @@ class CircularBeam(Geometry):
     @property
     def leans(self) -> bool:
         """Whether the rows may be other than level."""
-        return False
+        return any(vars(self).get(name, 0) != 0 for name in ("tilt_deg", "roll_deg"))
 
     def select(self: _Circular, views: Views) -> _Circular:
-        return self._with(angles_deg=self._picked("angles_deg", views))
+        names = (name for name in ("angles_deg", "shifts") if self._held(name) is not None)
+        return self._with(**{name: self._picked(name, views) for name in names})
 
     def _directions(self, field: Callable[[str], Values]) -> tuple[Values, Values, Values]:
         """Unit vectors: `t` towards the source, `u` along the columns and `v` along the rows."""
@@ -185,7 +216,17 @@ class CircularBeam(Geometry):
         xp = library(phi)
         sin, cos, zero = xp.sin(phi), xp.cos(phi), xp.zeros_like(phi)
         t, u = xp.stack([sin, -cos, zero], 1), xp.stack([cos, sin, zero], 1)
-        return t, u, xp.stack([zero, zero, zero + 1], 1)
+        v = xp.stack([zero, zero, zero + 1], 1)
+        if self.leans:
+            t, v = _turned(t, v, field("tilt_deg"))
+            u, v = _turned(u, v, field("roll_deg"))
+        return t, u, v
+
+    def _shifted(self, field: Callable[[str], Values], points: Values) -> Values:
+        """Points of the scanner, as the object sees them."""
+        if self._held("shifts") is None:
+            return points
+        return points - field("shifts") @ beside(points, np.eye(3)[: self.ndim])
 
     def _detector(
         self, field: Callable[[str], Values], point: Values, u: Values, v: Values
@@ -205,7 +246,11 @@ class ParallelBeam(CircularBeam):
     """Parallel rays: 2D if `det_shape` is an int, 3D if it is `(rows, cols)`.
 
     `det_spacing` is in mm. `det_center` is the pixel that sees the origin, by default the middle.
+    In 3D the axis may lean, as in `ConeBeam`.
     """
+
+    tilt_deg: float = 0.0
+    roll_deg: float = 0.0
 
     def __init__(
         self,
@@ -213,13 +258,19 @@ class ParallelBeam(CircularBeam):
         det_shape: int | Sequence[int],
         det_spacing: Numbers,
         det_center: Numbers | None = None,
+        *,
+        tilt_deg: Numbers = 0.0,
+        roll_deg: Numbers = 0.0,
+        shifts: Numbers | None = None,
     ) -> None:
         self._set_det_shape(det_shape, (1, 2))
-        self._set_views(angles_deg, det_spacing, det_center)
+        self._set_views(angles_deg, det_spacing, det_center, shifts)
+        self._set_lean(tilt_deg, roll_deg)
 
     def _poses_from(self, field: Callable[[str], Values]) -> Poses:
         t, u, v = self._directions(field)
-        return Poses(t, *self._detector(field, library(t).zeros_like(t), u, v), parallel=True)
+        origin = self._shifted(field, library(t).zeros_like(t))
+        return Poses(t, *self._detector(field, origin, u, v), parallel=True)
 
 
 @dataclass(frozen=True, init=False)
@@ -255,6 +306,7 @@ class DivergentBeam(CircularBeam):
     def _poses_from(self, field: Callable[[str], Values]) -> Poses:
         t, u, v = self._directions(field)
         source = self._lifted(field, field("sod") * t - field("axis_offset") * u)
+        source = self._shifted(field, source)
         detector = self._detector(field, source - field("sdd") * t, u, v)
         return Poses(source, *detector, parallel=False)
 
@@ -281,9 +333,11 @@ class FanBeam(DivergentBeam):
         det_center: Numbers | None = None,
         axis_offset: Numbers = 0.0,
         curved: bool = False,
+        *,
+        shifts: Numbers | None = None,
     ) -> None:
         self._set_det_shape(det_shape, (1,))
-        self._set_views(angles_deg, det_spacing, det_center)
+        self._set_views(angles_deg, det_spacing, det_center, shifts)
         self._set_distances(sod, sdd, axis_offset)
         self._set(curved=bool(curved))
         arc = self.arc()
@@ -326,37 +380,17 @@ class ConeBeam(DivergentBeam):
         z_offset: Numbers | None = None,
         tilt_deg: Numbers = 0.0,
         roll_deg: Numbers = 0.0,
+        shifts: Numbers | None = None,
     ) -> None:
         self._set_det_shape(det_shape, (2,))
-        self._set_views(angles_deg, det_spacing, det_center)
+        self._set_views(angles_deg, det_spacing, det_center, shifts)
         self._set_distances(sod, sdd, axis_offset)
         self._set(curved=bool(curved))
-        for name, value in ("pitch", pitch), ("tilt_deg", tilt_deg), ("roll_deg", roll_deg):
-            self._set_numbers(name, value)
+        self._set_numbers("pitch", pitch)
         if z_offset is None and self._held("pitch") != 0:
             z_offset = derived(_centring_height, self._held("pitch"), self._held("angles_deg"))
         self._set_numbers("z_offset", 0.0 if z_offset is None else z_offset)
-        if abs(self.tilt_deg) >= 90:
-            raise ValueError(
-                f"tilt_deg must be between -90 and 90, got {self.tilt_deg:g}; it is 0 when the "
-                "axis is square to the central ray"
-            )
-        if self.curved and self.leans:
-            raise ValueError(
-                "a curved detector must be parallel to the rotation axis, so it cannot have "
-                "tilt_deg or roll_deg"
-            )
-
-    @property
-    def leans(self) -> bool:
-        return self._held("tilt_deg") != 0 or self._held("roll_deg") != 0
-
-    def _directions(self, field: Callable[[str], Values]) -> tuple[Values, Values, Values]:
-        t, u, v = super()._directions(field)
-        if self.leans:
-            t, v = _turned(t, v, field("tilt_deg"))
-            u, v = _turned(u, v, field("roll_deg"))
-        return t, u, v
+        self._set_lean(tilt_deg, roll_deg)
 
     def _lifted(self, field: Callable[[str], Values], source: Values) -> Values:
         heights = field("z_offset") + field("pitch") * field("angles_deg") / 360

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from .beams import CircularBeam, ConeBeam, Geometry, Poses
+from .beams import CircularBeam, ConeBeam, Geometry, ParallelBeam, Poses
 
 _Z = np.array([0.0, 0.0, 1.0])
 
@@ -75,8 +75,8 @@ def travel_directions(geometry: Geometry) -> Array:
     Length and sign are arbitrary.
     """
     poses = geometry.poses()
-    if isinstance(geometry, ConeBeam):
-        rise = geometry.pitch / (2 * np.pi * geometry.sod)
+    if isinstance(geometry, ConeBeam | ParallelBeam) and geometry.ndim == 3:
+        rise = geometry.pitch / (2 * np.pi * geometry.sod) if isinstance(geometry, ConeBeam) else 0
         cos, sin = np.cos(np.radians(geometry.roll_deg)), np.sin(np.radians(geometry.roll_deg))
         travel = np.array([rise * cos - sin, cos + rise * sin])
         return np.tile(travel / geometry.det_spacing, (geometry.num_views, 1))

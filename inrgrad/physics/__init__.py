@@ -1,5 +1,7 @@
 """What a scanner does to line integrals, as modules that can be learned with the object."""
 
+from .alignment import Alignment
+from .gains import Gains
 from .hardening import Hardening
 
-__all__ = ["Hardening"]
+__all__ = ["Alignment", "Gains", "Hardening"]

@@ -85,7 +85,8 @@ def support_grid(scan: Scan, grid: Grid) -> Grid:
             low[1:], high[1:] = center[1:] - radius, center[1:] + radius
         if grid.ndim == 3:
             low[0], high[0] = sample.heights(center, radius)
-            if sample.parallel:  # other slices share no ray with these, but for a split row
+            # With level rays, other slices share none with these, but for a split row.
+            if sample.parallel and not sample.direction[:, 0].any():
                 reach = half[0] + field.pixel[0]
                 low[0], high[0] = max(low[0], center[0] - reach), min(high[0], center[0] + reach)
     elif not sample.meets(grid).all():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..geometry import ConeBeam, FanBeam, Geometry, Grid, ParallelBeam, VectorBeam
+from ..geometry import CircularBeam, ConeBeam, FanBeam, Geometry, Grid, ParallelBeam, VectorBeam
 
 XYZ, ZYX = 0, 1  # LEAP's volume dimension orders
 
@@ -137,7 +137,12 @@ def to_leap(geometry: Geometry, grid: Grid) -> Any:
         )
     if isinstance(geometry, FanBeam) and geometry.curved:
         raise ValueError("LEAP has no curved fan beam; use inrgrad's own projector")
-    if isinstance(geometry, ConeBeam) and geometry.leans:
+    if isinstance(geometry, CircularBeam) and (geometry.leans or geometry.shifts is not None):
+        if not isinstance(geometry, ConeBeam) or geometry.curved:
+            raise ValueError(
+                "LEAP takes shifts and a leaning axis only in a flat cone beam; use inrgrad's own "
+                "projector"
+            )
         geometry = VectorBeam.from_poses(geometry.poses(), geometry.det_shape)
     try:
         import leapctype

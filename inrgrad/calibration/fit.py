@@ -1,0 +1,152 @@
+"""Fits an object and a scanner's faults to a scan, in turns.
+
+The object is voxels under total variation, with its strong edges spared: the contrast that they
+would lose looks like a fault. It is rough, and is thrown away.
+"""
+
+import copy
+from collections.abc import Collection
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..classical.tv import Solver, default_strength
+from ..geometry.extent import default_grid
+from ..physics.alignment import Stage
+from .levels import Level, blurred
+from .rings import false_edges, narrow
+from .unknowns import Normals, Unknowns
+from .views import Views, joined, normals_in_halves, P
+
+_STEPS = P['S']  # of the object, in a round
+_WEIGHT, _RING_WEIGHT = P['W'], P['WR']  # as for `tv`
+_EDGE = P['J']  # of the typical attenuation: a larger jump is spared
+_REFRESH = 4  # rounds that share the derivatives by the poses
+_RING_DOUBT = P['MU']  # the weight of the gains' squares, beside the views' mean residual
+
+
+class Fit:
+    """The `held` views shape neither the object nor what all views share."""
+
+    def __init__(self, data: Tensor, stage: Stage, held: np.ndarray, level: Level) -> None:
+        self._data, self._held, self._kept = data, held, torch.from_numpy(np.flatnonzero(~held))
+        self.stage, self.largest = stage, float(data.max())
+        self._pixel = default_grid(stage.geometry).spacing[-1]
+        air = float(blurred(level.binned(data.mean(0, keepdim=True)), 0.5).min())
+        self.unknowns = Unknowns.of(stage, self._pixel, self.largest, air)
+        self.corrections: frozenset[str] = frozenset()
+        self._start(level, None)
+
+    def refine(self, level: Level) -> "Fit":
+        """Go on at another level, where the pixels' gains start anew."""
+        self._start(level, level.resampled(self._solver.x, self.level.grid))
+        return self
+
+    def fork(self, corrections: Collection[str]) -> "Fit":
+        """A copy in which these are free, and any other correction is undone."""
+        other = copy.copy(self)
+        other.corrections, other._solver = frozenset(corrections), self._solver.copy()
+        other.unknowns, other._poses = self.unknowns.freeing(corrections), None
+        other.pixels = self.pixels * ("rings" in corrections)
+        other._apply()
+        return other
+
+    def with_detector_moved(self) -> "Fit":
+        """A copy in which the detector is off centre, and not the axis."""
+        other = copy.copy(self)
+        other.unknowns = self.unknowns.with_detector_moved(self._pixel, self.stage.radius())
+        return other.fork(self.corrections - {"axis"} | {"center"})
+
+    @property
+    def volume(self) -> Tensor:
+        """As large as the line integrals have it."""
+        return self._solver.x / self._stretch
+
+    def run(self, rounds: int) -> "Fit":
+        for count in range(rounds):
+            if count % _REFRESH == 0:
+                self._poses = None
+            if self.corrections:
+                self._correct()
+            self._solve(_STEPS)
+        return self
+
+    def prepare_rings(self) -> "Fit":
+        """Let the object take a true ring before the gains can."""
+        self._faintest = false_edges(self._y, self.level)
+        self._strength *= _RING_WEIGHT / _WEIGHT
+        for _ in range(P['PI']):
+            self._solve(_STEPS)
+        return self
+
+    def error(self) -> float:
+        """On the held-out views. Half of each predicts the view's own faults in its other half."""
+        halves = self._normals(self._residual(), weighed=True)
+        noise, total = joined(halves, self._y[0].numel(), self._y.ndim)[1], 0.0
+        for seen, (gram, slope, squares) in zip(halves, halves[::-1], strict=True):
+            step = self.unknowns.own_step(seen, noise)
+            rise = np.einsum("vi,vi->v", step, 2 * slope + np.einsum("vij,vj->vi", gram, step))
+            total += (squares + rise)[self._held].sum()
+        return float(total)
+
+    def sharp_error(self) -> float:
+        """The same with no blur, which would hide rings."""
+        return float((self._residual() / self._views.slope)[self._held].square().sum())
+
+    def _start(self, level: Level, x: Tensor | None) -> None:
+        self.level, self._y = level, level.binned(self._data)
+        self.unknowns = self.unknowns.reopened()
+        self.pixels, self._poses = torch.zeros_like(self._y[0]), None
+        self._faintest, self._doubt = torch.zeros(()), 1.0
+        data, projector = self._update()
+        self._solver = Solver(data, projector)
+        self._strength = _WEIGHT * default_strength(self._y[self._kept], projector)
+        if x is not None:
+            self._solver.retarget(data, projector, x)
+        for _ in range(3 * _STEPS if x is None else 2 * _STEPS):
+            self._solver.step(self._strength, long=False)
+
+    def _update(self):
+        table, y = self.unknowns.table(), self._y
+        self._views = views = Views(y, self.stage, self.level, table, self.pixels, self.largest)
+        self._stretch = float((y * y).sum() / (views.integrals * y).sum())
+        projector = self.level.projector(views.geometry.select(self._kept))
+        return views.integrals[self._kept] * self._stretch, projector
+
+    def _apply(self) -> None:
+        self._solver.retarget(*self._update())
+
+    def _solve(self, steps: int) -> None:
+        x = self._solver.x
+        if mass := float(x.sum()):
+            edge = _EDGE * self.level.fineness * float(x.square().sum()) / mass
+            self._solver.spare_edges(self._faintest.clamp(min=edge))
+        for _ in range(steps):
+            self._solver.step(self._strength, long=False)
+
+    def _residual(self) -> Tensor:
+        return self._views.residual(self.volume)
+
+    def _normals(self, residual: Tensor, weighed: bool = False) -> list[Normals]:
+        """If `weighed`, as near as one factor brings them to the unit of the measurements."""
+        names = self.unknowns.moving()
+        if self._poses is None:
+            self._poses = self._views.pose_derivatives(self.volume, names)
+        derivatives = self._poses | self._views.reading_derivatives(residual, names)
+        if weighed:
+            weight = 1 / self._views.slope
+            residual, derivatives = residual * weight, {k: v * weight for k, v in derivatives.items()}
+        return normals_in_halves(residual, derivatives)
+
+    def _correct(self) -> None:
+        residual = self._residual()
+        normals, noise = joined(self._normals(residual), self._y[0].numel(), self._y.ndim)
+        self.unknowns = self.unknowns.stepped(normals, noise, ~self._held)
+        if "rings" in self.corrections:
+            slope = self._views.slope[self._kept]
+            change = (residual[self._kept] * slope).sum(0) / slope.square().sum(0)
+            pixels = (self.pixels - change) / (1 + self._doubt)
+            self._doubt = max(_RING_DOUBT, P['AN'] * self._doubt)
+            self.pixels = narrow(pixels, self.level.binning)
+        self._apply()

@@ -1,0 +1,41 @@
+"""What single pixels add to every view."""
+
+import torch
+from torch import Tensor
+
+from ..preparation.noise import noise_level
+from .levels import Level, blurred
+from .views import P
+
+_BROADEST = 12.0  # pixels. What is broader cannot be told from the object
+_STANDS_OUT = 2.5  # the object alone reaches 1.8, since its outline is much alike in all views
+_FAINTEST = 1e-4  # of the largest measurement
+
+
+def has_rings(data: Tensor) -> bool:
+    """Whether the two halves of a scan agree on a roughness of most pixels."""
+    first, second = (half.mean(0, keepdim=True).cpu() for half in data.tensor_split(2))
+    every = torch.ones_like(first, dtype=torch.bool)
+    shared, apart = (noise_level((first + sign * second) / 2, every, 4) for sign in (1, -1))
+    return shared > max(_STANDS_OUT * apart, _FAINTEST * float(first.max()))
+
+
+def false_edges(data: Tensor, level: Level) -> Tensor:
+    """`[y, x]`: the jump between voxels that the pixels' errors can make. It rises to the axis."""
+    mean = data.mean(0, keepdim=True)
+    deviation = noise_level(mean, torch.ones_like(mean, dtype=torch.bool), 4)
+    pixel = level.grid.spacing[-1] / level.fineness
+    y, x = (torch.from_numpy(axis - axis.mean()).float() for axis in level.grid.positions()[-2:])
+    squares = (y[:, None] ** 2 + x**2) / pixel**2 + 0.5
+    return 2*P['K'] * level.fineness * deviation / pixel * squares**-0.25 * (1 + P['AX']**2 / squares)
+
+
+def narrow(pixels: Tensor, binning: int) -> Tensor:
+    """Less their broad part."""
+    return pixels - blurred(pixels[None], _BROADEST / binning)[0]
+
+
+def without_edges(pixels: Tensor) -> Tensor:
+    """Faded where neighbours are large together, as along a sharp edge that coarse voxels miss."""
+    power = blurred(pixels[None].square(), 2.0)[0]
+    return pixels * (3 * power.median() / power.clamp(min=1e-35)).clamp(max=1) ** 2

@@ -1,0 +1,163 @@
+"""Which faults a scan has, and how large they are.
+
+All are first fitted together on coarse voxels, which is cheap. If that predicts held-out views no
+better than no correction does, the search ends. Otherwise each is left out in turn, and those that
+are missed go on to finer voxels.
+"""
+
+import math
+import os
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..geometry import Grid
+from ..physics import Hardening
+from ..physics.alignment import Stage
+from ..preparation.coverage import support_grid
+from ..preparation.selection import spread
+from ..scan import Scan
+from .all_views import own_values, pixel_offsets
+from .findings import Calibration
+from .fit import Fit
+from .levels import Level, binning_for
+from .rings import has_rings
+from .unknowns import BENDS, COLUMNS
+from .views import P
+
+CORRECTIONS = {
+    "hardening": {"air", "curve"},
+    "geometry": {"axis", "roll", "tilt", "wobble"},
+    "detector": {"air", "drift", "contrast", "rings"},
+}
+# Those that can mimic others are tried first.
+_ORDER = "contrast", "tilt", "wobble", "drift", "roll", "axis", "air", "curve"
+_FEWEST_VIEWS, _MOST_VIEWS = 8, 64
+_NARROWEST = 24  # pixels, of the coarsest level
+_MOST_VOXELS = {2: 1 << 20, 3: 1 << 22}
+_ROUNDS, _CURVE_ROUNDS, _RING_ROUNDS = P['R'], P['RH'], P['RF']
+# Held-out error with a correction, over that without.
+_SURE, _WORTH_A_SEARCH, _KEPT, _POSSIBLE = 0.5, 0.75, 0.9, 0.96
+V=os.environ.get('V')
+
+
+def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
+    """`groups` are keys of `CORRECTIONS`. `grid` only sets how much work is worth while."""
+    total = scan.geometry.num_views
+    if total < _FEWEST_VIEWS:
+        raise ValueError(
+            f"calibrate holds some views out, so it needs at least {_FEWEST_VIEWS}, and the scan "
+            f"has {total}; leave it out"
+        )
+    asked = set().union(*(CORRECTIONS[group] for group in groups))
+    if "rings" in asked and not has_rings(scan.projections):
+        asked.remove("rings")
+    stage, views = Stage(scan.geometry), spread(min(total, _MOST_VIEWS), total)
+    some = Scan(scan.projections[views].to("cpu", torch.float32), scan.geometry.select(views))
+    found: dict[str, Any] = {"_sources": torch.from_numpy(scan.geometry.poses().source)}
+    if some.projections.max() > 0:
+        search = _Search(some, stage.select(views), support_grid(some, grid))
+        if (fit := search.run(asked)) and fit.corrections:
+            found |= _values_of(fit, scan, stage, views, "hardening" in groups)
+            found["held_out"] = {name: search.ratios[name] for name in sorted(fit.corrections)}
+    return Calibration(**found)
+
+
+class _Search:
+    def __init__(self, scan: Scan, stage: Stage, support: Grid) -> None:
+        geometry, voxels, halved = scan.geometry, math.prod(support.shape), 2**support.ndim
+        most, width = _MOST_VOXELS[support.ndim], max(geometry.det_shape)
+        self._scan, self._finest = scan, binning_for(geometry, min(most, halved * voxels))
+        first = binning_for(geometry, min(most, voxels) // halved)
+        first = max(self._finest, min(max(2, first), width // _NARROWEST))
+        coarser = max(0, int(math.log2(width / first / _NARROWEST)))
+        self._levels = [Level.of(scan, first << k) for k in range(coarser, -1, -1)]
+        held = np.zeros(geometry.num_views, bool)
+        count = max(2, len(held) // 8)
+        held[spread(count, len(held)) + len(held) // (2 * count)] = True
+        self._start = Fit(scan.projections, stage, held, self._levels[0])
+        self.ratios: dict[str, float] = {}
+
+    def run(self, asked: set[str]) -> Fit | None:
+        fit, plain = self._fitted(asked), self._fitted(asked & {"rings"})
+        if V: print('  on/off',fit.error()/plain.error(),fit.unknowns.shared[4:],fit.unknowns.own.std(0)[:6])
+        fit = self._pruned(fit) if fit.error() < _WORTH_A_SEARCH * plain.error() else plain
+        if V: print('  ',{k:round(v,2) for k,v in self.ratios.items()},fit.unknowns.shared[4:])
+        if not fit.corrections:
+            return None
+        if "curve" in fit.corrections:
+            fit.run(_CURVE_ROUNDS)
+        fit = self._confirmed(self._refined(fit))
+        if V: print('  ',{k:round(v,2) for k,v in self.ratios.items()},fit.unknowns.shared[4:],fit.unknowns.own.std(0)[:6])
+        if "axis" in fit.corrections and not fit.stage.parallel:
+            other, self.ratios["center"] = fit.with_detector_moved(), self.ratios["axis"]
+            fit = min(fit.run(_ROUNDS), other.run(_ROUNDS), key=Fit.error)
+            if V: print('   center',other.error()/fit.error())
+        return fit
+
+    def _fitted(self, corrections: Collection[str]) -> Fit:
+        """Always from the start, since more steps alone would lower the error."""
+        fit = self._start.fork(corrections).run(_ROUNDS)
+        for level in self._levels[1:]:
+            fit.refine(level).run(_ROUNDS)
+        return fit
+
+    def _pruned(self, fit: Fit) -> Fit:
+        for name in filter(fit.corrections.__contains__, _ORDER):
+            error, other = fit.error(), fit.fork(fit.corrections - {name})
+            if error < _POSSIBLE * other.error():  # or else the fit made no use of it
+                other = self._fitted(other.corrections)
+            self.ratios[name] = error / other.error()
+            fit = fit if self.ratios[name] < _POSSIBLE else other
+        return fit
+
+    def _refined(self, fit: Fit) -> Fit:
+        while (binning := fit.level.binning) > 2 * self._finest:
+            fit.refine(Level.of(self._scan, (binning + 1) // 2)).run(_ROUNDS)
+        level = Level.of(self._scan, self._finest)
+        if "rings" not in fit.corrections:
+            return fit.refine(level).run(_ROUNDS)
+        fit.refine(level)
+        # What voxels miss of an outline is much alike in all views, and would pass for gains.
+        if P['SUB']>1 and math.prod(level.grid.shape) << level.grid.ndim <= _MOST_VOXELS[level.grid.ndim]:
+            fit.refine(level.subdivided())
+        plain = fit.prepare_rings().fork(fit.corrections - {"rings"}).run(_ROUNDS)
+        self.ratios["rings"] = fit.run(_RING_ROUNDS).sharp_error() / plain.sharp_error()
+        return fit if self.ratios["rings"] < _POSSIBLE else plain
+
+    def _confirmed(self, fit: Fit) -> Fit:
+        """Coarse voxels have errors of their own, for which a false correction may make up."""
+        for name in filter(fit.corrections.__contains__, _ORDER):
+            if self.ratios[name] > _SURE:
+                other = fit.fork(fit.corrections - {name}).run(_ROUNDS)
+                self.ratios[name] = fit.run(_ROUNDS).error() / other.error()
+                fit = fit if self.ratios[name] < _KEPT else other
+        return fit
+
+
+def _values_of(
+    fit: Fit, scan: Scan, stage: Stage, fitted: np.ndarray, hardening: bool
+) -> dict[str, Any]:
+    """The fields of `Calibration`. Without `hardening`, what air reads goes to the views' gains."""
+    kept, value, own = fit.corrections, fit.unknowns.value, own_values(fit, scan, stage, fitted)
+    columns = dict(zip(COLUMNS, torch.from_numpy(own).T.contiguous(), strict=True))
+    names = {"axis_offset": "axis", "det_center": "center", "roll_deg": "roll", "tilt_deg": "tilt"}
+    found: dict[str, Any] = {field: value(name) for field, name in names.items()}
+    if "wobble" in kept:
+        shifts = torch.from_numpy(own[:, : scan.geometry.ndim].copy())
+        found["shifts"], offset = stage.wobble(shifts)
+        found["axis_offset"] += float(offset)
+        found["angles_deg"] = columns["angle"] - columns["angle"].mean()
+    if hardening and kept & {"air", "curve"}:
+        found["hardening"] = curve = Hardening(fit.largest).requires_grad_(False)
+        curve.offset.fill_(value("air"))
+        curve.bends.copy_(torch.tensor([value(name) for name in BENDS]))
+    if kept & ({"drift"} if hardening else {"drift", "air"}):
+        found["view_gains"] = (-columns["air"] - (0 if hardening else value("air"))).exp()
+    if "contrast" in kept:
+        found["view_contrasts"] = columns["contrast"].exp()
+    if "rings" in kept:
+        found["pixel_gains"] = (-pixel_offsets(fit, scan, stage, own)).exp()
+    return found

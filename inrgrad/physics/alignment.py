@@ -1,0 +1,145 @@
+"""How a scanner differs from its stated geometry.
+
+A view's frame is (across the rays, towards the source, up the axis).
+"""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..geometry import CircularBeam, DivergentBeam, Geometry, VectorBeam
+from ..geometry.extent import seen_region
+from ..geometry.orbits import find_orbits
+
+
+class Misalignment(NamedTuple):
+    """What is added to a geometry. `None` leaves that part as it is."""
+
+    axis_offset: Tensor | None = None  # mm, across the rays
+    det_center: Tensor | None = None  # pixels, in the same direction
+    roll_deg: Tensor | None = None
+    tilt_deg: Tensor | None = None
+    shifts: Tensor | None = None  # [views, ndim], of the object in each view's frame, in mm
+    angles_deg: Tensor | None = None  # [views]
+
+
+class Alignment(nn.Module):
+    """`alignment()` is `geometry` with learnable corrections, which start at 0.
+
+    The parameters are those of `Misalignment` that the geometry can have. Whatever in `shifts` and
+    `angles_deg` only moves, turns or scales the object, or repeats `axis_offset`, is left out.
+    """
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__()
+        if not isinstance(geometry, Geometry):
+            raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
+        self._stage = Stage(geometry.detach())
+        views = geometry.num_views
+        shapes = {"shifts": (views, geometry.ndim), "angles_deg": (views,)}
+        for name in self._stage.freedoms:
+            self.register_parameter(name, nn.Parameter(torch.zeros(shapes.get(name, ()))))
+
+    def forward(self) -> Geometry:
+        """Build a projector on it anew in each step."""
+        parts = {name: getattr(self, name).double() for name in self._stage.freedoms}
+        parts["shifts"] = self._stage.wobble(parts["shifts"])[0]
+        parts["angles_deg"] = parts["angles_deg"] - parts["angles_deg"].mean()
+        return self._stage.moved(Misalignment(**parts))
+
+
+class Stage:
+    """The rotation stage of a geometry. `frames` is `[views, ndim, ndim]`, a vector a row."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry, self.parallel = geometry, geometry.poses().parallel
+        self.freedoms = ["axis_offset", "shifts", "angles_deg"]
+        self.freedoms += ["det_center"] * (not self.parallel)
+        self.freedoms += ["roll_deg", "tilt_deg"] * (geometry.ndim == 3 and not geometry.arc())
+        self._pivot, up = np.zeros(3), np.array([0.0, 0, 1])
+        if isinstance(geometry, CircularBeam):
+            phi = np.radians(geometry.angles_deg)
+            towards = np.stack([np.sin(phi), -np.cos(phi), 0 * phi], 1)
+        else:
+            self._pivot = seen_region(geometry).center[::-1].copy()
+            up = orbits[0].axis if (orbits := find_orbits(geometry)) else up
+            towards = geometry.poses().source - self._pivot
+            towards -= np.outer(towards @ up, up)
+            towards[~towards.any(1)] = np.cross(up, [1.0, 0, 0])  # a view along the axis
+            towards /= np.linalg.norm(towards, axis=1, keepdims=True)
+        frames = np.stack([np.cross(up, towards), towards, up + 0 * towards], 1)
+        self.frames = torch.from_numpy(frames[:, : geometry.ndim, : geometry.ndim].copy())
+
+    def select(self, views: np.ndarray) -> "Stage":
+        other = copy.copy(self)
+        other.geometry, other.frames = self.geometry.select(views), self.frames[views]
+        return other
+
+    def radius(self) -> float:
+        """Of the source's path, in mm."""
+        offsets = torch.from_numpy(self.geometry.poses().source - self._pivot)
+        return float((offsets[:, : self.geometry.ndim] * self.frames[:, 1]).sum(1).mean())
+
+    def wobble(self, shifts: Tensor, spreads: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`shifts` less what moves or scales the object, and less an axis offset; and that offset.
+
+        What remains is as small as it can be, in units of the `spreads` of its components.
+        """
+        frames = self.frames.to(shifts)
+        weights = torch.ones_like(shifts[0]) if spreads is None else 1 / spreads
+        if self.parallel:  # a shift along the rays does nothing
+            seen = torch.arange(len(weights), device=shifts.device) != 1
+            weights, shifts, frames = weights * seen, shifts * seen, frames * seen[:, None]
+        alike = torch.eye(shifts.shape[1]).to(shifts)[:, : 2 - self.parallel]
+        basis = torch.cat([alike.expand(len(shifts), -1, -1), frames], 2)
+        inverse = torch.linalg.pinv((basis * weights[:, None]).flatten(0, 1))
+        amounts = inverse @ (shifts * weights).flatten()
+        return shifts - basis @ amounts, amounts[0]
+
+    def moved(self, by: Misalignment) -> Geometry:
+        """It follows those of the tensors that carry a gradient."""
+        given = {name: value for name, value in by._asdict().items() if value is not None}
+        if not given:
+            return self.geometry
+        if by.shifts is not None:  # into the grid's frame
+            given["shifts"] = (by.shifts[:, None] @ self.frames.to(by.shifts))[:, 0]
+        if isinstance(self.geometry, CircularBeam):
+            return _moved_circle(self.geometry, given)
+        return self._moved_vectors(given)
+
+    def _moved_vectors(self, given: dict[str, Tensor]) -> VectorBeam:
+        like = next(iter(given.values()))
+        across, towards, up = self.frames.to(like).unbind(1)
+        pivot = torch.from_numpy(self._pivot).to(like)
+        source, middle, *steps = self.geometry.values("vectors", like.device).split(3, 1)
+        zero = like.new_zeros(())
+        parts = {name: given.get(name, zero) for name in Misalignment._fields}
+        along = [(step * across).sum(1, keepdim=True) / step.norm(dim=1)[:, None] for step in steps]
+        slide = parts["det_center"] * (along[0] * steps[0] + along[1] * steps[1])
+        offset = parts["axis_offset"] * across + pivot
+        turn = parts["angles_deg"][..., None] * up
+        turn = turn + parts["roll_deg"] * towards - parts["tilt_deg"] * across
+        axes = torch.eye(3).to(like).expand(len(turn), 3, 3)
+        turn = torch.linalg.matrix_exp(torch.linalg.cross(math.radians(1) * turn[:, None], axes))
+        vectors = torch.stack([source - offset, middle - slide - offset, *steps], 1) @ turn
+        points = vectors[:, :2] + (pivot - parts["shifts"])[..., None, :]
+        return VectorBeam(
+            torch.cat([points, vectors[:, 2:]], 1).flatten(1), self.geometry.det_shape
+        )
+
+
+def _moved_circle(geometry: CircularBeam, given: dict[str, Tensor]) -> CircularBeam:
+    if not isinstance(geometry, DivergentBeam) and "axis_offset" in given:
+        given["det_center"] = given.pop("axis_offset") / geometry.det_spacing[-1]
+    changes: dict[str, Any] = {}
+    for name, change in given.items():
+        if name == "det_center":
+            change = torch.stack([0 * change, change])[1 - geometry.ndim :]
+        absent = getattr(geometry, name) is None
+        changes[name] = change if absent else geometry.values(name, change.device) + change
+    return replace(geometry, **changes)
