@@ -15,6 +15,14 @@ def spread(count: int, total: int) -> np.ndarray:
     return np.arange(count) * total // count
 
 
+def scattered(count: int, total: int, start: float = 0.0) -> np.ndarray:
+    """At most `count` rising indices below `total`, of which one lies at the share `start`.
+
+    Steps of the golden ratio keep them far apart, and never in step with a turn or an orbit.
+    """
+    return np.unique(((start + np.arange(count) * 0.618034) % 1 * total).astype(int))
+
+
 def repeats_first(geometry: Geometry) -> bool:
     """Whether the last view closes the turn, in the pose of the first."""
     if geometry.num_views < 4:

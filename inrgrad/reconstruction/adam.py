@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..layer import INRProjection
-from ..losses import LevelledLeastSquares
+from ..losses import LeastSquares, LevelledLeastSquares
+from ..losses.least_squares import Weights
 from ..priors import Prior, TotalVariation
 from ..scan import Scan
 from .field import Field
 from .presets import sample_size
+from .rays import Rays
 from .recipe import Recipe
 from .settings import Settings
 
@@ -23,7 +25,7 @@ class AdamFit:
     ) -> None:
         self.field, self.recipe = field, recipe
         self._settings = settings
-        self._data = scan.projections.to(settings.torch_device(), torch.float32)
+        self._rays = Rays.of(scan, field.support, recipe.weighting).to(settings.torch_device())
         self._loss = LevelledLeastSquares(scan.geometry, recipe.knee)
         own = settings.prior if isinstance(settings.prior, Prior) else None
         self._prior = TotalVariation(recipe.smoothing) if own is None else own
@@ -73,15 +75,17 @@ class AdamFit:
         layer.generator.manual_seed((self._settings.seed * 1_000_003 + step) % 2**63)
         views, voxels = slice(step % recipe.subsets, None, recipe.subsets), layer.projector.grid
         z, penalty = layer(views, prior=self._prior) if recipe.weight else (layer(views), 0.0)
-        weights = None if recipe.depth is None else self._photons
-        misfit = self._loss(z.mul_(self.field.scale), self._data[views], views, weights=weights)
+        z, y, weights = z.mul_(self.field.scale), self._rays.data[views], self._weights(views)
+        misfit = self._loss(z, y, views, weights=weights)
+        if recipe.lift:
+            misfit = misfit + recipe.lift * LeastSquares()(z, y, weights=weights)
         weight = recipe.weight_at(step) / (min(voxels.spacing) * voxels.runs.count)
         return misfit * (recipe.gain / len(z)) + weight * penalty
 
-    def _photons(self, y: Tensor) -> Tensor:
-        """Relative to a typical ray. Rays through air are capped, or they would rule the steps."""
-        assert self.recipe.depth is not None
-        return (self.recipe.depth - y).clamp_(max=2).exp_()
+    def _weights(self, views: slice) -> Weights | None:
+        if (depth := self.recipe.depth) is not None:  # a run that 0.1 began ends as it would have
+            return lambda y: (depth - y).clamp_(max=2).exp_()
+        return None if self._rays.roots is None else self._rays.roots[views].square()
 
     def settle(self) -> None:
         """The field always shows the run so far."""

@@ -11,29 +11,27 @@ from ..geometry import Geometry
 from ..layer.ranks import Ranks
 from ..losses import LevelledLeastSquares
 from ..projectors.base import BaseProjector
+from .rays import Rays
 
 _LANCZOS_STEPS = 6  # which come within a tenth; a gain a third too low lets streaks oscillate
 _BROAD_STEPS = 3
 
 
 class DataStep:
-    """Volumes are in units of `scale`. `depth` is for weights, as in the recipe.
-
-    Several ranks divide the views.
-    """
+    """Volumes are in units of `scale`. Several ranks divide the views."""
 
     def __init__(
         self,
         projector: BaseProjector,
         geometry: Geometry,
-        data: Tensor,
+        rays: Rays,
         scale: float,
         knee: float,
-        depth: float | None,
         ranks: Ranks,
     ) -> None:
-        self._projector, self._data, self._scale = projector, data, scale
-        self._loss, self._depth, self._ranks = LevelledLeastSquares(geometry, knee), depth, ranks
+        self._data, self._projector = rays.weigh(projector, geometry)
+        self._roots = rays.roots
+        self._loss, self._scale, self._ranks = LevelledLeastSquares(geometry, knee), scale, ranks
         share = ranks.share(geometry.num_views)
         self._own = slice(share.start, share.stop)
         self._views = torch.arange(share.start, share.stop, device="cpu")
@@ -46,7 +44,7 @@ class DataStep:
         """The largest eigenvalue of AᵀFA, from below; the mean of them all; and the deviation that
         unit noise in the data gives the gradient."""
         grid = self._projector.grid
-        noise = squares(self._slope(random_like(self._data, self._data.shape)[self._own])[1])
+        noise = squares(self._slope(self._unit_noise()[self._own])[1])
         x = random_like(self._data, grid.shape).mul_(grid.mask().to(self._data.device))
         x, before = x.div_(squares(x).sqrt()), None
         matrix = torch.zeros(
@@ -72,7 +70,7 @@ class DataStep:
         Each is shortened by the share of the gradient that data of this `noise` would give anyway.
         """
         A = self._projector
-        floor = squares(A.T(random_like(self._data, self._data.shape))) * (noise / self._scale) ** 2
+        floor = squares(A.T(self._unit_noise())) * (noise / self._scale) ** 2
         residual = A(x).sub_(self._data, alpha=1 / self._scale)
         for _ in range(_BROAD_STEPS):
             slope = A.T(residual)
@@ -82,6 +80,11 @@ class DataStep:
             residual.addcmul_(change, -length)
             del slope, change
 
+    def _unit_noise(self) -> Tensor:
+        """In the weighted data, where a ray of weight w has the deviation 1 / w times √w."""
+        noise = random_like(self._data, self._data.shape)
+        return noise if self._roots is None else noise.div_(self._roots)
+
     def _project(self, x: Tensor) -> Tensor:
         return self._projector(x, self._views) if len(self._views) else self._data[:0].clone()
 
@@ -89,15 +92,11 @@ class DataStep:
         if not len(residual):
             misfit, slope = residual.new_zeros(()), residual.new_zeros(self._projector.grid.shape)
             return self._ranks.sum(misfit), self._ranks.sum(slope)
-        roots = None
-        if self._depth is not None:  # rays through air are capped, or they would rule the steps
-            roots = (self._depth - self._data[self._own]).clamp_(max=0).div_(2).exp_()
-            residual = residual * roots
         zeros = residual.new_zeros(()).expand_as(residual)
         with torch.enable_grad():
             misfit = self._loss(residual.requires_grad_(), zeros, self._views)
         (residual,) = torch.autograd.grad(misfit, residual)
-        slope = self._projector.T(residual if roots is None else residual.mul_(roots), self._views)
+        slope = self._projector.T(residual, self._views)
         return self._ranks.sum(misfit.detach()), self._ranks.sum(slope)
 
 

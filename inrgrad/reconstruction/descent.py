@@ -20,6 +20,7 @@ from ..scan import Scan
 from .data_step import DataStep, squares
 from .field import Field
 from .nodes import nodes_of
+from .rays import Rays, Weighting
 from .settings import Settings
 
 _STORED = "volume", "pulls", "move", "response"
@@ -29,12 +30,13 @@ _STORED = "volume", "pulls", "move", "response"
 class DescentRecipe:
     """Checkpoints store it, so a new field needs a default that keeps a stored run's course."""
 
+    kind: str = "descent"
     steps: int
     prior: str = "learned"
     averaged: int  # the last steps, whose mean is the result
     noise: float  # the deviation of a line integral
     strength: float = 1.0  # a factor on the noise, where that sets the size of what is removed
-    depth: float | None  # with weighted least squares, the line integral whose weight is 1
+    weighting: Weighting | None = None  # with weighted least squares
 
 
 def parting(geometry: Geometry) -> float:
@@ -43,19 +45,23 @@ def parting(geometry: Geometry) -> float:
 
 
 class Descent:
-    """Values are in units of `field.scale`."""
+    """Values are in units of `field.scale`. `rays` are those of the scan, if already at hand."""
 
     def __init__(
-        self, scan: Scan, field: Field, recipe: DescentRecipe, settings: Settings, group: Any
+        self,
+        scan: Scan,
+        field: Field,
+        recipe: DescentRecipe,
+        settings: Settings,
+        group: Any,
+        rays: Rays | None = None,
     ) -> None:
         self._field, self._recipe, self._seed = field, recipe, settings.seed
         geometry, grid = scan.geometry, field.support
-        data = scan.projections.to(settings.torch_device(), torch.float32)
-        projector = settings.build_projector(geometry, grid)
+        rays = (rays or Rays.of(scan, grid, recipe.weighting)).to(settings.torch_device())
+        data, projector = rays.data, settings.build_projector(geometry, grid)
         knee = min(0.5, parting(geometry))
-        self._data_step = DataStep(
-            projector, geometry, data, field.scale, knee, recipe.depth, Ranks(group)
-        )
+        self._data_step = DataStep(projector, geometry, rays, field.scale, knee, Ranks(group))
         self._refiner, mask = trained(grid.ndim, data.device), grid.mask()
         uniform = grid.ndim == 3 and not isinstance(grid.fov, Tensor)
         self._outside = (~(mask[:1] if uniform else mask)).to(data.device).contiguous()
@@ -63,15 +69,17 @@ class Descent:
         self._response: Tensor | None = None
         self._shown = True  # whether the field shows the run so far
 
+    def response(self) -> Tensor:
+        """That of the data step, as the steps so far have corrected it."""
+        return self._data_step.response() if self._response is None else self._response
+
     def prepare(self, step: int) -> tuple[float, float]:
         """The step's loss, and a number that is finite if its gradient is. Changes no state."""
         loss, check = self._find_pull().tolist()
         return loss, check
 
     def _find_pull(self) -> Tensor:
-        gain, trace, noise = (
-            self._data_step.response() if self._response is None else self._response
-        )
+        gain, trace, noise = self.response()
         misfit, slope = self._data_step(self._volume)
         steepness = squares(slope)
         # A bound from below, which becomes tight before the steps could diverge.

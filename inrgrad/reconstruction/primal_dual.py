@@ -5,13 +5,13 @@ Where a trial prefers total variation, this gets further than Adam, in fewer ste
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..classical.tv import Solver, default_strength
 from ..scan import Scan
 from .field import Field
 from .nodes import nodes_of
+from .rays import Rays, Weighting
 from .settings import Settings
 
 
@@ -19,10 +19,12 @@ from .settings import Settings
 class PrimalDualRecipe:
     """Checkpoints store it, so a new field needs a default that keeps a stored run's course."""
 
+    kind: str = "primal-dual"
     steps: int
     prior: str = "tv"
     long_steps: int  # the first, which fill in what few views leave open
     weight: float  # as for `tv`
+    weighting: Weighting | None = None  # with weighted least squares
 
 
 class PrimalDual:
@@ -31,8 +33,10 @@ class PrimalDual:
     def __init__(
         self, scan: Scan, field: Field, recipe: PrimalDualRecipe, settings: Settings
     ) -> None:
-        data = scan.projections.to(settings.torch_device(), torch.float32) / field.scale
-        projector = settings.build_projector(scan.geometry, field.support)
+        rays = Rays.of(scan, field.support, recipe.weighting).to(settings.torch_device())
+        plain = settings.build_projector(scan.geometry, field.support)
+        data, projector = rays.weigh(plain, scan.geometry)
+        data = data / field.scale
         self._field, self._recipe, self._solver = field, recipe, Solver(data, projector)
         self._strength = recipe.weight * default_strength(data, projector)
 

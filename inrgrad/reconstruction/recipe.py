@@ -16,10 +16,13 @@ from .field import Field
 from .nodes import node_field
 from .presets import Course, Preset
 from .primal_dual import PrimalDualRecipe
+from .rays import Weighting
 from .settings import Settings
 from .support import chosen_support
 from .trial import Trial
 from .units import Units
+
+_LIFT = 4.0  # in cycles across the detector
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +35,9 @@ class Recipe(Course):
     gain: float  # on the mean over views of the data term
     weight: float  # on the prior's mean term per mm, in mm
     first_weight: float  # in the same units
-    depth: float | None  # with weighted least squares, the line integral whose weight is 1
+    lift: float = 0.0  # added to the ramp filter, in cycles per pixel
+    depth: float | None = None  # in a weighted run of 0.1, the line integral whose weight is 1
+    weighting: Weighting | None = None  # with weighted least squares
 
     def weight_at(self, step: int) -> float:
         """A strong prior clears the streaks quickly, and a weak one then keeps them away."""
@@ -47,6 +52,12 @@ class Recipe(Course):
 
 AnyRecipe: TypeAlias = Recipe | DescentRecipe | PrimalDualRecipe
 
+_KINDS: dict[str | None, type[AnyRecipe]] = {
+    None: Recipe,  # released before there was another
+    DescentRecipe.kind: DescentRecipe,
+    PrimalDualRecipe.kind: PrimalDualRecipe,
+}
+
 
 def recipe_for(
     scan: Scan, grid: Grid, settings: Settings, preset: Preset | None = None
@@ -58,18 +69,17 @@ def recipe_for(
         needed = estimate(geometry, whole, settings, preset)
         if settings.prior:  # a default that cannot fit gives way
             needed.require_within(limit, device)
-        if needed.fits(limit, device) and (
-            chosen := _on_nodes(scan, grid, whole, settings, preset)
-        ):
-            return chosen
+        if needed.fits(limit, device):
+            return _on_nodes(scan, grid, whole, settings, preset)
         preset = Preset.of(replace(settings, prior="tv"), geometry, grid)
     estimate(geometry, whole, settings, preset).require_within(limit, device)
     support = preset.refined(whole, geometry)
     units = Units.of(scan, support)
+    weighting = Weighting.suiting(scan, units) if settings.weighted else None
     knee, first, last = _filter_and_weights(preset, units, support, geometry)
     factor = 1.0 if settings.prior_weight is None else settings.prior_weight
-    if settings.weighted:  # the prior need no longer cover for the noisiest rays
-        factor *= 0.4
+    darkness = weighting.darkness if weighting else 0.0
+    factor *= 1 - darkness / 2  # the prior need no longer cover for the noisiest rays
     recipe = Recipe(
         **{field.name: getattr(preset, field.name) for field in fields(Course)},
         coarse_steps=round(preset.coarse_share * preset.steps),
@@ -78,44 +88,56 @@ def recipe_for(
         gain=1 / (units.stiffness * units.attenuation**2),
         weight=factor * last,
         first_weight=max(first, factor * last),
-        depth=units.depth if settings.weighted else None,
+        # A ramp holds broad features loosely, and with weights the prior would drain their mass.
+        lift=_LIFT * darkness**2 / max(geometry.det_shape),
+        weighting=weighting,
     )
     return _new_field(preset, settings, grid, support, units), recipe
 
 
 def stored_recipe(fields: dict[str, Any]) -> AnyRecipe:
-    if "long_steps" in fields:
-        return PrimalDualRecipe(**fields)
-    return (DescentRecipe if fields.get("prior") == "learned" else Recipe)(**fields)
+    if (kind := fields.get("kind")) not in _KINDS:
+        raise ValueError(
+            f"the checkpoint's recipe is of the unknown kind {kind!r}; upgrade inrgrad"
+        )
+    if fields.get("weighting"):
+        fields = fields | {"weighting": Weighting(**fields["weighting"])}
+    return _KINDS[kind](**fields)
 
 
 def _on_nodes(
     scan: Scan, grid: Grid, whole: Grid, settings: Settings, preset: Preset
-) -> tuple[Field, AnyRecipe] | None:
-    """By the learned prior, or if none was asked for by the better in a trial.
-
-    `None` if that is total variation with weights, which only Adam takes.
-    """
+) -> tuple[Field, AnyRecipe]:
+    """By the learned prior, or if none was asked for by the better in a trial."""
     support = preset.refined(whole, scan.geometry)
     units = Units.of(scan, support)
+    weighting = Weighting.suiting(scan, units) if settings.weighted else None
     recipe = DescentRecipe(
         steps=preset.steps,
         averaged=math.ceil(preset.averaged * preset.steps),
         noise=units.noise,
-        depth=units.depth if settings.weighted else None,
+        weighting=weighting,
     )
-    field, factor = node_field(grid, support, units.attenuation), settings.prior_weight or 1.0
-    trial = Trial.of(scan, support, units.attenuation)
+    factor = settings.prior_weight or 1.0
+    trial = Trial.of(scan, support, units.attenuation, weighting)
     strength, error = trial.best_strength(recipe, preset.searches) if trial else (1.0, 0.0)
     # A scan with no noise is simulated, often with edges sharper than any view can show.
     margin = 2 if units.noise < 0.05 * units.detail else 1
+    chosen: AnyRecipe
     if trial is None or settings.prior or not (tv_error := trial.tv_error()) < margin * error:
-        return field, replace(recipe, strength=factor * strength)
-    if settings.weighted:
-        return None
-    steps = settings.steps or preset.solver_steps
-    weight = factor * trial.best_tv_weight(tv_error)
-    return field, PrimalDualRecipe(steps=steps, long_steps=steps // 2, weight=weight)
+        if weighting and preset.searches and (plain := Trial.of(scan, support, units.attenuation)):
+            # With weights the held-out views favour the bright rays along edges, and so too weak a
+            # prior. Their verdict counts as far as the noise is the photons'.
+            other = plain.best_strength(recipe, search=True)[0]
+            strength *= (other / strength) ** (1 - weighting.darkness)
+        chosen = replace(recipe, strength=factor * strength)
+    else:
+        steps = settings.steps or preset.solver_steps
+        weight = factor * trial.best_tv_weight(tv_error)
+        chosen = PrimalDualRecipe(
+            steps=steps, long_steps=steps // 2, weight=weight, weighting=weighting
+        )
+    return node_field(grid, support, units.attenuation), chosen
 
 
 def _filter_and_weights(

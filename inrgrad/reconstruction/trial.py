@@ -16,11 +16,12 @@ from ..geometry import Grid
 from ..geometry.extent import default_grid
 from ..losses import FilteredLeastSquares
 from ..preparation.coverage import support_grid
-from ..preparation.selection import Window, spread
+from ..preparation.selection import Window, scattered, spread
 from ..projectors.projector import Projector
 from ..scan import Scan
 from .descent import Descent, DescentRecipe
 from .nodes import node_field, nodes_of
+from .rays import Rays, Weighting
 from .settings import Settings
 
 _SLICES = 8
@@ -33,16 +34,19 @@ _STRONGER = 4.0, 16.0
 class Trial:
     """Runs on the CPU. Its errors compare with one another only."""
 
-    def __init__(self, scan: Scan, grid: Grid, scale: float) -> None:
+    def __init__(self, scan: Scan, grid: Grid, scale: float, weighting: Weighting | None) -> None:
         count = scan.geometry.num_views
-        # Steps of the golden ratio keep them far apart.
-        places = (0.3 + np.arange(min(_MOST_HELD_OUT, max(1, count // 10))) * 0.618034) % 1
-        held = np.isin(np.arange(count), (places * count).astype(int))
+        some = scattered(min(_MOST_HELD_OUT, max(1, count // 10)), count, start=0.3)
+        held, rays = np.isin(np.arange(count), some), Rays.of(scan, grid, weighting)
+        self._kept_rays, self._held_rays = rays.select(~held), rays.select(held)
         self._kept, self._held = scan.select(~held), scan.select(held)
         self._grid, self._scale = grid, scale
+        self._response: Tensor | None = None  # of the data step, which no strength changes
 
     @classmethod
-    def of(cls, scan: Scan, support: Grid, scale: float) -> "Trial | None":
+    def of(
+        cls, scan: Scan, support: Grid, scale: float, weighting: Weighting | None = None
+    ) -> "Trial | None":
         """`None` if no trial can tell."""
         geometry, data = scan.geometry, scan.projections
         if geometry.num_views < 4 or (support.ndim == 3 and isinstance(support.fov, Tensor)):
@@ -62,7 +66,7 @@ class Trial:
             support = support_grid(scan, slab)
             if support.shape[0] > 3 * _SLICES:  # a helix
                 return None
-        return cls(scan, support, scale) if scan.projections.max() > 0 else None
+        return cls(scan, support, scale, weighting) if scan.projections.max() > 0 else None
 
     def best_strength(self, recipe: DescentRecipe, search: bool) -> tuple[float, float]:
         """Of the learned prior, with its error."""
@@ -74,8 +78,9 @@ class Trial:
         return best, least
 
     def tv_error(self, weight: float = _TV_WEIGHT) -> float:
-        projector = Projector(self._kept.geometry, self._grid)
-        return self._error(tv(self._kept.projections, projector, _TV_STEPS, weight=weight))
+        geometry = self._kept.geometry
+        data, projector = self._kept_rays.weigh(Projector(geometry, self._grid), geometry)
+        return self._error(tv(data, projector, _TV_STEPS, weight=weight))
 
     def best_tv_weight(self, error: float) -> float:
         """`error` is that of the first weight."""
@@ -93,7 +98,10 @@ class Trial:
         field = node_field(self._grid, self._grid, self._scale)
         steps = min(max(recipe.steps, _STEPS[0]), _STEPS[1])
         short = replace(recipe, steps=steps, averaged=steps // 4, strength=strength)
-        descent = Descent(self._kept, field, short, Settings(device="cpu"), None)
+        descent = Descent(self._kept, field, short, Settings(device="cpu"), None, self._kept_rays)
+        if self._response is None:
+            self._response = descent.response()
+        descent.restore({"descent.response": self._response})
         for step in range(steps):
             descent.prepare(step)
             descent.commit(step)
@@ -103,7 +111,8 @@ class Trial:
         """By the Fourier slice theorem, a ramp-filtered residual holds the power of the volume's
         error on one plane of frequencies. A blur keeps to those that the voxels resolve."""
         geometry = self._held.geometry
-        residual = Projector(geometry, self._grid)(volume.contiguous()) - self._held.projections
+        data, projector = self._held_rays.weigh(Projector(geometry, self._grid), geometry)
+        residual = projector(volume.contiguous()) - data
         pixels = max(self._grid.spacing) / default_grid(geometry).spacing[-1]  # in a voxel
         for axis in range(1, residual.ndim):
             for turn in range(min(16, max(2, round(2 * pixels**2)))):

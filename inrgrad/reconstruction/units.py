@@ -11,6 +11,7 @@ from ..classical.cgls import cgls
 from ..geometry import Grid
 from ..losses import FilteredLeastSquares
 from ..preparation.noise import noise_level
+from ..preparation.selection import scattered
 from ..projectors.projector import Projector
 from ..scan import Scan
 
@@ -30,14 +31,11 @@ class Units:
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid) -> "Units":
-        total = scan.geometry.num_views
-        count = min(total, 32, max(4, _PIXELS // math.prod(scan.geometry.det_shape)))
-        # Steps of the golden ratio are spread evenly, and never in step with a turn or an orbit.
-        some = scan.select(np.unique((np.arange(count) * 0.618034 % 1 * total).astype(int)))
+        some = sample_of(scan, np.arange(scan.geometry.num_views))
         data = some.projections.float().cpu()
         peak = float(data.abs().max()) or 1.0
         data = data / peak
-        projector = Projector(some.geometry, _coarse(grid))
+        projector = Projector(some.geometry, coarse_grid(grid))
         rough = cgls(data, projector, 8).clamp_min(0)
         if not rough.any():
             raise ValueError(
@@ -59,7 +57,14 @@ class Units:
         )
 
 
-def _coarse(grid: Grid) -> Grid:
+def sample_of(scan: Scan, views: np.ndarray) -> Scan:
+    """Enough of those views for a rough image."""
+    count = min(len(views), 32, max(4, _PIXELS // math.prod(scan.geometry.det_shape)))
+    return scan.select(views[scattered(count, len(views))])
+
+
+def coarse_grid(grid: Grid) -> Grid:
+    """The voxels of a rough image."""
     extent = np.array(grid.extent)
     shape = np.minimum(grid.shape, np.ceil(_COARSE * extent / extent.max() - 1e-6)).astype(int)
     cylinder = grid.fov is not None and shape[-2:].min() > 2

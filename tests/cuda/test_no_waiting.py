@@ -16,6 +16,7 @@ from benchmarks.gpu.traffic import on_meta
 from inrgrad.priors import TotalVariation
 from inrgrad.reconstruction.descent import Descent, DescentRecipe
 from inrgrad.reconstruction.nodes import node_field
+from inrgrad.reconstruction.rays import Weighting
 from tests.cuda.problems import projector
 from tests.priors.examples import Hessian
 from tests.projectors.learned_beams import arguments, beam, subject
@@ -106,7 +107,9 @@ def test_the_learned_priors_steps_wait_only_to_report_the_loss(where, name):
     A = projector(name)
     scan = inrgrad.Scan(torch.rand(A.projection_shape), A.geometry)
     settings = Mock(seed=0, torch_device=lambda: where, build_projector=inrgrad.Projector)
-    recipe = DescentRecipe(steps=3, averaged=2, noise=0.01, depth=1.0)
+    recipe = DescentRecipe(
+        steps=3, averaged=2, noise=0.01, weighting=Weighting(0.0, 1e-3, 0.0, None, 1.0)
+    )
     descent = Descent(scan, node_field(A.grid, A.grid, 1.0).to(where), recipe, settings, None)
     descent.restore({"descent.response": torch.ones(3)})  # a run finds it once, and waits for it
 

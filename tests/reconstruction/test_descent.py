@@ -17,6 +17,7 @@ from inrgrad.reconstruction import Settings, descent, recipe
 from inrgrad.reconstruction.data_step import DataStep
 from inrgrad.reconstruction.descent import DescentRecipe
 from inrgrad.reconstruction.presets import Preset
+from inrgrad.reconstruction.rays import Rays
 from inrgrad.reconstruction.recipe import recipe_for
 from inrgrad.reconstruction.trial import Trial
 from tests.cli.runs import PHANTOM
@@ -79,7 +80,7 @@ def test_the_response_is_that_of_the_whole_matrix():
     columns = torch.stack([A(unit.view(12, 12)) for unit in torch.eye(144)])
     filtered = ramp(columns).flatten(1)
     values = torch.linalg.eigvalsh(columns.flatten(1) @ filtered.T)
-    step = DataStep(A, beam, torch.zeros(beam.shape), 1.0, 0.1, None, Ranks())
+    step = DataStep(A, beam, Rays(torch.zeros(beam.shape)), 1.0, 0.1, Ranks())
     gain, mean, noise = step.response().tolist()
     assert 0.9 * values[-1] < gain < 1.001 * values[-1]
     assert mean == pytest.approx(float(values.mean()), rel=0.3)
@@ -99,7 +100,7 @@ def test_held_out_views_ask_for_more_strength_where_the_noise_is_understated():
     grid, beam = Grid((64, 64), 1.0), ParallelBeam(np.arange(60) * 3.0, 64, 1.0)
     clean = Phantom([Blob((5, -3), (9, 7), 0.03), Blob((-12, 8), 3, 0.02)]).projections(beam)
     trial = Trial.of(Scan(clean.float() + 0.02 * torch.randn(beam.shape), beam), grid, 0.02)
-    short = DescentRecipe(steps=20, averaged=1, noise=0.002, depth=None)
+    short = DescentRecipe(steps=20, averaged=1, noise=0.002)
     strength, error = trial.best_strength(short, search=True)
     assert strength > 1
     assert error < trial.best_strength(short, search=False)[1]
