@@ -12,13 +12,13 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from ..losses.ramp import views_per_chunk
 from .noise import noise_level
 
 _BANDS, _FEWEST_RAYS = 12, 40  # of depth, and in one of them
 _MOST_CLIPPED = 0.1  # of a band, above which it seems quieter than it is
 _POOLED = 10.0  # photons, from which a logarithm's bias is its first-order term
 _LEVELS = 4  # of pooling, each twice as wide as the last
+_CHUNK = 1 << 17  # pixels, which stay in cache
 _DEEPEST = 30.0  # no detector reads so little light, and float32 holds its square
 
 
@@ -70,7 +70,7 @@ class Dose:
         has no such bias, so the logarithm is replaced by its tangent at the light that a ray and
         its neighbours share. That blurs nothing to first order, and leaves bright rays as they are.
         """
-        result, views = torch.empty_like(y), views_per_chunk(y[0].numel(), y.device)
+        result, views = torch.empty_like(y), max(1, _CHUNK // y[0].numel())
         for part, target in zip(y.split(views), result.split(views), strict=True):
             light = part.clamp(-_DEEPEST, _DEEPEST).neg_().exp_()
             if self.ceiling is not None:

@@ -5,6 +5,7 @@ the same noise, which one strength of a prior then suits everywhere. Inverse var
 what only dark rays cross, such as metal, unfinished after the steps of a run.
 """
 
+import math
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -47,6 +48,11 @@ class Weighting(Dose):
     def darkness(self) -> float:
         """The share of that variance which more light would remove."""
         return max(0.0, 1 - self.steady / self.typical)
+
+    @property
+    def noise(self) -> float:
+        """The least deviation of that ray. Clipped readings seem quieter than they are."""
+        return self.darkness * math.sqrt(self.typical)
 
 
 @dataclass(frozen=True)

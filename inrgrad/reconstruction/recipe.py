@@ -115,7 +115,7 @@ def _on_nodes(
     recipe = DescentRecipe(
         steps=preset.steps,
         averaged=math.ceil(preset.averaged * preset.steps),
-        noise=units.noise,
+        noise=max(units.noise, weighting.noise if weighting else 0.0),
         weighting=weighting,
     )
     factor = settings.prior_weight or 1.0

@@ -49,7 +49,7 @@ def test_the_methods_flags_mean_what_the_librarys_arguments_do(tiny_scan, tmp_pa
     assert ended.code == 0, ended.err
     arguments = {"preset": "fast", "prior_weight": 3, "weighted": True, "seed": 5, "steps": 3}
     scan = inrgrad.load_scan(tiny_scan, views=8)
-    expected = inrgrad.reconstruct(scan, device="cpu", **arguments)
+    expected = inrgrad.reconstruct(scan, device="cpu", prior="tv", **arguments)
     np.testing.assert_array_equal(np.load(tmp_path / "v.npy"), expected.volume)
     record = json.loads((tmp_path / "v.npy.json").read_text())
     assert arguments.items() <= record["settings"].items()
