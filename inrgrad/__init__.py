@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from .models import FourierMLP as FourierMLP
     from .models import HashGrid as HashGrid
     from .models import Siren as Siren
+    from .physics import Alignment as Alignment
+    from .physics import Gains as Gains
+    from .physics import Hardening as Hardening
     from .priors import Prior as Prior
     from .priors import TotalVariation as TotalVariation
     from .projectors.leap import LeapProjector as LeapProjector
@@ -35,11 +38,14 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that `import inrgrad` and `inrgrad --help` do not wait for torch.
 _HOMES = {
+    "Alignment": "physics",
     "ConeBeam": "geometry",
     "FanBeam": "geometry",
     "FilteredLeastSquares": "losses",
     "FourierMLP": "models",
+    "Gains": "physics",
     "Grid": "geometry",
+    "Hardening": "physics",
     "HashGrid": "models",
     "INRProjection": "layer",
     "LeapProjector": "projectors.leap",

@@ -32,7 +32,7 @@ def own_values(fit: Fit, scan: Scan, stage: Stage, fitted: np.ndarray) -> Array:
             views = Views(y, part, level, unknowns.table(), fit.pixels, fit.largest)
             residual = views.residual(x)
             slopes = views.pose_derivatives(x, names) | views.reading_derivatives(residual, names)
-            normals, noise = joined(normals_in_halves(residual, slopes), y[0].numel(), y.ndim)
+            normals, noise = joined(normals_in_halves(residual, slopes, level), level)
             unknowns = replace(unknowns, own=unknowns.own + unknowns.own_step(normals, noise))
             if noise > (1 - _SETTLED) * error:
                 break

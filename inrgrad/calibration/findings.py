@@ -1,14 +1,15 @@
 """What was learned about a scanner, and what follows from it."""
 
+import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..checks import Array
 from ..geometry import Geometry
 from ..physics import Hardening
 from ..physics.alignment import Misalignment, Stage
@@ -19,7 +20,7 @@ from ..scan import Scan
 class Calibration:
     """A correction that was not kept is 0 or `None`. Those of the geometry add to the scan's.
 
-    A pixel reads `contrast × hardening(line integral) − log(pixel gain × view gain)`.
+    A pixel reads `view contrast × hardening(line integral) − log(view gain × pixel gain)`.
     """
 
     hardening: Hardening | None = None
@@ -36,77 +37,109 @@ class Calibration:
     held_out: Mapping[str, float] = field(default_factory=dict)  # error with each, over without
     _sources: Tensor = field(repr=False)  # [views, 3], by which the scan's views are known
 
-    def _corrected(self, scan: Scan) -> Scan:
-        """The line integrals of the scan that was calibrated, in their true geometry."""
-        geometry, data = scan.geometry, scan.projections
-        offsets, contrasts, pixels = self._readings(geometry)
-        if self.hardening or offsets.any() or (contrasts != 1).any() or pixels.any():
-            data, pixels = torch.empty_like(data), pixels.to(data)
-            with torch.no_grad():
-                for view, image in enumerate(scan.projections):
-                    image = (image - pixels - float(offsets[view])) / float(contrasts[view])
-                    data[view] = self._curve_on(data).linearised(image) if self.hardening else image
-        return Scan(data, self._moved(geometry))
+    def __str__(self) -> str:
+        return "\n".join(self._lines()) or "no correction predicts held-out measurements better"
 
-    def _measured(self, integrals: Tensor, geometry: Geometry) -> Tensor:
-        """In place, on the CPU."""
-        offsets, contrasts, pixels = self._readings(geometry)
-        with torch.no_grad():
-            for image, offset, contrast in zip(integrals, offsets, contrasts, strict=True):
-                bent = self.hardening(image) if self.hardening else image
-                image.copy_(bent * contrast + offset + pixels)
-        return integrals
+    def _lines(self) -> list[str]:
+        lines = []
+        if (curve := self.hardening) and curve.offset:
+            lines.append(f"air reads {float(curve.offset):.3g}")
+        if curve and curve.bends.any():
+            top = float(curve.linearised(torch.tensor(curve.largest)))
+            lines.append(f"hardening: the darkest ray reads {curve.largest:.3g} for {top:.3g}")
+        wordings = {
+            "the axis is {:+.3g} mm off": self.axis_offset,
+            "the detector's centre is {:+.2f} pixels off": self.det_center,
+            "the axis is rolled by {:+.3f} degrees": self.roll_deg,
+            "the axis is tilted by {:+.3f} degrees": self.tilt_deg,
+            "the stage wobbles by {:.3g} mm rms": _rms(self.shifts),
+            "the angles are off by {:.3f} degrees rms": _rms(self.angles_deg),
+            "the source is {:.2%} rms off the flat field": _rms(self.view_gains, 1),
+            "the views' contrast drifts by {:.2%} rms": _rms(self.view_contrasts, 1),
+            "the pixels' gains differ by {:.2%} rms": _rms(self.pixel_gains, 1),
+        }
+        lines += [wording.format(value) for wording, value in wordings.items() if value]
+        materials = enumerate(self.attenuations, 1)
+        return lines + [f"material {label} attenuates {mu:.4g} /mm" for label, mu in materials]
 
-    def _moved(self, geometry: Geometry) -> Geometry:
-        stage, parts = Stage(geometry), {}
-        for name in Misalignment._fields:
-            if isinstance(value := getattr(self, name), Tensor):
-                parts[name] = self._at(geometry, value.double())
-            elif value:
-                parts[name] = torch.tensor(value, dtype=torch.float64)
-        if lacking := parts.keys() - stage.freedoms:
-            raise ValueError(
-                f"the calibration corrects {', '.join(sorted(lacking))}, which this "
-                f"{type(geometry).__name__} cannot have; give a geometry like the scan's"
-            )
-        return stage.moved(Misalignment(**parts))
 
-    def _readings(self, geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
-        """What each view adds, its contrast, and what each pixel adds."""
-        pixels, none = torch.zeros(()), torch.zeros(geometry.num_views)
-        if self.pixel_gains is not None:
-            if (shape := tuple(self.pixel_gains.shape)) != geometry.det_shape:
-                raise ValueError(
-                    f"the calibration has gains for {shape} pixels but the geometry has "
-                    f"{geometry.det_shape}; give a geometry with the scan's detector"
-                )
-            pixels = -self.pixel_gains.log()
-        gains, contrasts = (
-            none if values is None else self._at(geometry, values.log())
-            for values in (self.view_gains, self.view_contrasts)
+def no_findings(geometry: Geometry) -> Calibration:
+    return Calibration(_sources=torch.tensor(geometry.poses().source))
+
+
+def corrected(scan: Scan, found: Calibration) -> Scan:
+    """The line integrals of the scan that was calibrated, in their true geometry."""
+    data, (offsets, contrasts, pixels) = scan.projections, _readings(found, scan.geometry)
+    if found.hardening or offsets.any() or (contrasts != 1).any() or pixels.any():
+        data, pixels = torch.empty_like(data, dtype=torch.float32), pixels.to(data.device)
+        curve = found.hardening and copy.deepcopy(found.hardening).to(data.device)
+        for view, image in enumerate(scan.projections):
+            image = (image - pixels - float(offsets[view])) / float(contrasts[view])
+            data[view] = curve.linearised(image) if curve else image
+    return Scan(data, true_geometry(scan.geometry, found))
+
+
+def true_geometry(geometry: Geometry, found: Calibration) -> Geometry:
+    """For any views of the scanner."""
+    stage, parts = Stage(geometry), {}
+    for name in Misalignment._fields:
+        if isinstance(value := getattr(found, name), Tensor):
+            parts[name] = _in_views(geometry, found, value.double())
+        elif value:
+            parts[name] = torch.tensor(value, dtype=torch.float64)
+    if lacking := parts.keys() - stage.freedoms:
+        raise ValueError(
+            f"the calibration corrects {', '.join(sorted(lacking))}, which this "
+            f"{type(geometry).__name__} cannot have; give a geometry like the scan's"
         )
-        return -gains, contrasts.exp(), pixels
-
-    def _curve_on(self, like: Tensor) -> Hardening:
-        import copy
-        return copy.deepcopy(self.hardening).to(like.device)
-
-    def _at(self, geometry: Geometry, values: Tensor) -> Tensor:
-        """A view of the scan has its own value. Another has as much of its neighbours' as those
-        tell of each other: all of a slow drift, and none of a jitter."""
-        known, wanted = self._sources.numpy(), geometry.poses().source
-        if known.shape == wanted.shape and np.allclose(known, wanted):
-            return values
-        table, tree = values.double().numpy().reshape(len(known), -1), KDTree(known)
-        mean, spacing = table.mean(0), tree.query(known, [2, 3])
-        table, (distances, nearest) = table - mean, tree.query(wanted, 2)
-        guesses = _between(table, *spacing)
-        trust = ((guesses * table).sum(0) / ((guesses**2).sum(0) + 1e-300)).clip(0, 1)
-        own = distances[:, :1] <= 1e-3 * np.median(spacing[0])
-        result = mean + _between(table, distances, nearest) * np.where(own, 1, trust)
-        return torch.from_numpy(result).view(-1, *values.shape[1:]).to(values)
+    return stage.moved(Misalignment(**parts))
 
 
-def _between(table, distances, nearest):
+def measure(integrals: Tensor, geometry: Geometry, found: Calibration) -> None:
+    """Turn line integrals on the CPU into readings, in place."""
+    offsets, contrasts, pixels = _readings(found, geometry)
+    for image, offset, contrast in zip(integrals, offsets, contrasts, strict=True):
+        image.copy_((found.hardening(image) if found.hardening else image) * contrast)
+        image += offset + pixels
+
+
+def _readings(found: Calibration, geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
+    """What each view adds, its contrast, and what each pixel adds."""
+    pixels, none = torch.zeros(()), torch.zeros(geometry.num_views)
+    if found.pixel_gains is not None:
+        if (shape := tuple(found.pixel_gains.shape)) != geometry.det_shape:
+            raise ValueError(
+                f"the calibration has gains for {shape} pixels but the geometry has "
+                f"{geometry.det_shape}; give a geometry with the scan's detector"
+            )
+        pixels = -found.pixel_gains.log()
+    gains, contrasts = (
+        none if values is None else _in_views(geometry, found, values.log())
+        for values in (found.view_gains, found.view_contrasts)
+    )
+    return -gains, contrasts.exp(), pixels
+
+
+def _in_views(geometry: Geometry, found: Calibration, values: Tensor) -> Tensor:
+    """A view of the scan has its own value. Another gets as much of its neighbours' as those tell
+    of each other: all of a slow drift, and none of a jitter."""
+    known, wanted = found._sources.numpy(), geometry.poses().source
+    if known.shape == wanted.shape and np.allclose(known, wanted):
+        return values
+    table, tree = values.double().numpy().reshape(len(known), -1), KDTree(known)
+    mean, neighbours = table.mean(0), tree.query(known, [2, 3])
+    table, (distances, nearest) = table - mean, tree.query(wanted, 2)
+    guesses = _between(table, *neighbours)
+    trust = ((guesses * table).sum(0) / ((guesses**2).sum(0) + 1e-300)).clip(0, 1)
+    own = distances[:, :1] <= 1e-3 * np.median(neighbours[0])
+    result = mean + _between(table, distances, nearest) * np.where(own, 1, trust)
+    return torch.from_numpy(result).view(-1, *values.shape[1:]).to(values)
+
+
+def _between(table: Array, distances: Array, nearest: np.ndarray) -> Array:
     weights = 1 / (distances + 1e-12)
     return (weights[..., None] * table[nearest]).sum(1) / weights.sum(1, keepdims=True)
+
+
+def _rms(values: Tensor | None, about: float = 0) -> float:
+    return 0.0 if values is None else float((values - about).square().mean().sqrt())

@@ -14,20 +14,25 @@ from torch import Tensor
 from ..classical.tv import Solver, default_strength
 from ..geometry.extent import default_grid
 from ..physics.alignment import Stage
+from ..projectors.projector import Projector
 from .levels import Level, blurred
 from .rings import false_edges, narrow
 from .unknowns import Normals, Unknowns
-from .views import Views, joined, normals_in_halves, P
+from .views import Views, joined, normals_in_halves
 
-_STEPS = P['S']  # of the object, in a round
-_WEIGHT, _RING_WEIGHT = P['W'], P['WR']  # as for `tv`
-_EDGE = P['J']  # of the typical attenuation: a larger jump is spared
+_STEPS = 5  # of the object, in a round
+_WEIGHT, _RING_WEIGHT = 3.0, 0.8  # as for `tv`
+_EDGE = 0.07  # of the typical attenuation: a larger jump is spared
 _REFRESH = 4  # rounds that share the derivatives by the poses
-_RING_DOUBT = P['MU']  # the weight of the gains' squares, beside the views' mean residual
+_PILOT_ROUNDS, _MOST_CURVE_RUNS = 6, 5
+_SETTLED = 3e-3  # the change of the line integrals in a run, as a share of them
+_RING_DOUBT = 0.03  # the last weight of the gains' squares, beside the views' mean residual
 
 
 class Fit:
     """The `held` views shape neither the object nor what all views share."""
+
+    _poses: dict[str, Tensor] | None = None  # the projections' derivatives
 
     def __init__(self, data: Tensor, stage: Stage, held: np.ndarray, level: Level) -> None:
         self._data, self._held, self._kept = data, held, torch.from_numpy(np.flatnonzero(~held))
@@ -41,6 +46,15 @@ class Fit:
     def refine(self, level: Level) -> "Fit":
         """Go on at another level, where the pixels' gains start anew."""
         self._start(level, level.resampled(self._solver.x, self.level.grid))
+        return self
+
+    def release(self) -> "Fit":
+        """Go on with no view held out, and the curve as it is: it follows the object slowly."""
+        self.unknowns = self.unknowns.with_bends_fixed()
+        self._held = np.zeros_like(self._held)
+        self._kept = torch.arange(len(self._held), device="cpu")
+        self._new_solver(self._solver.x)
+        self._solve()
         return self
 
     def fork(self, corrections: Collection[str]) -> "Fit":
@@ -60,7 +74,7 @@ class Fit:
 
     @property
     def volume(self) -> Tensor:
-        """As large as the line integrals have it."""
+        """In 1/mm."""
         return self._solver.x / self._stretch
 
     def run(self, rounds: int) -> "Fit":
@@ -69,21 +83,29 @@ class Fit:
                 self._poses = None
             if self.corrections:
                 self._correct()
-            self._solve(_STEPS)
+            self._solve()
+        return self
+
+    def settle_curve(self) -> "Fit":
+        for _ in range(_MOST_CURVE_RUNS if "curve" in self.corrections else 0):
+            before = self._views.integrals
+            after = self.run(2 * _REFRESH)._views.integrals
+            if (after - before).norm() < _SETTLED * after.norm():
+                break
         return self
 
     def prepare_rings(self) -> "Fit":
         """Let the object take a true ring before the gains can."""
         self._faintest = false_edges(self._y, self.level)
-        self._strength *= _RING_WEIGHT / _WEIGHT
-        for _ in range(P['PI']):
-            self._solve(_STEPS)
+        self._weight = _RING_WEIGHT
+        for _ in range(_PILOT_ROUNDS):
+            self._solve()
         return self
 
     def error(self) -> float:
         """On the held-out views. Half of each predicts the view's own faults in its other half."""
         halves = self._normals(self._residual(), weighed=True)
-        noise, total = joined(halves, self._y[0].numel(), self._y.ndim)[1], 0.0
+        noise, total = joined(halves, self.level)[1], 0.0
         for seen, (gram, slope, squares) in zip(halves, halves[::-1], strict=True):
             step = self.unknowns.own_step(seen, noise)
             rise = np.einsum("vi,vi->v", step, 2 * slope + np.einsum("vij,vj->vi", gram, step))
@@ -97,19 +119,23 @@ class Fit:
     def _start(self, level: Level, x: Tensor | None) -> None:
         self.level, self._y = level, level.binned(self._data)
         self.unknowns = self.unknowns.reopened()
-        self.pixels, self._poses = torch.zeros_like(self._y[0]), None
-        self._faintest, self._doubt = torch.zeros(()), 1.0
+        self.pixels = torch.zeros_like(self._y[0])  # what each adds to its readings
+        self._faintest, self._doubt, self._weight = torch.zeros(()), 1.0, _WEIGHT
+        self._new_solver(x)
+
+    def _new_solver(self, x: Tensor | None) -> None:
         data, projector = self._update()
-        self._solver = Solver(data, projector)
-        self._strength = _WEIGHT * default_strength(self._y[self._kept], projector)
+        self._solver, self._poses = Solver(data, projector), None
+        self._strength = default_strength(self._y[self._kept], projector)
         if x is not None:
             self._solver.retarget(data, projector, x)
         for _ in range(3 * _STEPS if x is None else 2 * _STEPS):
-            self._solver.step(self._strength, long=False)
+            self._solver.step(self._weight * self._strength, long=False)
 
-    def _update(self):
+    def _update(self) -> tuple[Tensor, Projector]:
         table, y = self.unknowns.table(), self._y
         self._views = views = Views(y, self.stage, self.level, table, self.pixels, self.largest)
+        # The object keeps its size while the curve bends, so that it need not follow.
         self._stretch = float((y * y).sum() / (views.integrals * y).sum())
         projector = self.level.projector(views.geometry.select(self._kept))
         return views.integrals[self._kept] * self._stretch, projector
@@ -117,36 +143,39 @@ class Fit:
     def _apply(self) -> None:
         self._solver.retarget(*self._update())
 
-    def _solve(self, steps: int) -> None:
+    def _solve(self) -> None:
         x = self._solver.x
         if mass := float(x.sum()):
             edge = _EDGE * self.level.fineness * float(x.square().sum()) / mass
             self._solver.spare_edges(self._faintest.clamp(min=edge))
-        for _ in range(steps):
-            self._solver.step(self._strength, long=False)
+        for _ in range(_STEPS):
+            self._solver.step(self._weight * self._strength, long=False)
 
     def _residual(self) -> Tensor:
         return self._views.residual(self.volume)
 
     def _normals(self, residual: Tensor, weighed: bool = False) -> list[Normals]:
-        """If `weighed`, as near as one factor brings them to the unit of the measurements."""
+        """If `weighed`, in the unit of the measurements, which no curve changes."""
         names = self.unknowns.moving()
         if self._poses is None:
             self._poses = self._views.pose_derivatives(self.volume, names)
         derivatives = self._poses | self._views.reading_derivatives(residual, names)
         if weighed:
             weight = 1 / self._views.slope
-            residual, derivatives = residual * weight, {k: v * weight for k, v in derivatives.items()}
-        return normals_in_halves(residual, derivatives)
+            residual, derivatives = (
+                residual * weight,
+                {k: v * weight for k, v in derivatives.items()},
+            )
+        return normals_in_halves(residual, derivatives, self.level)
 
     def _correct(self) -> None:
         residual = self._residual()
-        normals, noise = joined(self._normals(residual), self._y[0].numel(), self._y.ndim)
+        normals, noise = joined(self._normals(residual), self.level)
         self.unknowns = self.unknowns.stepped(normals, noise, ~self._held)
         if "rings" in self.corrections:
             slope = self._views.slope[self._kept]
             change = (residual[self._kept] * slope).sum(0) / slope.square().sum(0)
             pixels = (self.pixels - change) / (1 + self._doubt)
-            self._doubt = max(_RING_DOUBT, P['AN'] * self._doubt)
+            self._doubt = max(_RING_DOUBT, 0.6 * self._doubt)
             self.pixels = narrow(pixels, self.level.binning)
         self._apply()

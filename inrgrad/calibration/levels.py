@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-
 from functools import lru_cache
 
 import numpy as np
@@ -34,6 +33,11 @@ class Level:
         window = Window.of((rows, cols), None, None, binning, (False, False))
         grid = grid or support_grid(scan, default_grid(window.geometry(scan.geometry)))
         return cls(binning, window, grid)
+
+    @property
+    def blur(self) -> float:
+        """Of a residual, in bins. Voxels cannot follow an edge, and no fault must make up for it."""
+        return min(max(1.25, max(self.window.shape) / 40), 4.0)
 
     def subdivided(self) -> "Level":
         """With voxels of half the size."""

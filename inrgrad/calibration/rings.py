@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..preparation.noise import noise_level
 from .levels import Level, blurred
-from .views import P
 
 _BROADEST = 12.0  # pixels. What is broader cannot be told from the object
 _STANDS_OUT = 2.5  # the object alone reaches 1.8, since its outline is much alike in all views
@@ -27,7 +26,7 @@ def false_edges(data: Tensor, level: Level) -> Tensor:
     pixel = level.grid.spacing[-1] / level.fineness
     y, x = (torch.from_numpy(axis - axis.mean()).float() for axis in level.grid.positions()[-2:])
     squares = (y[:, None] ** 2 + x**2) / pixel**2 + 0.5
-    return 2*P['K'] * level.fineness * deviation / pixel * squares**-0.25 * (1 + P['AX']**2 / squares)
+    return level.fineness * deviation / (2 * pixel) * squares**-0.25 * (1 + 4 / squares)
 
 
 def narrow(pixels: Tensor, binning: int) -> Tensor:

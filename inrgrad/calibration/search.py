@@ -6,8 +6,8 @@ are missed go on to finer voxels.
 """
 
 import math
-import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,11 @@ from ..preparation.coverage import support_grid
 from ..preparation.selection import spread
 from ..scan import Scan
 from .all_views import own_values, pixel_offsets
-from .findings import Calibration
+from .findings import Calibration, no_findings
 from .fit import Fit
 from .levels import Level, binning_for
 from .rings import has_rings
 from .unknowns import BENDS, COLUMNS
-from .views import P
 
 CORRECTIONS = {
     "hardening": {"air", "curve"},
@@ -37,10 +36,9 @@ _ORDER = "contrast", "tilt", "wobble", "drift", "roll", "axis", "air", "curve"
 _FEWEST_VIEWS, _MOST_VIEWS = 8, 64
 _NARROWEST = 24  # pixels, of the coarsest level
 _MOST_VOXELS = {2: 1 << 20, 3: 1 << 22}
-_ROUNDS, _CURVE_ROUNDS, _RING_ROUNDS = P['R'], P['RH'], P['RF']
+_ROUNDS, _RING_ROUNDS = 8, 12
 # Held-out error with a correction, over that without.
-_SURE, _WORTH_A_SEARCH, _KEPT, _POSSIBLE = 0.5, 0.75, 0.9, 0.96
-V=os.environ.get('V')
+_SURE, _KEPT, _POSSIBLE = 0.4, 0.8, 0.96
 
 
 def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
@@ -56,13 +54,13 @@ def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
         asked.remove("rings")
     stage, views = Stage(scan.geometry), spread(min(total, _MOST_VIEWS), total)
     some = Scan(scan.projections[views].to("cpu", torch.float32), scan.geometry.select(views))
-    found: dict[str, Any] = {"_sources": torch.from_numpy(scan.geometry.poses().source)}
+    found: dict[str, Any] = {}
     if some.projections.max() > 0:
         search = _Search(some, stage.select(views), support_grid(some, grid))
         if (fit := search.run(asked)) and fit.corrections:
             found |= _values_of(fit, scan, stage, views, "hardening" in groups)
             found["held_out"] = {name: search.ratios[name] for name in sorted(fit.corrections)}
-    return Calibration(**found)
+    return replace(no_findings(scan.geometry), **found)
 
 
 class _Search:
@@ -75,27 +73,21 @@ class _Search:
         coarser = max(0, int(math.log2(width / first / _NARROWEST)))
         self._levels = [Level.of(scan, first << k) for k in range(coarser, -1, -1)]
         held = np.zeros(geometry.num_views, bool)
-        count = max(2, len(held) // 8)
+        count = max(len(held) // 8, min(5, len(held) // 4))
         held[spread(count, len(held)) + len(held) // (2 * count)] = True
         self._start = Fit(scan.projections, stage, held, self._levels[0])
         self.ratios: dict[str, float] = {}
 
     def run(self, asked: set[str]) -> Fit | None:
         fit, plain = self._fitted(asked), self._fitted(asked & {"rings"})
-        if V: print('  on/off',fit.error()/plain.error(),fit.unknowns.shared[4:],fit.unknowns.own.std(0)[:6])
-        fit = self._pruned(fit) if fit.error() < _WORTH_A_SEARCH * plain.error() else plain
-        if V: print('  ',{k:round(v,2) for k,v in self.ratios.items()},fit.unknowns.shared[4:])
+        fit = self._pruned(fit) if fit.error() < _KEPT * plain.error() else plain
         if not fit.corrections:
             return None
-        if "curve" in fit.corrections:
-            fit.run(_CURVE_ROUNDS)
         fit = self._confirmed(self._refined(fit))
-        if V: print('  ',{k:round(v,2) for k,v in self.ratios.items()},fit.unknowns.shared[4:],fit.unknowns.own.std(0)[:6])
         if "axis" in fit.corrections and not fit.stage.parallel:
             other, self.ratios["center"] = fit.with_detector_moved(), self.ratios["axis"]
             fit = min(fit.run(_ROUNDS), other.run(_ROUNDS), key=Fit.error)
-            if V: print('   center',other.error()/fit.error())
-        return fit
+        return fit.release().run(_ROUNDS)
 
     def _fitted(self, corrections: Collection[str]) -> Fit:
         """Always from the start, since more steps alone would lower the error."""
@@ -115,25 +107,28 @@ class _Search:
 
     def _refined(self, fit: Fit) -> Fit:
         while (binning := fit.level.binning) > 2 * self._finest:
-            fit.refine(Level.of(self._scan, (binning + 1) // 2)).run(_ROUNDS)
+            fit.refine(Level.of(self._scan, (binning + 1) // 2)).run(_ROUNDS).settle_curve()
         level = Level.of(self._scan, self._finest)
+        fit.refine(level).run(_ROUNDS).settle_curve()
         if "rings" not in fit.corrections:
-            return fit.refine(level).run(_ROUNDS)
-        fit.refine(level)
+            return fit
         # What voxels miss of an outline is much alike in all views, and would pass for gains.
-        if P['SUB']>1 and math.prod(level.grid.shape) << level.grid.ndim <= _MOST_VOXELS[level.grid.ndim]:
-            fit.refine(level.subdivided())
+        if math.prod(level.grid.shape) << level.grid.ndim <= _MOST_VOXELS[level.grid.ndim]:
+            level = level.subdivided()
+        fit.refine(level)
         plain = fit.prepare_rings().fork(fit.corrections - {"rings"}).run(_ROUNDS)
         self.ratios["rings"] = fit.run(_RING_ROUNDS).sharp_error() / plain.sharp_error()
         return fit if self.ratios["rings"] < _POSSIBLE else plain
 
     def _confirmed(self, fit: Fit) -> Fit:
         """Coarse voxels have errors of their own, for which a false correction may make up."""
+        # These can deform the object in ways that other views do not see.
+        strict = CORRECTIONS["geometry"] if fit.stage.is_narrow() else {"wobble"}
         for name in filter(fit.corrections.__contains__, _ORDER):
             if self.ratios[name] > _SURE:
                 other = fit.fork(fit.corrections - {name}).run(_ROUNDS)
                 self.ratios[name] = fit.run(_ROUNDS).error() / other.error()
-                fit = fit if self.ratios[name] < _KEPT else other
+                fit = fit if self.ratios[name] < (_SURE if name in strict else _KEPT) else other
         return fit
 
 
@@ -146,10 +141,8 @@ def _values_of(
     names = {"axis_offset": "axis", "det_center": "center", "roll_deg": "roll", "tilt_deg": "tilt"}
     found: dict[str, Any] = {field: value(name) for field, name in names.items()}
     if "wobble" in kept:
-        shifts = torch.from_numpy(own[:, : scan.geometry.ndim].copy())
-        found["shifts"], offset = stage.wobble(shifts)
-        found["axis_offset"] += float(offset)
-        found["angles_deg"] = columns["angle"] - columns["angle"].mean()
+        found["shifts"] = stage.plain_shifts(torch.from_numpy(own[:, : scan.geometry.ndim].copy()))
+        found["angles_deg"] = stage.plain_angles(columns["angle"])
     if hardening and kept & {"air", "curve"}:
         found["hardening"] = curve = Hardening(fit.largest).requires_grad_(False)
         curve.offset.fill_(value("air"))

@@ -9,17 +9,31 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.optimize import lsq_linear
 
 from ..checks import Array
 from ..physics.alignment import Stage
 
 # In mm, degrees, pixels and the unit of the measurements. The last three are `Hardening.bends`.
-COLUMNS = "across", "along", "up", "angle", "air", "contrast", "center", "roll", "tilt", "b0", "b1", "b2"
+COLUMNS = (
+    "across",
+    "along",
+    "up",
+    "angle",
+    "air",
+    "contrast",
+    "center",
+    "roll",
+    "tilt",
+    "b0",
+    "b1",
+    "b2",
+)
 # The object may move and turn while it is found, since an axis that is off mimics both.
 SHARED = "x", "y", "z", "turn", "axis", "air", *COLUMNS[6:]
 BENDS = COLUMNS[-3:]
-_PLACE = SHARED[:4]
+_PLACE, _ANGLE = SHARED[:4], COLUMNS.index("angle")
 
 # What each correction frees: shared values, and columns in which each view has its own.
 _FREES: dict[str, tuple[set[str], set[str]]] = {
@@ -46,6 +60,7 @@ class Normals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
+    stage: Stage
     sharing: Array  # [views, COLUMNS, SHARED]
     spreads: Array  # [SHARED]: what is plausible
     bounds: Array  # [2, SHARED]
@@ -60,7 +75,8 @@ class Unknowns:
 
     @classmethod
     def of(cls, stage: Stage, pixel: float, largest: float, air: float) -> "Unknowns":
-        """All 0 and fixed. `pixel` is in mm at the axis, and `largest` is a measurement."""
+        """All 0 and fixed. `pixel` is in mm at the axis. `largest` and `air` are the extremes of
+        the measurements: an offset below `air` would only let the object ripple about 0."""
         views, ndim = stage.frames.shape[:2]
         sizes = dict.fromkeys(("x", "y", "z", "axis"), 10 * pixel) | {"air": largest, "center": 10}
         bounds = dict.fromkeys(BENDS, (0.0, 4.0)) | {"air": (min(0, air), 0.15 * largest)}
@@ -70,6 +86,7 @@ class Unknowns:
         lacking |= set() if "roll_deg" in stage.freedoms else {"roll", "tilt"}
         variances = np.array([widest.get(name, 1.0) for name in COLUMNS]) ** 2
         return cls(
+            stage,
             _sharing(stage),
             np.array([sizes.get(name, 3.0) for name in SHARED]),
             np.array([bounds.get(name, (-np.inf, np.inf)) for name in SHARED]).T,
@@ -95,7 +112,7 @@ class Unknowns:
         )
 
     def with_detector_moved(self, pixel: float, radius: float) -> "Unknowns":
-        """In place of the axis. Nearly the same rays are then those of a scanner that has turned."""
+        """In place of the axis. The rays stay nearly the same if the scanner also turns."""
         shared, axis = self.shared.copy(), self.value("axis")
         changes = {"axis": -axis, "center": axis / pixel, "turn": -np.degrees(axis / radius)}
         for name, change in changes.items():
@@ -104,11 +121,15 @@ class Unknowns:
 
     def for_views(self, stage: Stage, own: Array) -> "Unknowns":
         """The same scanner in other views."""
-        return replace(self, sharing=_sharing(stage), own=own)
+        return replace(self, stage=stage, sharing=_sharing(stage), own=own)
 
     def reopened(self) -> "Unknowns":
         """For finer voxels, which may show a spread that has been learned as 0."""
         return replace(self, variances=self.widest, velocity=0.0)
+
+    def with_bends_fixed(self) -> "Unknowns":
+        free = self.free_shared[self.free_shared < len(SHARED) - len(BENDS)]
+        return replace(self, free_shared=free, velocity=0.0)
 
     def value(self, name: str) -> float:
         return float(self.shared[SHARED.index(name)])
@@ -119,7 +140,7 @@ class Unknowns:
 
     def moving(self) -> list[str]:
         """The columns that a step may change."""
-        moved = self.sharing[:, :, self.free_shared].any((0, 2))
+        moved = self.sharing[:, :, self.free_shared].any(2).any(0, keepdims=True)[0]
         moved[self.free_own] = True
         return [name for name in np.array(COLUMNS)[moved].tolist() if name not in self.lacking]
 
@@ -137,12 +158,14 @@ class Unknowns:
         after = normals._replace(slope=slope + _times(gram, self.sharing @ change))
         values, variances = self.own + self.own_step(after, noise), self.variances.copy()
         values -= values.mean(0)  # or the prior would shrink the object
+        values[:, _ANGLE] = self.stage.plain_angles(torch.from_numpy(values[:, _ANGLE])).numpy()
         # MacKay's rule: the squares, over how many of the values the data decides.
         decided = np.einsum("vij,vji->i", inverse, gram[:, own][:, :, own])
         variances[own] = (values[:, own] ** 2).sum(0) / np.maximum(decided, 1e-12) + 1e-30
         variances = np.minimum(variances, self.widest)
         shared = self.shared + change
-        shared[-3:] = (shared[-3:] + _MOMENTUM * self.velocity).clip(*self.bounds[:, -3:])
+        onward = (change[-3:] * self.velocity).sum() > 0
+        shared[-3:] = (shared[-3:] + _MOMENTUM * onward * self.velocity).clip(*self.bounds[:, -3:])
         velocity = (shared - self.shared)[-3:]
         return replace(self, shared=shared, own=values, variances=variances, velocity=velocity)
 

@@ -1,7 +1,6 @@
 """Some views of a scan on one level, as they are once their supposed faults are taken out."""
 
 import math
-import os
 
 import numpy as np
 import torch
@@ -13,11 +12,6 @@ from ..physics import Hardening
 from ..physics.alignment import Misalignment, Stage
 from .levels import Level, blurred
 from .unknowns import BENDS, COLUMNS, Normals
-
-P=dict(W=3.,WR=.8,J=.07,S=5,HP=12.,MU=.03,R=8,RF=12,AX=2.,K=.25,SUB=2,AN=.6,RH=24,B=2.,PI=6,T=4)
-for k in P: P[k]=type(P[k])(os.environ.get(k,P[k]))
-_BLUR = P['B']  # pixels. Voxels cannot follow an edge, and a fault must not be fitted to that
-_BLOCK = 8  # pixels
 
 
 def geometry_of(stage: Stage, table: Array) -> Geometry:
@@ -62,11 +56,14 @@ class Views:
                 level.projector(geometry_of(self._stage, self._table + side))(x)
                 for side in (step, -step)
             )
-            derivatives[name] = blurred(ahead.sub_(behind).div_(2 * step.max()), _BLUR)
+            derivatives[name] = blurred(ahead.sub_(behind).div_(2 * step.max()), level.blur)
         return derivatives
 
     def reading_derivatives(self, residual: Tensor, names: list[str]) -> dict[str, Tensor]:
-        """Of the residual. A bend keeps the size of the data, or the prior would have it shrink."""
+        """Of the residual, at the expected readings: the measured ones share its errors.
+
+        A bend keeps the size of the data, or the prior would have them shrink.
+        """
         expected = self._above_air + residual / self.slope
         derivatives = {"air": self.slope} if "air" in names else {}
         if "contrast" in names:
@@ -74,27 +71,39 @@ class Views:
         if BENDS[0] in names:
             size = (self.integrals * self._y).sum()
             for name, shape in zip(BENDS, self._curve.shapes(expected), strict=True):
-                derivatives[name] = (self.integrals + residual) * ((shape * self._y).sum() / size) - shape
-        return {name: blurred(image, _BLUR) for name, image in derivatives.items()}
+                derivatives[name] = (self.integrals + residual) * (
+                    (shape * self._y).sum() / size
+                ) - shape
+        return {name: blurred(image, self._level.blur) for name, image in derivatives.items()}
 
 
-def normals_in_halves(residual: Tensor, derivatives: dict[str, Tensor]) -> list[Normals]:
+def normals_in_halves(
+    residual: Tensor, derivatives: dict[str, Tensor], level: Level
+) -> list[Normals]:
     """For the two colours of a chequerboard on the detector."""
     index = np.array([COLUMNS.index(name) for name in derivatives], int)
-    images = torch.stack([*derivatives.values(), blurred(residual, _BLUR)], 1).flatten(2)
-    black = torch.from_numpy((np.indices(residual.shape[1:]) // _BLOCK).sum(0).ravel() % 2 == 0)
+    images = torch.stack([*derivatives.values(), blurred(residual, level.blur)], 1).flatten(2)
+    black = torch.from_numpy(
+        (np.indices(residual.shape[1:]) // (4 * level.blur)).sum(0).ravel() % 2 == 0
+    )
     halves = []
     for half in black, ~black:
         parts = (part[..., half].double() for part in images.split(8))
         products = torch.cat([part @ part.mT for part in parts]).numpy()
-        gram, slope = np.zeros((len(images), *2 * [len(COLUMNS)])), np.zeros((len(images), len(COLUMNS)))
-        gram[:, index[:, None], index], slope[:, index] = products[:, :-1, :-1], products[:, :-1, -1]
+        gram, slope = (
+            np.zeros((len(images), *2 * [len(COLUMNS)])),
+            np.zeros((len(images), len(COLUMNS))),
+        )
+        gram[:, index[:, None], index], slope[:, index] = (
+            products[:, :-1, :-1],
+            products[:, :-1, -1],
+        )
         halves.append(Normals(gram, slope, products[:, -1, -1]))
     return halves
 
 
-def joined(halves: list[Normals], pixels: int, ndim: int) -> tuple[Normals, float]:
+def joined(halves: list[Normals], level: Level) -> tuple[Normals, float]:
     """With the variance of a residual. The blur leaves few that are independent."""
     normals = Normals(*(a + b for a, b in zip(*halves, strict=True)))
-    alike = (4 * _BLUR) ** (ndim - 1)
+    pixels, alike = math.prod(level.window.shape), (4 * level.blur) ** (level.grid.ndim - 1)
     return normals, max(float(normals.squares.mean()) / pixels * alike, 1e-30)

@@ -44,7 +44,8 @@ class Job:
                 what = "has no checkpoints; drop --resume" if resume else "runs on one process"
                 raise ValueError(f"--method {method} {what}")
             if ranks.leads:
-                self._outputs.check_names(self._path, model=method == "inr")
+                labels = self._settings.materials is not None
+                self._outputs.check_names(self._path, model=method == "inr", labels=labels)
             if ranks.leads and resume and not (stored := read_checkpoint(path)):
                 warnings.warn(f"there is no checkpoint {path}; starting at step 0", stacklevel=2)
             if ranks.leads and method == "inr" and not resume:
@@ -71,12 +72,15 @@ class Job:
                 raise ValueError(error.worded(_flag, advice)) from None
             if self._ranks.leads:
                 self._announce(scan, run, checkpoint)
+        run.prepare(self._ranks.group)
         if checkpoint:
             result = self._train(run, checkpoint)
         else:
             with progress("step") as update:
                 result = run.finish(update)
         if self._ranks.leads:
+            for line in str(result.calibration).splitlines() if result.calibration else ():
+                say(f"found: {line}")
             read = {**asdict(report), **result.facts["scan"], "options": vars(reading)}
             result.facts = {**result.facts, "scan": read}
             self._export(result, checkpoint)
@@ -93,11 +97,12 @@ class Job:
         if checkpoint and checkpoint.stored:
             steps = checkpoint.stored.content["recipe"]["steps"]
             say(f"resuming from step {checkpoint.step} of {steps}")
+        elif self._settings.calibrate:
+            say(f"calibrating: {', '.join(self._settings.groups())}")
 
     def _train(self, run: Run, checkpoint: Checkpoint) -> Reconstruction:
         """A signal waits for the step's end, where all ranks stop together."""
         ranks, failure = self._ranks, None
-        run.prepare(ranks.group)
         with (
             signals.holding(announce=ranks.leads) as held,
             progress("step", checkpoint.step, shown=ranks.leads) as update,

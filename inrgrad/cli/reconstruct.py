@@ -39,6 +39,13 @@ class SettingsFlags:
         float | None, _method("A factor on the prior's weight, which the data sets.", metavar="W")
     ] = None
     weighted: Annotated[bool, _method("Trust dark rays less.", "--weighted")] = False
+    calibrate: Annotated[
+        list[str] | None,
+        _method("Learn the scanner's faults.", metavar="all|hardening,geometry,detector"),
+    ] = None
+    materials: Annotated[
+        int | None, _method("The object is air and N uniform materials.", min=1, metavar="N")
+    ] = None
     seed: Annotated[int, _method("Fixes every random choice.", metavar="N")] = 0
 
 

@@ -157,7 +157,7 @@ class CircularBeam(Geometry):
     angles_deg: tuple[float, ...] = field(repr=False)
     det_spacing: tuple[float, ...]
     det_center: tuple[float, ...]
-    shifts: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
+    shifts: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False, kw_only=True)
 
     def _set_views(
         self, angles_deg: Numbers, spacing: Numbers, center: Numbers | None, shifts: Numbers | None

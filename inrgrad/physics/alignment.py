@@ -48,8 +48,8 @@ class Alignment(nn.Module):
     def forward(self) -> Geometry:
         """Build a projector on it anew in each step."""
         parts = {name: getattr(self, name).double() for name in self._stage.freedoms}
-        parts["shifts"] = self._stage.wobble(parts["shifts"])[0]
-        parts["angles_deg"] = parts["angles_deg"] - parts["angles_deg"].mean()
+        parts["shifts"] = self._stage.plain_shifts(parts["shifts"] - parts["shifts"].mean(0))
+        parts["angles_deg"] = self._stage.plain_angles(parts["angles_deg"])
         return self._stage.moved(Misalignment(**parts))
 
 
@@ -85,21 +85,29 @@ class Stage:
         offsets = torch.from_numpy(self.geometry.poses().source - self._pivot)
         return float((offsets[:, : self.geometry.ndim] * self.frames[:, 1]).sum(1).mean())
 
-    def wobble(self, shifts: Tensor, spreads: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`shifts` less what moves or scales the object, and less an axis offset; and that offset.
+    def is_narrow(self) -> bool:
+        """Whether the views look from under about 145°, and so leave the object's shape open."""
+        return float(self._harmonics().mean(0).norm()) > 0.25
 
-        What remains is as small as it can be, in units of the `spreads` of its components.
-        """
+    def plain_shifts(self, shifts: Tensor) -> Tensor:
+        """Less what only moves or scales the object."""
         frames = self.frames.to(shifts)
-        weights = torch.ones_like(shifts[0]) if spreads is None else 1 / spreads
+        along = torch.eye(shifts.shape[1]).to(shifts)[:, 1:2].expand(len(shifts), -1, -1)
         if self.parallel:  # a shift along the rays does nothing
-            seen = torch.arange(len(weights), device=shifts.device) != 1
-            weights, shifts, frames = weights * seen, shifts * seen, frames * seen[:, None]
-        alike = torch.eye(shifts.shape[1]).to(shifts)[:, : 2 - self.parallel]
-        basis = torch.cat([alike.expand(len(shifts), -1, -1), frames], 2)
-        inverse = torch.linalg.pinv((basis * weights[:, None]).flatten(0, 1))
-        amounts = inverse @ (shifts * weights).flatten()
-        return shifts - basis @ amounts, amounts[0]
+            shifts, frames = shifts * (1 - along[..., 0]), frames * (1 - along)
+        return _beside(torch.cat([along, frames], 2).flatten(0, 1), shifts.flatten()).view_as(
+            shifts
+        )
+
+    def plain_angles(self, angles: Tensor) -> Tensor:
+        """Less what only turns the object, or on a narrow arc stretches it along the rays."""
+        basis = torch.cat([torch.ones(len(angles), 1), self._harmonics()], 1).to(angles)
+        return _beside(basis if self.is_narrow() else basis[:, :1], angles)
+
+    def _harmonics(self) -> Tensor:
+        """The cosine and sine of twice each view's angle."""
+        cos, sin = (self.frames[:, 1] @ self.frames[0, :2].T).T
+        return torch.stack([cos**2 - sin**2, 2 * cos * sin], 1)
 
     def moved(self, by: Misalignment) -> Geometry:
         """It follows those of the tensors that carry a gradient."""
@@ -143,3 +151,8 @@ def _moved_circle(geometry: CircularBeam, given: dict[str, Tensor]) -> CircularB
         absent = getattr(geometry, name) is None
         changes[name] = change if absent else geometry.values(name, change.device) + change
     return replace(geometry, **changes)
+
+
+def _beside(basis: Tensor, values: Tensor) -> Tensor:
+    """What is left of `values` after their best fit by the columns of `basis`."""
+    return values - basis @ (torch.linalg.pinv(basis) @ values)

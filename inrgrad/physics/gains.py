@@ -24,7 +24,7 @@ class Gains(nn.Module):
 
     def forward(self, y: Tensor, views: Views | None = None) -> Tensor:
         """For a subset, `views` says which views `y` holds."""
-        source = self.views
+        source: Tensor = self.views
         if views is not None:
             source = source[checks.view_indices(views, len(source))]
         checks.require_projection_shape(y.shape, (len(source), *self.pixels.shape))

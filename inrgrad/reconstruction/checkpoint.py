@@ -1,7 +1,7 @@
 """The state of a run on disk.
 
 The file holds the recipe and the grid that the options led to, so a release whose defaults differ
-still continues the run as it began. Version 2 added the prior to the options and the recipe.
+still continues the run as it began. Version 2 added the prior, and the calibration.
 """
 
 import time
@@ -10,6 +10,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..calibration.findings import Calibration
+from ..calibration.storage import with_calibration
 from ..io.output.atomic import atomic_write, check_destination
 from ..io.output.tensor_file import TensorFile
 from ..scan import Scan
@@ -48,11 +50,11 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() - self._tried_at >= self._seconds
 
-    def save(self, training: Training, identity: Identity) -> None:
+    def save(self, training: Training, identity: Identity, found: Calibration | None) -> None:
         """A failure only warns: the disk may have room again by the time the run ends."""
         if training.steps_done > self.step:
             try:
-                stored = _file_of(training, identity)
+                stored = with_calibration(_file_of(training, identity), found)
                 with atomic_write(self.path, overwrite=True) as file:
                     stored.write(file)
                 self.step = training.steps_done

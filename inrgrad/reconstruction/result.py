@@ -1,5 +1,6 @@
 """What a reconstruction returns."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -9,10 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry import Grid
+from ..calibration.findings import Calibration, measure, true_geometry
+from ..calibration.storage import PREFIX, record_of, stored_calibration, with_calibration
+from ..geometry import Geometry, Grid
 from ..io.output.results import Outputs
 from ..io.output.tensor_file import TensorFile
 from ..io.output.volumes import Slabs
+from ..layer import INRProjection
+from ..projectors.projector import Projector
 from .field import Field
 from .settings import Settings
 
@@ -27,6 +32,7 @@ class Reconstruction:
     """
 
     facts: Mapping[str, Any] = {}  # for the record
+    calibration: Calibration | None = None  # if `calibrate` or `materials` was given
     _origin: Path | None = None  # the file that a model was loaded from
 
     def __init__(self, grid: Grid, source: Field | Tensor, losses: Sequence[float]) -> None:
@@ -43,6 +49,29 @@ class Reconstruction:
     def volume(self) -> Tensor:
         """On the CPU, `[y, x]` or `[z, y, x]`."""
         return self._source if isinstance(self._source, Tensor) else self.render(self.grid)
+
+    @cached_property
+    def labels(self) -> Tensor | None:
+        """With `materials`, the number of each voxel's, from the lightest. Air is 0."""
+        return self._labelled(self.volume) if self._has_materials() else None
+
+    def project(self, geometry: Geometry) -> Tensor:
+        """What the scanner would measure in these views, through all that was learned of it."""
+        if not isinstance(geometry, Geometry):
+            raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
+        stated, field, found = geometry.detach(), self.field, self.calibration
+        projector = Projector(stated, field.support if field else self.grid)  # checks that they fit
+        if found:
+            projector = Projector(true_geometry(stated, found), projector.grid)
+        with torch.no_grad():
+            if field:
+                layer = INRProjection(field, projector).to(field.affine.device)
+                readings = layer().mul_(field.scale).cpu()
+            else:
+                readings = projector(self.volume)
+            if found:
+                measure(readings, stated, found)
+        return readings
 
     def render(self, grid: Grid) -> Tensor:
         """The volume on any grid, on the CPU. It is 0 where the model was not trained."""
@@ -75,16 +104,29 @@ class Reconstruction:
     ) -> list[Path]:
         """Write the volume, with its preview, record and model beside it. Returns their paths.
 
-        On another `grid` the model is left out. `progress` gets (slices done, slices in all).
+        With `materials` the labels are written too. On another `grid` the model is left out.
+        `progress` gets (slices done, slices in all).
         """
         outputs, slabs = Outputs(Path(path), overwrite), self.slabs(grid)
-        model = model_file(self.field) if self.field and grid is None else None
+        found, labels = self.calibration, None
+        model = model_file(self.field, found) if self.field and grid is None else None
+        if self._has_materials():
+            labels = ((first, self._labelled(slab)) for first, slab in self.slabs(grid))
         grid = grid or self.grid
-        outputs.check_names(self._origin, model=model is not None)
-        outputs.check_room(grid)
+        outputs.check_names(self._origin, model=model is not None, labels=labels is not None)
+        outputs.check_room(grid, extra=math.prod(grid.shape) if labels else 0)
         if progress:
             slabs = _reported(slabs, grid.shape[0], progress)
-        return outputs.write(grid, slabs, self.facts, losses=self.losses, model=model)
+        facts = {**self.facts, "calibration": record_of(found)} if found else self.facts
+        return outputs.write(grid, slabs, facts, losses=self.losses, model=model, labels=labels)
+
+    def _has_materials(self) -> bool:
+        return bool(self.calibration and self.calibration.attenuations)
+
+    def _labelled(self, values: Tensor) -> Tensor:
+        assert self.calibration is not None
+        levels = values.new_tensor([0, *self.calibration.attenuations])
+        return torch.bucketize(values.contiguous(), (levels[:-1] + levels[1:]) / 2).to(torch.uint8)
 
 
 def load_model(
@@ -97,15 +139,19 @@ def load_model(
     place = Settings(device=None if device is None else str(device)).torch_device()
     stored = TensorFile.read(Path(path), "model", "checkpoint")
     field = Field.from_description(stored.content["field"])
-    field.load_state_dict(stored.under(_PREFIX[stored.kind]))
+    state = stored.under(_PREFIX[stored.kind])
+    field.load_state_dict({name: state[name] for name in state if not name.startswith(PREFIX)})
     losses = stored.tensors["state.losses"].tolist() if stored.kind == "checkpoint" else []
     result = Reconstruction(field.grid, field.to(place), losses)
     result.facts, result._origin = {"command": "render", "model": str(path)}, Path(path)
+    result.calibration = stored_calibration(stored)
     return result
 
 
-def model_file(field: Field) -> TensorFile:
-    return TensorFile("model", {"field": field.description()}, field.state_dict())
+def model_file(field: Field, calibration: Calibration | None = None) -> TensorFile:
+    """Version 2 added the calibration."""
+    file = TensorFile("model", {"field": field.description()}, field.state_dict())
+    return with_calibration(file, calibration)
 
 
 def _reported(

@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..calibration.findings import Calibration, corrected
+from ..calibration.search import calibrate
+from ..calibration.storage import stored_calibration
 from ..classical.cgls import cgls
 from ..classical.fbp import fbp
 from ..classical.tv import tv
@@ -54,6 +57,8 @@ def reconstruct(
     group: Any = None,
     prior: str | Prior | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    calibrate: str | Collection[str] | None = None,
+    materials: int | None = None,
 ) -> Reconstruction:
     """Reconstruct a scan. The result's `volume` is in mm⁻¹.
 
@@ -74,6 +79,10 @@ def reconstruct(
             typical attenuation. By default held-out views choose between the first two.
         checkpoint: a file to which the training is saved as it goes and however it ends. If it
             exists, the run continues from it.
+        calibrate: "all", or some of "hardening", "geometry" and "detector": faults of the scanner
+            to learn from the scan. `result.calibration` says what was found.
+        materials: the object is air and this many uniform materials, whose attenuations are
+            learned. `result.labels` says which is where.
     """
     if not isinstance(scan, Scan):
         raise TypeError(
@@ -95,6 +104,8 @@ def reconstruct(
         prior_weight=prior_weight,
         weighted=weighted,
         prior=prior,
+        calibrate=calibrate,
+        materials=materials,
     )
     tensors = [source.tensor for source in scan.geometry.sources()]
     if checks.carries_gradient([scan.projections, tensors]):
@@ -135,6 +146,7 @@ class Run:
         self._started, self._ranks = time.monotonic(), Ranks()
         self._resumed_from = checkpoint.step if checkpoint and checkpoint.stored else None
         self._training: Training | None = None
+        self.calibration: Calibration | None = None
         if checkpoint:
             self._identity = Identity(scan, grid, settings, assumed)
         if checkpoint and checkpoint.stored:
@@ -146,15 +158,29 @@ class Run:
             self.grid = grid.make()
 
     def prepare(self, group: Any) -> None:
-        """Build the training of an INR, on the ranks of `group`."""
-        if self._settings.method != "inr":
-            return
-        scan, checkpoint, self._ranks = self._scan, self._checkpoint, Ranks(group)
+        """Calibrate, and build the training of an INR, on the ranks of `group`."""
+        checkpoint, inr = self._checkpoint, self._settings.method == "inr"
+        self._ranks = Ranks(group if inr else None)
         with torch.inference_mode(False), torch.enable_grad():
+            self._calibrate()
+            if not inr:
+                return
+            scan = self._scan
             if checkpoint and checkpoint.stored:
                 self._training = checkpoint.resume(scan, self._field, self._settings, group)
             else:
                 self._training = Training(scan, self.grid, self._settings, group)
+
+    def _calibrate(self) -> None:
+        scan, settings, stored = self._scan, self._settings, self._checkpoint
+        if stored and stored.stored:
+            self.calibration = stored_calibration(stored.stored)
+        elif settings.calibrate:
+            self.calibration = self._ranks.from_first(
+                lambda: calibrate(scan, self.grid, settings.groups())
+            )
+        if self.calibration:
+            self._scan = corrected(scan, self.calibration)
 
     def finish(self, progress: Progress | None) -> Reconstruction:
         training, settings = self._training, self._settings
@@ -164,6 +190,7 @@ class Run:
             with torch.inference_mode(False), torch.enable_grad():
                 self._train(training, progress)
             result = training.result()
+        result.calibration = self.calibration
         result.facts = {
             "command": "reconstruct",
             "scan": {"shape": self._scan.geometry.shape},
@@ -185,12 +212,12 @@ class Run:
             while training.steps_done < training.steps:
                 loss = training.step()
                 if checkpoint and checkpoint.is_due():
-                    checkpoint.save(training, self._identity)
+                    checkpoint.save(training, self._identity, self.calibration)
                 if progress:
                     progress(training.steps_done, training.steps, loss)
         finally:
             if checkpoint and training.whole:
-                checkpoint.save(training, self._identity)
+                checkpoint.save(training, self._identity, self.calibration)
 
 
 def _warn_if_raw(scan: Scan) -> None:

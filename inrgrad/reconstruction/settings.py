@@ -1,6 +1,6 @@
 """What a user may choose about a reconstruction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from .. import checks
+from ..calibration.search import CORRECTIONS
 from ..geometry import Geometry, Grid
 from ..geometry.extent import default_grid
 from ..memory import parse_size
@@ -17,6 +18,8 @@ from ..projectors.base import BaseProjector
 from ..projectors.leap import LeapProjector
 from ..projectors.leap_geometry import to_leap
 from ..projectors.projector import Projector
+
+_MOST = 8  # materials
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class Settings:
     prior_weight: float | None = None
     weighted: bool = False
     prior: str | Prior | None = None
+    calibrate: str | Collection[str] | None = None  # kept as names with commas between them
+    materials: int | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -64,6 +69,9 @@ class Settings:
             checks.choice("prior", self.prior, ("learned", "tv", "none"))
         elif self.prior is not None:
             require_prior(self.prior)
+        object.__setattr__(self, "calibrate", ",".join(_groups(self.calibrate)) or None)
+        if self.materials is not None and checks.integer("materials", self.materials) > _MOST:
+            raise ValueError(f"materials must be at most {_MOST}, got {self.materials}")
         checks.integer("seed", self.seed, minimum=0)
         if self.steps is not None:
             checks.integer("steps", self.steps)
@@ -76,6 +84,7 @@ class Settings:
             "prior_weight": self.prior_weight is not None and self.method in ("fbp", "cgls"),
             "prior": self.prior is not None and self.method != "inr",
             "weighted": self.weighted and self.method != "inr",
+            "materials": self.materials is not None and self.method != "inr",
             "preset": self.preset != "default" and self.method != "inr",
             "model": self.model != "hash" and self.method != "inr",
         }
@@ -92,7 +101,17 @@ class Settings:
             raise ValueError(f'the prior "learned" needs the model "hash", not {self.model!r}')
         if self.prior_weight is not None and self.prior == "none":
             raise ValueError('the prior "none" has no weight; leave prior_weight out')
+        others = {"prior": None, "weighted": False, "model": "hash"}
+        for name, default in others.items() if self.materials else ():
+            if getattr(self, name) != default:
+                raise ValueError(f"materials has no use for {name}; leave one of them out")
+        if self.materials and self.preset == "paper":
+            raise ValueError('the preset "paper" has no materials; leave one of them out')
         self.torch_device()
+
+    def groups(self) -> list[str]:
+        """What to calibrate."""
+        return _groups(self.calibrate)
 
     def plain(self) -> dict[str, Any]:
         """As JSON values, with a user's prior by the name of its class."""
@@ -128,3 +147,16 @@ class Settings:
         if self.projector == "leap":
             return LeapProjector(to_leap(geometry, grid))
         return Projector(geometry, grid)
+
+
+def _groups(calibrate: Any) -> list[str]:
+    given = [] if calibrate is None else [calibrate] if isinstance(calibrate, str) else calibrate
+    if not isinstance(given, Collection) or not all(isinstance(text, str) for text in given):
+        raise TypeError(
+            f'calibrate must be "all" or some of {", ".join(map(repr, CORRECTIONS))}, '
+            f"got {calibrate!r}"
+        )
+    names = [name for text in given for name in text.replace(",", " ").split()]
+    for name in names:
+        checks.choice("calibrate", name, ("all", *CORRECTIONS))
+    return [name for name in CORRECTIONS if name in names or "all" in names]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,6 +15,7 @@ from ...geometry import Grid
 from ..verification import Evidence
 from .atomic import atomic_write
 from .evidence import draw_evidence
+from .findings import count_panels, draw_findings
 from .volumes import Planes, Slabs, planes
 
 _MOST_PIXELS = 1024  # along a side of a drawn slice
@@ -55,14 +56,19 @@ class CentralSlices:
         title: str,
         losses: Sequence[float] = (),
         evidence: Evidence | None = None,
+        findings: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write the picture as a PNG. The checks' `evidence` gets a second row."""
+        """Write a PNG. The checks' `evidence`, or a calibration's `findings`, get a second row."""
         count = len(self.sections) + bool(len(losses))
-        figure = _figure(4, 2, title) if evidence else _figure(count, 1, title)
+        below = 4 if evidence else count_panels(findings) if findings else 0
+        figure = _figure(max(count, below), 2 if below else 1, title)
         top: FigureBase = figure
-        if evidence:
+        if below:
             top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
+        if evidence:
             draw_evidence(bottom, evidence)
+        elif findings:
+            draw_findings(bottom, findings)
         panels = list(top.subplots(1, count, squeeze=False)[0])
         window = _window([section.values for section in self.sections])
         for panel, section in zip(panels, self.sections, strict=False):

@@ -14,7 +14,7 @@ from ... import __version__
 from ...geometry import Grid
 from .atomic import Staging, check_destination
 from .tensor_file import TensorFile
-from .volumes import Slabs, check_format, planes, writer_for
+from .volumes import LABELS, Slabs, check_format, ending_of, planes, writer_for
 
 RECORD_VERSION = 1
 _SMALL_FILES = 2_000_000  # bytes: headers, the preview and the record
@@ -40,13 +40,19 @@ class Outputs:
         return self._beside("model.safetensors")
 
     @property
+    def labels(self) -> Path:
+        return self._beside(f"labels{ending_of(self.volume)}")
+
+    @property
     def checkpoint(self) -> Path:
         return self._beside("checkpoint.safetensors")
 
-    def check_names(self, source: Path | None, *, model: bool) -> None:
+    def check_names(self, source: Path | None, *, model: bool, labels: bool = False) -> None:
         """Raise unless every file can be made. `source` is the input, which is never replaced."""
         writer_for(self.volume)
-        for path in [self.volume, self.preview, self.record] + [self.model] * model:
+        for path in (
+            [self.volume, self.preview, self.record] + [self.model] * model + [self.labels] * labels
+        ):
             check_destination(path, overwrite=self.overwrite)
             if source and path.exists() and source.exists() and path.samefile(source):
                 raise ValueError(f"{path} is the input; choose another output")
@@ -65,6 +71,7 @@ class Outputs:
         *,
         losses: Sequence[float] = (),
         model: TensorFile | None = None,
+        labels: Slabs | None = None,
     ) -> list[Path]:
         """Write the files, with `facts` in the record, and return their paths."""
         from .preview import CentralSlices  # matplotlib takes a second and 30 MB to load
@@ -75,7 +82,12 @@ class Outputs:
             with staging.open(self.volume) as file:
                 writer_for(self.volume)(file, grid, central.watch(planes(grid, slabs)))
             with staging.open(self.preview) as file:
-                central.draw(file, self.volume.name, losses)
+                central.draw(file, self.volume.name, losses, findings=facts.get("calibration"))
+            if labels is not None:
+                files["labels"] = self.labels
+                with staging.open(self.labels) as file:
+                    slices = (plane.astype(LABELS.dtype) for plane in planes(grid, labels))
+                    writer_for(self.volume)(file, grid, slices, LABELS)
             if model is not None:
                 files["model"] = self.model
                 with staging.open(self.model) as file:

@@ -17,7 +17,7 @@ from safetensors import SafetensorError, safe_open
 
 from ... import __version__
 
-VERSIONS = {"model": 1, "checkpoint": 2}
+VERSIONS = {"model": 2, "checkpoint": 2}
 
 
 @dataclass(frozen=True)

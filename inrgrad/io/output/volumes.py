@@ -1,13 +1,13 @@
 """Volume files, written a slice at a time with their spacing and position.
 
-Every format holds little-endian float32 with x fastest, which is the memory order of `[z, y, x]`.
+Every format is little-endian with x fastest, which is the memory order of `[z, y, x]`.
 """
 
 import gzip
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -16,7 +16,24 @@ from ...geometry import Grid
 
 Slabs: TypeAlias = Iterable[tuple[int, torch.Tensor]]  # (first slice, values); one slab in 2D
 Planes: TypeAlias = Iterator[np.ndarray]
-Writer: TypeAlias = Callable[[BinaryIO, Grid, Planes], None]
+
+
+class Quantity(NamedTuple):
+    dtype: str  # NumPy's
+    nrrd_type: str
+    unit: str
+    words: str
+
+
+ATTENUATION = Quantity("<f4", "float", "1/mm", "attenuation in 1/mm")
+LABELS = Quantity("|u1", "uint8", "label", "materials, with 0 for air")
+
+
+class Writer(Protocol):
+    def __call__(
+        self, file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ...
+    ) -> None: ...
+
 
 _TIFF_LIMIT = 2**32  # offsets in a TIFF have 32 bits
 _TIFF_PAGE_BYTES = 256  # more than the tags of one page take
@@ -44,10 +61,14 @@ def planes(grid: Grid, slabs: Slabs) -> Planes:
 
 
 def writer_for(path: Path) -> Writer:
-    """The writer that the ending of `path` asks for."""
-    for ending, writer in _WRITERS.items():
+    return _WRITERS[ending_of(path)]
+
+
+def ending_of(path: Path) -> str:
+    """That which names the format."""
+    for ending in _WRITERS:
         if path.name.lower().endswith(ending):
-            return writer
+            return ending
     *others, last = _WRITERS
     raise ValueError(
         f"cannot tell which format {path} should have; end its name with "
@@ -70,8 +91,8 @@ def _write_raw(file: BinaryIO | gzip.GzipFile, slices: Planes) -> None:
         file.write(plane.data)
 
 
-def _write_npy(file: BinaryIO, grid: Grid, slices: Planes) -> None:
-    header = {"descr": "<f4", "fortran_order": False, "shape": grid.shape}
+def _write_npy(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATTENUATION) -> None:
+    header = {"descr": held.dtype, "fortran_order": False, "shape": grid.shape}
     np.lib.format.write_array_header_1_0(file, header)
     _write_raw(file, slices)
 
@@ -84,13 +105,13 @@ def _affine(grid: Grid) -> np.ndarray:
     return matrix
 
 
-def _write_nrrd(file: BinaryIO, grid: Grid, slices: Planes) -> None:
+def _write_nrrd(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATTENUATION) -> None:
     # pynrrd writes only whole arrays.
     columns = _affine(grid)[: grid.ndim].T.tolist()
     vectors = [f"({','.join(map(repr, column))})" for column in columns]
     lines = [
         "NRRD0004",
-        "type: float",
+        f"type: {held.nrrd_type}",
         f"dimension: {grid.ndim}",
         # NIfTI's space, so that a viewer puts the two formats in the same place.
         "space: right-anterior-superior" if grid.ndim == 3 else "space dimension: 2",
@@ -99,7 +120,7 @@ def _write_nrrd(file: BinaryIO, grid: Grid, slices: Planes) -> None:
         f"space origin: {vectors[3]}",
         "space units:" + ' "mm"' * grid.ndim,
         "kinds:" + " domain" * grid.ndim,
-        "content: attenuation in 1/mm",
+        f"content: {held.words}",
         "endian: little",
         "encoding: raw",
     ]
@@ -107,29 +128,33 @@ def _write_nrrd(file: BinaryIO, grid: Grid, slices: Planes) -> None:
     _write_raw(file, slices)
 
 
-def _write_nifti(file: BinaryIO | gzip.GzipFile, grid: Grid, slices: Planes) -> None:
+def _write_nifti(
+    file: BinaryIO | gzip.GzipFile, grid: Grid, slices: Planes, held: Quantity = ATTENUATION
+) -> None:
     import nibabel
 
     kind = nibabel.Nifti1Header if max(grid.shape) <= _NIFTI1_SIDE else nibabel.Nifti2Header
     header = kind(endianness="<")
-    header.set_data_dtype(np.float32)
+    header.set_data_dtype(held.dtype)
     header.set_data_shape(grid.shape[::-1])
     header.set_qform(_affine(grid), code="scanner")
     header.set_sform(_affine(grid), code="scanner")
     header.set_xyzt_units("mm")
     header.set_slope_inter(1, 0)
-    header["descrip"] = b"attenuation in 1/mm"
+    header["descrip"] = held.words.encode()
     header.write_to(file)
     _write_raw(file, slices)
 
 
-def _write_nifti_gz(file: BinaryIO, grid: Grid, slices: Planes) -> None:
+def _write_nifti_gz(
+    file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATTENUATION
+) -> None:
     # Higher levels gain little on floats. With no name or time, equal volumes give equal files.
     with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
-        _write_nifti(packed, grid, slices)
+        _write_nifti(packed, grid, slices, held)
 
 
-def _write_tiff(file: BinaryIO, grid: Grid, slices: Planes) -> None:
+def _write_tiff(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATTENUATION) -> None:
     """An ImageJ stack. Past 4 GB only the first page has tags, as in ImageJ's own files."""
     import tifffile
 
@@ -144,7 +169,7 @@ def _write_tiff(file: BinaryIO, grid: Grid, slices: Planes) -> None:
     # Without a display range ImageJ takes the first slice's, which is usually air. The range is
     # known only at the end, so the description holds a blank of its width until then.
     blank = "0" * 14
-    metadata: dict[str, object] = {"unit": "mm", "vunit": "1/mm", "min": blank, "max": blank}
+    metadata: dict[str, object] = {"unit": "mm", "vunit": held.unit, "min": blank, "max": blank}
     metadata["axes"] = "ZYX"[-grid.ndim :]
     for name, positions, step in zip(
         "xyz", grid.positions()[::-1], grid.spacing[::-1], strict=False
@@ -152,13 +177,15 @@ def _write_tiff(file: BinaryIO, grid: Grid, slices: Planes) -> None:
         metadata[f"{name}origin"] = float(-positions[0] / step)  # the index at 0 mm
     if grid.ndim == 3:
         metadata["spacing"] = grid.spacing[0]
-    size = 4 * math.prod(grid.shape) + _TIFF_PAGE_BYTES * (grid.shape[0] + 16)
+    size = np.dtype(held.dtype).itemsize * math.prod(grid.shape) + _TIFF_PAGE_BYTES * (
+        grid.shape[0] + 16
+    )
     stream = pages()
     with tifffile.TiffWriter(file, byteorder="<", imagej=True) as tiff:
         tiff.write(
             stream,
             shape=grid.shape,
-            dtype="<f4",
+            dtype=held.dtype,
             photometric="minisblack",
             resolution=(1 / grid.spacing[-1], 1 / grid.spacing[-2]),
             metadata=metadata,
