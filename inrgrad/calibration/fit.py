@@ -21,7 +21,8 @@ from .unknowns import Normals, Unknowns
 from .views import Views, joined, normals_in_halves
 
 _STEPS = 5  # of the object, in a round
-_WEIGHT, _RING_WEIGHT = 3.0, 0.8  # as for `tv`
+_FAINT_AIR, _FAINT_CURVE = 3e-3, 0.1  # of the largest measurement, and of the slope
+_WEIGHT, _RING_WEIGHT, _FIRM_WEIGHT = 3.0, 0.8, 20.0  # as for `tv`
 _EDGE = 0.07  # of the typical attenuation: a larger jump is spared
 _REFRESH = 4  # rounds that share the derivatives by the poses
 _PILOT_ROUNDS, _MOST_CURVE_RUNS = 6, 5
@@ -111,6 +112,22 @@ class Fit:
             rise = np.einsum("vi,vi->v", step, 2 * slope + np.einsum("vij,vj->vi", gram, step))
             total += (squares + rise)[self._held].sum()
         return float(total)
+
+    def firm_error(self) -> float:
+        """The same after steps with a stronger prior, under which haze and cupping cost more."""
+        other = self.fork(self.corrections)
+        other._weight = _FIRM_WEIGHT
+        for _ in range(_REFRESH):
+            other._solve()
+        return other.error()
+
+    def prominent(self) -> set[str]:
+        """Those of "air" and "curve" that are too large to come from the voxels' own errors."""
+        sizes = {
+            "air": abs(self.unknowns.value("air")) / self.largest / _FAINT_AIR,
+            "curve": (float(self._views.slope.max()) - 1) / _FAINT_CURVE,
+        }
+        return {name for name, size in sizes.items() if size > 1}
 
     def sharp_error(self) -> float:
         """The same with no blur, which would hide rings."""

@@ -2,7 +2,7 @@
 
 All are first fitted together on coarse voxels, which is cheap. If that predicts held-out views no
 better than no correction does, the search ends. Otherwise each is left out in turn, and those that
-are missed go on to finer voxels.
+are missed go on to finer voxels, where they are tried again.
 """
 
 import math
@@ -33,6 +33,7 @@ CORRECTIONS = {
 }
 # Those that can mimic others are tried first.
 _ORDER = "contrast", "tilt", "wobble", "drift", "roll", "axis", "air", "curve"
+_BROAD = {"air", "curve"}  # which the object can nearly hold, as haze and cupping
 _FEWEST_VIEWS, _MOST_VIEWS = 8, 64
 _NARROWEST = 24  # pixels, of the coarsest level
 _MOST_VOXELS = {2: 1 << 20, 3: 1 << 22}
@@ -80,11 +81,18 @@ class _Search:
 
     def run(self, asked: set[str]) -> Fit | None:
         fit, plain = self._fitted(asked), self._fitted(asked & {"rings"})
-        fit = self._pruned(fit) if fit.error() < _KEPT * plain.error() else plain
+        faulty = fit.error() < _KEPT * plain.error()
+        if not faulty and fit.prominent():  # the freedom of the others blurs the comparison
+            broad = self._fitted(plain.corrections | (asked & _BROAD))
+            faulty = bool(broad.prominent()) and broad.firm_error() < _KEPT * plain.firm_error()
+        fit = self._pruned(fit) if faulty else plain
         if not fit.corrections:
             return None
+        # Beside other faults, coarse voxels can miss these.
+        fit = fit.fork(fit.corrections | (asked & _BROAD))
         fit = self._confirmed(self._refined(fit))
-        if "axis" in fit.corrections and not fit.stage.parallel:
+        # Only a slight keystone tells an axis that is off from a detector that is.
+        if fit.corrections & {"axis", "wobble"} == {"axis"} and not fit.stage.parallel:
             other, self.ratios["center"] = fit.with_detector_moved(), self.ratios["axis"]
             fit = min(fit.run(_ROUNDS), other.run(_ROUNDS), key=Fit.error)
         return fit.release().run(_ROUNDS)
@@ -97,7 +105,7 @@ class _Search:
         return fit
 
     def _pruned(self, fit: Fit) -> Fit:
-        for name in filter(fit.corrections.__contains__, _ORDER):
+        for name in filter((fit.corrections - fit.prominent()).__contains__, _ORDER):
             error, other = fit.error(), fit.fork(fit.corrections - {name})
             if error < _POSSIBLE * other.error():  # or else the fit made no use of it
                 other = self._fitted(other.corrections)
@@ -125,10 +133,13 @@ class _Search:
         # These can deform the object in ways that other views do not see.
         strict = CORRECTIONS["geometry"] if fit.stage.is_narrow() else {"wobble"}
         for name in filter(fit.corrections.__contains__, _ORDER):
-            if self.ratios[name] > _SURE:
-                other = fit.fork(fit.corrections - {name}).run(_ROUNDS)
-                self.ratios[name] = fit.run(_ROUNDS).error() / other.error()
-                fit = fit if self.ratios[name] < (_SURE if name in strict else _KEPT) else other
+            if name not in _BROAD and self.ratios[name] < _SURE:
+                continue
+            error = Fit.firm_error if name in _BROAD else Fit.error
+            bar = _POSSIBLE if name in fit.prominent() else _SURE if name in strict else _KEPT
+            other = fit.fork(fit.corrections - {name}).run(_ROUNDS)
+            self.ratios[name] = error(fit.run(_ROUNDS)) / error(other)
+            fit = fit if self.ratios[name] < bar else other
         return fit
 
 
