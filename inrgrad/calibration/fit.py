@@ -50,8 +50,7 @@ class Fit:
         return self
 
     def release(self) -> "Fit":
-        """Go on with no view held out, and the curve as it is: it follows the object slowly."""
-        self.unknowns = self.unknowns.with_bends_fixed()
+        """Go on with no view held out."""
         self._held = np.zeros_like(self._held)
         self._kept = torch.arange(len(self._held), device="cpu")
         self._new_solver(self._solver.x)
@@ -94,6 +93,10 @@ class Fit:
             if (after - before).norm() < _SETTLED * after.norm():
                 break
         return self
+
+    def fix_curve(self) -> None:
+        """It takes many rounds to settle, and every change of level would upset it."""
+        self.unknowns = self.unknowns.with_bends_fixed()
 
     def prepare_rings(self) -> "Fit":
         """Let the object take a true ring before the gains can."""

@@ -36,7 +36,7 @@ _ORDER = "contrast", "tilt", "wobble", "drift", "roll", "axis", "air", "curve"
 _BROAD = {"air", "curve"}  # which the object can nearly hold, as haze and cupping
 _FEWEST_VIEWS, _MOST_VIEWS = 8, 64
 _NARROWEST = 24  # pixels, of the coarsest level
-_MOST_VOXELS = {2: 1 << 20, 3: 1 << 22}
+_DECIDING_VOXELS, _MOST_VOXELS = {2: 1 << 17, 3: 1 << 19}, {2: 1 << 20, 3: 1 << 22}
 _ROUNDS, _RING_ROUNDS = 8, 12
 # Held-out error with a correction, over that without.
 _SURE, _KEPT, _POSSIBLE = 0.4, 0.8, 0.96
@@ -71,6 +71,7 @@ class _Search:
         self._scan, self._finest = scan, binning_for(geometry, min(most, halved * voxels))
         first = binning_for(geometry, min(most, voxels) // halved)
         first = max(self._finest, min(max(2, first), width // _NARROWEST))
+        self._deciding = max(self._finest, binning_for(geometry, _DECIDING_VOXELS[support.ndim]))
         coarser = max(0, int(math.log2(width / first / _NARROWEST)))
         self._levels = [Level.of(scan, first << k) for k in range(coarser, -1, -1)]
         held = np.zeros(geometry.num_views, bool)
@@ -89,13 +90,17 @@ class _Search:
         if not fit.corrections:
             return None
         # Beside other faults, coarse voxels can miss these.
-        fit = fit.fork(fit.corrections | (asked & _BROAD))
-        fit = self._confirmed(self._refined(fit))
+        fit = self._refined(fit.fork(fit.corrections | (asked & _BROAD)), self._deciding)
+        fit = self._confirmed(fit.settle_curve())
         # Only a slight keystone tells an axis that is off from a detector that is.
         if fit.corrections & {"axis", "wobble"} == {"axis"} and not fit.stage.parallel:
             other, self.ratios["center"] = fit.with_detector_moved(), self.ratios["axis"]
             fit = min(fit.run(_ROUNDS), other.run(_ROUNDS), key=Fit.error)
-        return fit.release().run(_ROUNDS)
+        fit.fix_curve()
+        if fit.corrections - CORRECTIONS["hardening"] - {"drift", "contrast"}:
+            fit = self._refined(fit, self._finest)
+        fit = self._with_rings(fit) if "rings" in fit.corrections else fit
+        return fit.release().run(_ROUNDS) if fit.corrections - {"curve"} else fit
 
     def _fitted(self, corrections: Collection[str]) -> Fit:
         """Always from the start, since more steps alone would lower the error."""
@@ -113,13 +118,13 @@ class _Search:
             fit = fit if self.ratios[name] < _POSSIBLE else other
         return fit
 
-    def _refined(self, fit: Fit) -> Fit:
-        while (binning := fit.level.binning) > 2 * self._finest:
-            fit.refine(Level.of(self._scan, (binning + 1) // 2)).run(_ROUNDS).settle_curve()
-        level = Level.of(self._scan, self._finest)
-        fit.refine(level).run(_ROUNDS).settle_curve()
-        if "rings" not in fit.corrections:
-            return fit
+    def _refined(self, fit: Fit, binning: int) -> Fit:
+        while fit.level.binning > binning:
+            fit.refine(Level.of(self._scan, max(binning, fit.level.binning // 2))).run(_ROUNDS)
+        return fit
+
+    def _with_rings(self, fit: Fit) -> Fit:
+        level = fit.level
         # What voxels miss of an outline is much alike in all views, and would pass for gains.
         if math.prod(level.grid.shape) << level.grid.ndim <= _MOST_VOXELS[level.grid.ndim]:
             level = level.subdivided()
@@ -137,8 +142,9 @@ class _Search:
                 continue
             error = Fit.firm_error if name in _BROAD else Fit.error
             bar = _POSSIBLE if name in fit.prominent() else _SURE if name in strict else _KEPT
-            other = fit.fork(fit.corrections - {name}).run(_ROUNDS)
-            self.ratios[name] = error(fit.run(_ROUNDS)) / error(other)
+            other, self.ratios[name] = fit.fork(fit.corrections - {name}), 1.0
+            if fit.error() < _POSSIBLE * other.error():
+                self.ratios[name] = error(fit.run(_ROUNDS)) / error(other.run(_ROUNDS))
             fit = fit if self.ratios[name] < bar else other
         return fit
 

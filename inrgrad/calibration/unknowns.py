@@ -71,6 +71,7 @@ class Unknowns:
     variances: Array  # [COLUMNS], of `own`
     free_shared: np.ndarray  # indices
     free_own: np.ndarray
+    fixed: tuple[str, ...] = ()  # shared values that no correction frees again
     velocity: Array | float = 0.0
 
     @classmethod
@@ -106,7 +107,7 @@ class Unknowns:
             self,
             shared=self.shared * np.isin(SHARED, [*shared, *_PLACE]),
             own=self.own * np.isin(COLUMNS, own),
-            free_shared=np.flatnonzero(np.isin(SHARED, shared)),
+            free_shared=np.flatnonzero(np.isin(SHARED, shared) & ~np.isin(SHARED, self.fixed)),
             free_own=np.flatnonzero(np.isin(COLUMNS, own)),
             velocity=0.0,
         )
@@ -128,8 +129,8 @@ class Unknowns:
         return replace(self, variances=self.widest, velocity=0.0)
 
     def with_bends_fixed(self) -> "Unknowns":
-        free = self.free_shared[self.free_shared < len(SHARED) - len(BENDS)]
-        return replace(self, free_shared=free, velocity=0.0)
+        free = self.free_shared[~np.isin(SHARED, BENDS)[self.free_shared]]
+        return replace(self, free_shared=free, fixed=BENDS, velocity=0.0)
 
     def value(self, name: str) -> float:
         return float(self.shared[SHARED.index(name)])
