@@ -59,6 +59,7 @@ def parser(
     result.add_argument("--steps", type=int, default=steps)
     result.add_argument("--fraction", type=float, default=fraction, help="of the voxels, per step")
     result.add_argument("--width", type=int, default=256, help="of the Fourier and SIREN networks")
+    result.add_argument("--resume", action="store_true", help="keep the runs that have ended")
     result.add_argument("--seed", type=int, default=0)
     result.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     return result
@@ -86,7 +87,25 @@ def classical(case: Case, device: str, cgls_steps: int) -> dict[str, Run]:
 def train(
     case: Case, model: str, loss: str, autodiff: bool, unit: float, options: argparse.Namespace
 ) -> Run:
-    """The network's output is attenuation in multiples of `unit`, so that it is near 1."""
+    """The network's output is attenuation in multiples of `unit`, so that it is near 1.
+
+    Each run is stored as it ends, and with --resume a stored one is not repeated.
+    """
+    shape = "x".join(map(str, case.grid.shape))
+    choices = options.steps, options.fraction, options.width, options.seed
+    parts = shape, case.scan.geometry.num_views, model, loss, autodiff, *choices
+    path = options.output / "runs" / f"{'-'.join(map(str, parts))}.pt"
+    if options.resume and path.exists():
+        return Run(**torch.load(path))
+    run = _trained(case, model, loss, autodiff, unit, options)
+    path.parent.mkdir(exist_ok=True)
+    torch.save(vars(run), path)
+    return run
+
+
+def _trained(
+    case: Case, model: str, loss: str, autodiff: bool, unit: float, options: argparse.Namespace
+) -> Run:
     torch.manual_seed(options.seed)
     network, rate = _network(model, case.grid, options.width)
     projector = Projector(case.scan.geometry, case.grid)
