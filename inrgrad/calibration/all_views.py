@@ -11,10 +11,10 @@ from ..physics.alignment import Stage
 from ..scan import Scan
 from .fit import Fit
 from .levels import Level
-from .rings import narrow, without_edges
+from .rings import narrow, without_edges, without_patches
 from .views import Views, joined, normals_in_halves
 
-_BATCH = 16
+_BATCH = 1 << 21  # readings
 _MOST_STEPS, _SETTLED = 10, 1e-2  # the share of the error below which a gain ends them
 
 
@@ -25,7 +25,7 @@ def own_values(fit: Fit, scan: Scan, stage: Stage, fitted: np.ndarray) -> Array:
     if not len(fit.unknowns.free_own):
         return own
     level, x, names = fit.level, fit.volume, fit.unknowns.own_names()
-    for batch in _batches(np.setdiff1d(np.arange(len(own)), fitted)):
+    for batch in _batches(np.setdiff1d(np.arange(len(own)), fitted), scan):
         part, y = stage.select(batch), level.binned(_on_cpu(scan, batch))
         unknowns, error = fit.unknowns.for_views(part, own[batch]), np.inf
         for _ in range(_MOST_STEPS):
@@ -44,20 +44,22 @@ def own_values(fit: Fit, scan: Scan, stage: Stage, fitted: np.ndarray) -> Array:
 def pixel_offsets(fit: Fit, scan: Scan, stage: Stage, own: Array) -> Tensor:
     """What each pixel of the whole detector adds to its readings."""
     level, x = Level.of(scan, 1, fit.level.grid), fit.volume
-    pixels = fit.level.unbinned(fit.pixels)
+    pixels = fit.level.unbinned(fit.pixels[None])[0]
     pulls, weights = torch.zeros_like(pixels), torch.zeros_like(pixels)
-    for batch in _batches(np.arange(len(own))):
+    for batch in _batches(np.arange(len(own)), scan):
         part = stage.select(batch)
         table = fit.unknowns.for_views(part, own[batch]).table()
         views = Views(_on_cpu(scan, batch), part, level, table, pixels, fit.largest)
-        pulls += (views.residual(x) * views.slope).sum(0)
+        predicted = fit.level.unbinned(fit.level.projector(views.geometry)(x))
+        pulls += ((predicted - views.integrals) * views.slope).sum(0)
         weights += views.slope.square().sum(0)
-    change = pulls / weights
-    return narrow(pixels - (change if fit.level.binning == 1 else without_edges(change)), 1)
+    pixels = without_patches(narrow(pixels - pulls / weights, 1))
+    return pixels if fit.level.binning == 1 else without_edges(pixels)
 
 
-def _batches(views: np.ndarray) -> list[np.ndarray]:
-    return [views[first : first + _BATCH] for first in range(0, len(views), _BATCH)]
+def _batches(views: np.ndarray, scan: Scan) -> list[np.ndarray]:
+    count = max(2, _BATCH // scan.projections[0].numel())
+    return [views[first : first + count] for first in range(0, len(views), count)]
 
 
 def _on_cpu(scan: Scan, views: np.ndarray) -> Tensor:

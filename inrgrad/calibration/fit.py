@@ -25,8 +25,10 @@ _FAINT_AIR, _FAINT_CURVE = 3e-3, 0.1  # of the largest measurement, and of the s
 _WEIGHT, _RING_WEIGHT, _FIRM_WEIGHT = 3.0, 0.8, 20.0  # as for `tv`
 _EDGE = 0.07  # of the typical attenuation: a larger jump is spared
 _REFRESH = 4  # rounds that share the derivatives by the poses
-_PILOT_ROUNDS, _MOST_CURVE_RUNS = 6, 5
-_SETTLED = 3e-3  # the change of the line integrals in a run, as a share of them
+_PILOT_ROUNDS, _MOST_RUNS = 6, 5
+_SETTLED = (
+    3e-3  # the change of the line integrals in a run, as a share of them; ten times that in degrees
+)
 _RING_DOUBT = 0.03  # the last weight of the gains' squares, beside the views' mean residual
 
 
@@ -86,11 +88,13 @@ class Fit:
             self._solve()
         return self
 
-    def settle_curve(self) -> "Fit":
-        for _ in range(_MOST_CURVE_RUNS if "curve" in self.corrections else 0):
-            before = self._views.integrals
+    def settle(self) -> "Fit":
+        """Run until the two slowest, the curve and the roll, have all but stopped."""
+        for _ in range(_MOST_RUNS if self.corrections & {"curve", "roll"} else 0):
+            before, roll = self._views.integrals, self.unknowns.value("roll")
             after = self.run(2 * _REFRESH)._views.integrals
-            if (after - before).norm() < _SETTLED * after.norm():
+            rolled = abs(self.unknowns.value("roll") - roll) > 10 * _SETTLED
+            if (after - before).norm() < _SETTLED * after.norm() and not rolled:
                 break
         return self
 

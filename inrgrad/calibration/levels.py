@@ -51,13 +51,15 @@ class Level:
         binned = functional.avg_pool2d(planes, self.window.bins)
         return binned.view(len(images), *self.window.shape[3 - images.ndim :])
 
-    def unbinned(self, image: Tensor) -> Tensor:
-        """One image on the whole detector, with 0 on pixels that fill no bin."""
-        for axis in range(-image.ndim, 0):
-            image = image.repeat_interleave(self.window.bins[axis], axis)
-        whole = image.new_zeros(self.window.stored[-image.ndim :])
-        whole[tuple(map(slice, image.shape))] = image
-        return whole
+    def unbinned(self, images: Tensor) -> Tensor:
+        """`[views, ...]` on the whole detector, by cubic interpolation."""
+        if self.binning == 1:
+            return images
+        planes = images.reshape(len(images), 1, *self.window.shape)
+        planes = functional.interpolate(planes, scale_factor=self.window.bins, mode="bicubic")
+        rows, cols = np.subtract(self.window.stored, planes.shape[2:]).tolist()
+        planes = functional.pad(planes, (0, cols, 0, rows), "replicate")
+        return planes.view(len(images), *self.window.stored[3 - images.ndim :])
 
     def projector(self, geometry: Geometry) -> Projector:
         """For a geometry of the whole detector."""
@@ -76,7 +78,7 @@ def binning_for(geometry: Geometry, voxels: int) -> int:
     """The least that leaves about so many voxels, or fewer."""
     shape = np.array(default_grid(geometry).shape)
     binning = 1
-    while math.prod(np.maximum(1, shape // binning).tolist()) > voxels:
+    while math.prod(np.maximum(1, shape // binning).tolist()) > max(1, voxels):
         binning += 1
     return binning
 

@@ -37,4 +37,13 @@ def narrow(pixels: Tensor, binning: int) -> Tensor:
 def without_edges(pixels: Tensor) -> Tensor:
     """Faded where neighbours are large together, as along a sharp edge that coarse voxels miss."""
     power = blurred(pixels[None].square(), 2.0)[0]
-    return pixels * (3 * power.median() / power.clamp(min=1e-35)).clamp(max=1) ** 2
+    return pixels * (2 * power.median() / power.clamp(min=1e-35)).clamp(max=1) ** 2
+
+
+def without_patches(pixels: Tensor) -> Tensor:
+    """Less what neighbours share far beyond chance, which is a faint part of the object."""
+    for _ in range(3):
+        shared = blurred(pixels[None], 1.5)[0]
+        chance = shared.abs().median().clamp(min=1e-35)  # two thirds of a deviation
+        pixels = pixels - shared * (shared.abs() / chance - 5).clamp(0, 1)
+    return pixels

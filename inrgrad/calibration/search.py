@@ -36,7 +36,9 @@ _ORDER = "contrast", "tilt", "wobble", "drift", "roll", "axis", "air", "curve"
 _BROAD = {"air", "curve"}  # which the object can nearly hold, as haze and cupping
 _FEWEST_VIEWS, _MOST_VIEWS = 8, 64
 _NARROWEST = 24  # pixels, of the coarsest level
-_DECIDING_VOXELS, _MOST_VOXELS = {2: 1 << 17, 3: 1 << 19}, {2: 1 << 20, 3: 1 << 22}
+# By the number of axes. Fewer voxels hide a fault behind their own errors.
+_FEW_VOXELS, _DECIDING_VOXELS = {2: 1 << 13, 3: 1 << 16}, {2: 1 << 17, 3: 1 << 19}
+_MOST_VOXELS = {2: 1 << 20, 3: 1 << 22}
 _ROUNDS, _RING_ROUNDS = 8, 12
 # Held-out error with a correction, over that without.
 _SURE, _KEPT, _POSSIBLE = 0.4, 0.8, 0.96
@@ -69,8 +71,8 @@ class _Search:
         geometry, voxels, halved = scan.geometry, math.prod(support.shape), 2**support.ndim
         most, width = _MOST_VOXELS[support.ndim], max(geometry.det_shape)
         self._scan, self._finest = scan, binning_for(geometry, min(most, halved * voxels))
-        first = binning_for(geometry, min(most, voxels) // halved)
-        first = max(self._finest, min(max(2, first), width // _NARROWEST))
+        few = max(min(most, voxels) // halved, _FEW_VOXELS[support.ndim])
+        first = max(self._finest, binning_for(geometry, few))
         self._deciding = max(self._finest, binning_for(geometry, _DECIDING_VOXELS[support.ndim]))
         coarser = max(0, int(math.log2(width / first / _NARROWEST)))
         self._levels = [Level.of(scan, first << k) for k in range(coarser, -1, -1)]
@@ -90,8 +92,9 @@ class _Search:
         if not fit.corrections:
             return None
         # Beside other faults, coarse voxels can miss these.
-        fit = self._refined(fit.fork(fit.corrections | (asked & _BROAD)), self._deciding)
-        fit = self._confirmed(fit.settle_curve())
+        missed = asked & (_BROAD | {"axis", "roll", "drift"}) - fit.corrections
+        fit = self._refined(fit.fork(fit.corrections | missed).run(_ROUNDS), self._deciding)
+        fit = self._confirmed(fit.settle())
         # Only a slight keystone tells an axis that is off from a detector that is.
         if fit.corrections & {"axis", "wobble"} == {"axis"} and not fit.stage.parallel:
             other, self.ratios["center"] = fit.with_detector_moved(), self.ratios["axis"]
@@ -138,7 +141,7 @@ class _Search:
         # These can deform the object in ways that other views do not see.
         strict = CORRECTIONS["geometry"] if fit.stage.is_narrow() else {"wobble"}
         for name in filter(fit.corrections.__contains__, _ORDER):
-            if name not in _BROAD and self.ratios[name] < _SURE:
+            if name not in _BROAD and self.ratios.get(name, 1) < _SURE:
                 continue
             error = Fit.firm_error if name in _BROAD else Fit.error
             bar = _POSSIBLE if name in fit.prominent() else _SURE if name in strict else _KEPT
@@ -159,7 +162,7 @@ def _values_of(
     found: dict[str, Any] = {field: value(name) for field, name in names.items()}
     if "wobble" in kept:
         found["shifts"] = stage.plain_shifts(torch.from_numpy(own[:, : scan.geometry.ndim].copy()))
-        found["angles_deg"] = stage.plain_angles(columns["angle"])
+        found["angles_deg"] = stage.jitter(columns["angle"])
     if hardening and kept & {"air", "curve"}:
         found["hardening"] = curve = Hardening(fit.largest).requires_grad_(False)
         curve.offset.fill_(value("air"))

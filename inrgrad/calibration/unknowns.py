@@ -33,7 +33,7 @@ COLUMNS = (
 # The object may move and turn while it is found, since an axis that is off mimics both.
 SHARED = "x", "y", "z", "turn", "axis", "air", *COLUMNS[6:]
 BENDS = COLUMNS[-3:]
-_PLACE, _ANGLE = SHARED[:4], COLUMNS.index("angle")
+_PLACE, _AIR = SHARED[:4], COLUMNS.index("air")
 
 # What each correction frees: shared values, and columns in which each view has its own.
 _FREES: dict[str, tuple[set[str], set[str]]] = {
@@ -47,7 +47,8 @@ _FREES: dict[str, tuple[set[str], set[str]]] = {
     "drift": (set(), {"air"}),
     "contrast": (set(), {"contrast"}),
 }
-_MOMENTUM = 0.6  # of the bends: the object takes up nearly all of a step on them
+# The object takes up nearly all of a step on these, so they get momentum.
+_SLOW, _MOMENTUM = (np.isin(SHARED, BENDS), np.isin(SHARED, "roll")), 0.6
 
 
 class Normals(NamedTuple):
@@ -158,16 +159,18 @@ class Unknowns:
         change = self._shared_step(reduced[teaching], pull[teaching], self.sharing[teaching], noise)
         after = normals._replace(slope=slope + _times(gram, self.sharing @ change))
         values, variances = self.own + self.own_step(after, noise), self.variances.copy()
-        values -= values.mean(0)  # or the prior would shrink the object
-        values[:, _ANGLE] = self.stage.plain_angles(torch.from_numpy(values[:, _ANGLE])).numpy()
+        air = values[:, _AIR] - values[:, _AIR].mean()  # which no object can mimic
+        values = self.stage.jitter(torch.from_numpy(values)).numpy()
+        values[:, _AIR] = air
         # MacKay's rule: the squares, over how many of the values the data decides.
         decided = np.einsum("vij,vji->i", inverse, gram[:, own][:, :, own])
         variances[own] = (values[:, own] ** 2).sum(0) / np.maximum(decided, 1e-12) + 1e-30
         variances = np.minimum(variances, self.widest)
-        shared = self.shared + change
-        onward = (change[-3:] * self.velocity).sum() > 0
-        shared[-3:] = (shared[-3:] + _MOMENTUM * onward * self.velocity).clip(*self.bounds[:, -3:])
-        velocity = (shared - self.shared)[-3:]
+        velocity = np.zeros_like(change) + self.velocity
+        for slow in _SLOW:
+            change[slow] += _MOMENTUM * velocity[slow] * (change[slow] @ velocity[slow] > 0)
+        shared = (self.shared + change).clip(*self.bounds)
+        velocity = shared - self.shared
         return replace(self, shared=shared, own=values, variances=variances, velocity=velocity)
 
     def own_step(self, normals: Normals, noise: float) -> Array:

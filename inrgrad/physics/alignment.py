@@ -48,8 +48,8 @@ class Alignment(nn.Module):
     def forward(self) -> Geometry:
         """Build a projector on it anew in each step."""
         parts = {name: getattr(self, name).double() for name in self._stage.freedoms}
-        parts["shifts"] = self._stage.plain_shifts(parts["shifts"] - parts["shifts"].mean(0))
-        parts["angles_deg"] = self._stage.plain_angles(parts["angles_deg"])
+        parts["shifts"] = self._stage.plain_shifts(self._stage.jitter(parts["shifts"]))
+        parts["angles_deg"] = self._stage.jitter(parts["angles_deg"])
         return self._stage.moved(Misalignment(**parts))
 
 
@@ -87,7 +87,7 @@ class Stage:
 
     def is_narrow(self) -> bool:
         """Whether the views look from under about 145°, and so leave the object's shape open."""
-        return float(self._harmonics().mean(0).norm()) > 0.25
+        return float(self._harmonics()[:, 3:].mean(0).norm()) > 0.25
 
     def plain_shifts(self, shifts: Tensor) -> Tensor:
         """Less what only moves or scales the object."""
@@ -99,15 +99,16 @@ class Stage:
             shifts
         )
 
-    def plain_angles(self, angles: Tensor) -> Tensor:
-        """Less what only turns the object, or on a narrow arc stretches it along the rays."""
-        basis = torch.cat([torch.ones(len(angles), 1), self._harmonics()], 1).to(angles)
-        return _beside(basis if self.is_narrow() else basis[:, :1], angles)
+    def jitter(self, values: Tensor) -> Tensor:
+        """`[views, ...]` less their mean, and on a narrow arc less all that is smooth in the angle:
+        a deformed object would explain that as well."""
+        basis = self._harmonics().to(values)
+        return _beside(basis if self.is_narrow() else basis[:, :1], values)
 
     def _harmonics(self) -> Tensor:
-        """The cosine and sine of twice each view's angle."""
+        """1, and the cosine and sine of each view's angle and of its double."""
         cos, sin = (self.frames[:, 1] @ self.frames[0, :2].T).T
-        return torch.stack([cos**2 - sin**2, 2 * cos * sin], 1)
+        return torch.stack([torch.ones_like(cos), cos, sin, cos**2 - sin**2, 2 * cos * sin], 1)
 
     def moved(self, by: Misalignment) -> Geometry:
         """It follows those of the tensors that carry a gradient."""

@@ -1,0 +1,125 @@
+"""A calibration in a result, its files and its checkpoint."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.quality.faulty_scans import FAULTS, Simulation
+from inrgrad import Grid, Projector, load_model, reconstruct
+from inrgrad.reconstruction import Settings, run
+from tests.cli.runs import run as command
+from tests.measures import relative_error
+
+OPTIONS = {"calibrate": "all", "prior": "learned", "steps": 10, "device": "cpu"}
+
+
+@pytest.fixture(scope="module")
+def case():
+    return Simulation(2, 72, 60, seed=22).case(FAULTS)
+
+
+@pytest.fixture(scope="module")
+def result(case):
+    return reconstruct(case.scan, case.grid, **OPTIONS)
+
+
+def test_a_result_projects_what_was_measured(case, result):
+    assert {"axis", "wobble", "curve", "drift", "rings"} <= result.calibration.held_out.keys()
+    measured, beam = case.scan.projections, case.scan.geometry
+    assert relative_error(result.project(beam), measured) < 0.015
+    assert relative_error(result.project(beam.select([40, 3])), measured[[40, 3]]) < 0.015
+    assert relative_error(Projector(beam, case.grid)(result.volume), measured) > 0.2
+
+
+def test_unseen_views_follow_a_slow_drift():
+    case = Simulation(2, 72, 64, seed=22).case(["drift"])
+    seen, unseen = case.scan.select(slice(0, 64, 2)), case.scan.select(slice(1, 60, 2))
+    result = reconstruct(seen, case.grid, "tv", calibrate="detector")
+    air = (result.project(unseen.geometry) - unseen.projections)[:, :6].mean(1)
+    assert air.std() < 0.2 * unseen.projections[:, :6].mean(1).std()
+
+
+def test_without_a_calibration_it_projects_line_integrals(case):
+    result = reconstruct(case.scan, case.grid, steps=8, prior="tv")
+    assert result.calibration is result.labels is None
+    support, beam = result.field.support, replace(case.scan.geometry, angles_deg=[7, 100])
+    expected = Projector(beam, support)(result.render(support))
+    assert relative_error(result.project(beam), expected) < 1e-4
+
+
+def test_another_detector_is_refused(case, result):
+    with pytest.raises(ValueError, match=r"gains for \(80,\) pixels"):
+        result.project(replace(case.scan.geometry, det_shape=50))
+    with pytest.raises(TypeError, match="geometry must be"):
+        result.project(Grid((4, 4), 1.0))
+
+
+def test_the_model_the_record_and_the_preview_hold_it(case, result, tmp_path):
+    from matplotlib.image import imread
+
+    _, preview, model, record = result.save(tmp_path / "v.npy")
+    loaded, beam = load_model(model), case.scan.geometry
+    assert str(loaded.calibration) == str(result.calibration)
+    assert torch.equal(loaded.project(beam), result.project(beam))
+    found = json.loads(record.read_text())["calibration"]
+    assert found["axis_offset"] == pytest.approx(5, abs=0.3)
+    assert np.allclose(found["pixel_gains"], result.calibration.pixel_gains)
+    assert found["hardening"]["line_integrals"][-1] > 1.1 * found["hardening"]["readings"][-1]
+    assert imread(preview).shape[0] > 900  # a second row
+
+
+def test_a_resumed_run_does_not_calibrate_again(case, result, tmp_path, monkeypatch):
+    def stop(done, *_):
+        if done == 4:
+            raise KeyboardInterrupt
+
+    options = OPTIONS | {"checkpoint": tmp_path / "c"}
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct(case.scan, case.grid, progress=stop, **options)
+    assert str(load_model(tmp_path / "c").calibration) == str(result.calibration)
+    monkeypatch.delattr(run, "calibrate")
+    assert torch.equal(reconstruct(case.scan, case.grid, **options).volume, result.volume)
+    with pytest.raises(
+        ValueError, match="calibrate was hardening,geometry,detector and is not set"
+    ):
+        reconstruct(case.scan, case.grid, **options | {"calibrate": None})
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "geometry,hardening",
+        "hardening geometry",
+        ("geometry", "hardening"),
+        {"hardening, geometry"},
+    ],
+)
+def test_any_spelling_of_the_groups_is_the_same(spelling):
+    assert Settings(calibrate=spelling).calibrate == "hardening,geometry"
+
+
+def test_what_cannot_be_calibrated_is_named():
+    with pytest.raises(ValueError, match=r"calibrate.*'rings'"):
+        Settings(calibrate="rings")
+    with pytest.raises(TypeError, match='calibrate must be "all" or'):
+        Settings(calibrate=True)
+
+
+@pytest.mark.parametrize("method", ["inr", "fbp"])
+def test_the_command_says_what_it_found(method, tmp_path):
+    case = Simulation(2, 48, 90, seed=23).case(["axis"])
+    np.save(tmp_path / "p.npy", case.scan.projections.numpy())
+    (tmp_path / "scan.toml").write_text(
+        'data = { projections = "p.npy" }\n[geometry]\nbeam = "fan"\nsod = 144.0\nsdd = 216.0\n'
+        "det_spacing = 1.5\ndet_center = 27.5\nangles_deg = { stop = 360 }\n"
+    )
+    flags = "--calibrate", "geometry", "--calibrate", "detector", "--method", method
+    ended = command(
+        "reconstruct", tmp_path, "-o", tmp_path / "v.npy", "--voxel-size", 1, "--shape", 48, *flags
+    )
+    assert ended.code == 0, ended.err
+    assert "calibrating: geometry, detector" in ended.err and "found: the axis is +5" in ended.err
+    assert relative_error(np.load(tmp_path / "v.npy"), case.reference) < 0.12
