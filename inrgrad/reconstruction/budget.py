@@ -51,6 +51,14 @@ def estimate(
     return job.plan(settings.limit()).estimate
 
 
+def estimate_materials(geometry: Geometry, support: Grid, settings: Settings) -> Estimate:
+    """For the last stage of a fit of uniform materials, on the voxels of `support`."""
+    data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(support.shape)
+    # Two iterates, the smooth edges and the dual of total variation; then a step's own.
+    state = (3 + support.ndim) * volume
+    return Estimate(runtime_bytes(settings.torch_device()), 4 * data, volume, state, 6 * volume)
+
+
 def _parameter_bytes(preset: Preset, settings: Settings, grid: Grid) -> int:
     if settings.model != "hash":
         return _PARAMETER_BYTES[settings.model]

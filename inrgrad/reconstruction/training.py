@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Grid
+from ..physics import Hardening
 from ..scan import Scan
 from .adam import AdamFit
 from .descent import Descent, DescentRecipe
@@ -19,6 +20,7 @@ from .field import Field
 from .primal_dual import PrimalDual, PrimalDualRecipe
 from .recipe import AnyRecipe, recipe_for
 from .result import Reconstruction
+from .segmenting import MaterialsRecipe, Segmenting
 from .settings import Settings
 
 
@@ -37,7 +39,7 @@ class Training:
         group: Any = None,
         *,
         field: Field | None = None,
-        recipe: AnyRecipe | None = None,
+        recipe: AnyRecipe | MaterialsRecipe | None = None,
     ) -> None:
         if field is None or recipe is None:
             field, recipe = recipe_for(scan, grid, settings)
@@ -45,17 +47,29 @@ class Training:
         self.steps = recipe.steps
         self.losses: list[float] = []
         self.whole = True  # false once an error has left an update half done
-        self._fit: AdamFit | Descent | PrimalDual
+        self._fit: AdamFit | Descent | PrimalDual | Segmenting
         if isinstance(recipe, DescentRecipe):
             self._fit = Descent(scan, self.field, recipe, settings, group)
         elif isinstance(recipe, PrimalDualRecipe):
             self._fit = PrimalDual(scan, self.field, recipe, settings)
+        elif isinstance(recipe, MaterialsRecipe):
+            self._fit = Segmenting(scan, self.field, recipe, settings)
         else:
             self._fit = AdamFit(scan, self.field, recipe, settings, group)
 
     @property
     def steps_done(self) -> int:
         return len(self.losses)
+
+    @property
+    def attenuations(self) -> tuple[float, ...] | None:
+        """If the object is of uniform materials, theirs so far, in mm⁻¹ and ascending."""
+        return self._fit.attenuations if isinstance(self._fit, Segmenting) else None
+
+    @property
+    def hardening(self) -> Hardening | None:
+        """The curve that was learned with those materials, if any."""
+        return self._fit.hardening if isinstance(self._fit, Segmenting) else None
 
     def step(self) -> float:
         """Take a step and return its loss. If that is not finite, raise and change nothing."""

@@ -1,0 +1,102 @@
+"""The few values that the voxels of uniform materials take. `levels` ascend from 0, for air."""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import Array
+
+_BINS = 256
+_FLAT = 0.05  # a change from one voxel to the next, as a share of the typical value
+_LEAST_GAP = 1e-3  # between two levels, as a share of the highest
+
+
+def first_levels(x: Tensor, count: int) -> Array:
+    """Of a linear solution: the best `count` clusters beside air, among values where it is flat.
+
+    A value counts by the root of its frequency, or a small inclusion would lose its level to the
+    ripple in a large part.
+    """
+    top = max(float(x.max()), 1e-6)
+    bins = (x * (_BINS / top)).round_().long().clamp_(0, _BINS).flatten().cpu()
+    weights = torch.bincount(bins, _flatness(x).flatten().cpu(), _BINS + 1).double().sqrt().numpy()
+    values = np.linspace(0, top, _BINS + 1)
+    mass, first, second = (np.cumsum([0, *(weights * values**power)]) for power in range(3))
+    # Entry [a, b] is for a cluster of the bins from a up to b.
+    means = (first - first[:, None]) / np.maximum(mass - mass[:, None], 1e-30)
+    costs = second - second[:, None] - means * (first - first[:, None])
+    costs[np.tril_indices_from(costs)] = np.inf
+    least, starts = second, []
+    for _ in range(count):
+        totals = least[:, None] + costs
+        least = totals.min(0)
+        starts.append(totals.argmin(0))
+    end, found = _BINS + 1, []
+    for start in reversed(starts):
+        found.append(means[start[end], end])
+        end = start[end]
+    return _apart(np.array([0, *sorted(found)]))
+
+
+def attract(wanted: Tensor, x: Tensor, levels: Array, depth: float) -> Tensor:
+    """A proximal step, from `wanted`, on `depth` (x − a)(b − x) between any two levels a and b.
+
+    Its concave part is linearised at `x`. Nothing passes the highest level.
+    """
+    pushed, result = torch.add(wanted, x, alpha=2 * depth), torch.zeros_like(x)
+    for low, high in itertools.pairwise(levels.tolist()):
+        result += (pushed - (low + depth * (low + high))).clamp_(0, high - low)
+    return result
+
+
+def moved_levels(wanted: Tensor, x: Tensor, levels: Array, depth: float, press: float) -> Array:
+    """The highest follows the voxels that push against it, and a `press` on each that it has."""
+    low, top = levels[-2:].tolist()
+    share = (x - low).clamp_(min=0)
+    over = torch.add(wanted, x, alpha=2 * depth).sub_(top + depth * (low + top)).clamp_(min=0)
+    push, held, mass = torch.stack([over.sum(), over.sign().sum(), share.sum()]).tolist()
+    top += (push - (depth + press) * mass) / (mass / (top - low) + held + 1)
+    return _apart(np.array([*levels[:-1], top]))
+
+
+def recentred(wanted: Tensor, x: Tensor, levels: Array) -> Array:
+    """Each level between air and the highest, at the mean of the flat voxels nearest to it."""
+    flatness, result = _flatness(x), levels.copy()
+    for index, (low, high) in enumerate(itertools.pairwise(_halfway(levels)), 1):
+        weights = flatness * ((x > low) & (x <= high))
+        if (total := float(weights.sum())) > 0:
+            result[index] = float((weights * wanted).sum()) / total
+    return _apart(result)
+
+
+def snapped(x: Tensor, levels: Array) -> Tensor:
+    """A voxel takes its nearest level, unless it touches another's. Then it holds some of each."""
+    nearest = torch.zeros_like(x)
+    for halfway, level in zip(_halfway(levels), levels[1:].tolist(), strict=True):
+        nearest.masked_fill_(x > halfway, level)
+    return nearest.where(_steepest(nearest) == 0, x)
+
+
+def _halfway(levels: Array) -> list[float]:
+    return list((levels[1:] + levels[:-1]) / 2)
+
+
+def _apart(levels: Array) -> Array:
+    floor = _LEAST_GAP * max(levels[-1], _LEAST_GAP) * np.arange(len(levels))
+    return np.maximum.accumulate(levels - floor) + floor
+
+
+def _flatness(x: Tensor) -> Tensor:
+    return _steepest(x).div_(_FLAT).square_().add_(1).square_().reciprocal_()
+
+
+def _steepest(x: Tensor) -> Tensor:
+    """Each voxel's largest difference from a neighbour."""
+    result = torch.zeros_like(x)
+    for axis, size in enumerate(x.shape):
+        steps = x.diff(dim=axis).abs_()
+        for start in 0, 1:
+            result.narrow(axis, start, size - 1).clamp_(min=steps)
+    return result

@@ -1,0 +1,101 @@
+"""What a preset comes to for an object of uniform materials, and whether a curve is worth it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .. import checks
+from ..geometry import Grid
+from ..scan import Scan
+from .budget import estimate_materials
+from .field import Field
+from .nodes import node_field
+from .presets import Preset
+from .segmenting import MaterialsRecipe, Segmenting
+from .settings import Settings
+from .stage import Stage, coarser
+from .units import Units
+
+MOST_MATERIALS = 16
+_STEPS = {"fast": 30, "default": 100, "best": 300}
+_FIRST_VOXELS = {2: 150**2, 3: 48**3}  # at most, in the first stage's grid
+_FIRST_ITERATIONS, _LAST_ITERATIONS = 50, 3  # in a step
+_MOST_AIR = 0.15  # of the largest measurement
+_TRIAL_STEPS = 8
+_WORTH = 0.9  # a curve must bring the held-out error down to this share
+
+
+def materials_recipe(
+    scan: Scan, grid: Grid, support: Grid, settings: Settings, count: int, hardening: bool
+) -> tuple[Field, MaterialsRecipe]:
+    """For air and `count` materials. With `hardening`, a trial says whether to learn a curve."""
+    if checks.integer("materials", count) > MOST_MATERIALS:
+        raise ValueError(f"materials must be at most {MOST_MATERIALS}, got {count}")
+    steps = _STEPS[checks.choice("with materials, preset", settings.preset, list(_STEPS))]
+    support = Preset.of(settings, scan.geometry, grid).refined(support, scan.geometry)
+    needed = estimate_materials(scan.geometry, support, settings)
+    needed.require_within(settings.limit(), settings.torch_device())
+    units, shrinks = Units.of(scan, support), _shrinks(support)
+    steps, later = settings.steps or steps, len(shrinks) - 1
+    fine = [(steps // 2 + stage) // later for stage in range(later)]
+    iterations = [min(_FIRST_ITERATIONS, round(_LAST_ITERATIONS * s**1.5)) for s in shrinks[1:]]
+    recipe = MaterialsRecipe(
+        steps=steps,
+        materials=int(count),
+        hardening=hardening,
+        largest=float(scan.projections.max()),
+        air=_air(scan, units.noise),
+        noise=units.noise,
+        shrinks=shrinks,
+        lengths=[steps - sum(fine), *fine],
+        iterations=[_FIRST_ITERATIONS, *iterations],
+        strength=1.0 if settings.prior_weight is None else settings.prior_weight,
+    )
+    if hardening and not _curve_helps(scan, support, units.attenuation, recipe, settings):
+        recipe = replace(recipe, hardening=False)
+    return node_field(grid, support, units.attenuation), recipe
+
+
+def _air(scan: Scan, noise: float) -> float:
+    """What the emptiest rays read, or 0 if even they seem to cross the object.
+
+    A fit that could go lower would fill the air with haze, to make up for what it cannot explain.
+    """
+    some = scan.projections[:: 1 + scan.projections.numel() // 2**22].float().cpu().numpy()
+    reading = float(np.median(some[some <= np.quantile(some, 0.01) + 5 * noise]))
+    return reading if reading < _MOST_AIR * some.max() else 0.0
+
+
+def _shrinks(support: Grid) -> list[float]:
+    """Of two or more stages, each with voxels at most about twice as large as the next."""
+    first = 1.0
+    while math.prod(coarser(support, first).shape) > _FIRST_VOXELS[support.ndim]:
+        first *= 2**0.25
+    later = max(1, round(math.log2(first)))
+    return [round(first ** (1 - stage / later), 6) for stage in range(later + 1)]
+
+
+def _curve_helps(
+    scan: Scan, support: Grid, scale: float, recipe: MaterialsRecipe, settings: Settings
+) -> bool:
+    """By a short first stage with and without one, on all but every tenth view."""
+    total = scan.geometry.num_views
+    if total < 4:
+        return False
+    held = np.arange(total) % 10 == 2
+    kept, shrink = scan.select(~held), recipe.shrinks[0]
+    unseen, errors = Stage(scan.select(held), support, shrink, settings, None), []
+    for learned in False, True:
+        short = replace(recipe, hardening=learned, lengths=[_TRIAL_STEPS])
+        with torch.device("meta"):
+            field = node_field(support, support, scale)
+        fit = Segmenting(kept, field, short, settings)
+        for step in range(_TRIAL_STEPS):
+            fit.commit(step)
+        predicted = unseen.projector(fit.volume() * scale)
+        predicted = curve.to(predicted.device)(predicted) if (curve := fit.hardening) else predicted
+        errors.append(float((predicted - unseen.data).norm()))
+    print(errors)
+    return errors[1] < _WORTH * errors[0]
