@@ -13,8 +13,7 @@ from torch import Tensor
 from ..physics import Hardening
 from .stage import Stage
 
-_RELUCTANCE = 0.2  # a bend of 1 must be worth this share of the misfit
-_BENDS = [1.0, 0.0, 0.0]
+_RELUCTANCE = 0.2  # a first bend of 1 must be worth this share of the misfit
 
 
 class CurveFit:
@@ -41,7 +40,7 @@ class CurveFit:
         """Take the best terms from a `residual` and from its `filtered` form, and return them."""
         pulls = (self._filtered @ residual.flatten()).double().cpu().numpy()
         # Few rays are short, so the curve's start is left open unless something holds it straight.
-        ridge = 2 * _RELUCTANCE * misfit * np.array([0, *_BENDS]) + 1e-7 * self._gram.trace()
+        ridge = 2 * _RELUCTANCE * misfit * np.array([0, 1, 0, 0]) + 1e-7 * self._gram.trace()
         root = np.linalg.cholesky(self._gram + np.diag(ridge))
         terms = scipy.optimize.nnls(root.T, np.linalg.solve(root, pulls))[0]
         weights = torch.from_numpy(terms).to(residual)

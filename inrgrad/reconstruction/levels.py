@@ -51,8 +51,9 @@ def attract(wanted: Tensor, x: Tensor, levels: Array, depth: float) -> Tensor:
     return result
 
 
-def moved_levels(wanted: Tensor, x: Tensor, levels: Array, depth: float, press: float) -> Array:
+def moved_ceiling(wanted: Tensor, x: Tensor, levels: Array, depth: float, press: float) -> Array:
     """The highest follows the voxels that push against it, and a `press` on each that it has."""
+    levels = _apart(levels)
     low, top = levels[-2:].tolist()
     share = (x - low).clamp_(min=0)
     over = torch.add(wanted, x, alpha=2 * depth).sub_(top + depth * (low + top)).clamp_(min=0)
@@ -62,21 +63,39 @@ def moved_levels(wanted: Tensor, x: Tensor, levels: Array, depth: float, press: 
 
 
 def recentred(wanted: Tensor, x: Tensor, levels: Array) -> Array:
-    """Each level between air and the highest, at the mean of the flat voxels nearest to it."""
+    """Each material's level at the mean of the flat voxels nearest to it."""
     flatness, result = _flatness(x), levels.copy()
-    for index, (low, high) in enumerate(itertools.pairwise(_halfway(levels)), 1):
+    for index, (low, high) in enumerate(itertools.pairwise([*_halfway(levels), np.inf]), 1):
         weights = flatness * ((x > low) & (x <= high))
         if (total := float(weights.sum())) > 0:
             result[index] = float((weights * wanted).sum()) / total
     return _apart(result)
 
 
-def snapped(x: Tensor, levels: Array) -> Tensor:
-    """A voxel takes its nearest level, unless it touches another's. Then it holds some of each."""
-    nearest = torch.zeros_like(x)
+def nearby(x: Tensor, levels: Array) -> tuple[Tensor, Tensor]:
+    """The lowest and the highest material among each voxel and those around it, as their levels."""
+    low = torch.zeros_like(x)
     for halfway, level in zip(_halfway(levels), levels[1:].tolist(), strict=True):
-        nearest.masked_fill_(x > halfway, level)
-    return nearest.where(_steepest(nearest) == 0, x)
+        low.masked_fill_(x > halfway, level)
+    high = low.clone()
+    for axis, size in enumerate(x.shape):
+        for here, there in (0, 1), (1, 0):
+            low.narrow(axis, here, size - 1).clamp_(max=low.narrow(axis, there, size - 1).clone())
+            high.narrow(axis, here, size - 1).clamp_(min=high.narrow(axis, there, size - 1).clone())
+    return low, high
+
+
+def confine(
+    wanted: Tensor, x: Tensor, wells: tuple[Tensor, Tensor], depth: float, hold: float
+) -> None:
+    """As `attract`, in place, with only the two `wells` that are `nearby`.
+
+    An edge from air to the densest material then does not catch on the others. A voxel leaves its
+    range only by what exceeds `hold`, which is how a part too small for a coarser grid appears.
+    """
+    low, high = wells
+    wanted.add_(x, alpha=2 * depth).sub_(low, alpha=depth).sub_(high, alpha=depth)
+    wanted.add_(wanted.clamp(low, high).sub_(wanted).clamp_(-hold, hold))
 
 
 def _halfway(levels: Array) -> list[float]:

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from .. import checks
 from ..geometry import Grid
@@ -22,9 +22,12 @@ MOST_MATERIALS = 16
 _STEPS = {"fast": 30, "default": 100, "best": 300}
 _FIRST_VOXELS = {2: 150**2, 3: 48**3}  # at most, in the first stage's grid
 _FIRST_ITERATIONS, _LAST_ITERATIONS = 50, 3  # in a step
+_WEIGHTS = {2: (2.2, 7.0), 3: (2.2, 3.5)}
+_BLURS = {2: (1, 2), 3: (1, 1)}  # a volume's parts are fewer voxels across than an image's
+_LAST_PRESS, _LAST_PRESS_IN_MASK = 3e-5, 5e-4  # a low ceiling cannot stretch a part past a mask
 _MOST_AIR = 0.15  # of the largest measurement
 _TRIAL_STEPS = 8
-_WORTH = 0.9  # a curve must bring the held-out error down to this share
+_WORTH = 0.98  # a curve must bring the held-out error down to this share
 
 
 def materials_recipe(
@@ -41,6 +44,7 @@ def materials_recipe(
     steps, later = settings.steps or steps, len(shrinks) - 1
     fine = [(steps // 2 + stage) // later for stage in range(later)]
     iterations = [min(_FIRST_ITERATIONS, round(_LAST_ITERATIONS * s**1.5)) for s in shrinks[1:]]
+    factor = 1.0 if settings.prior_weight is None else settings.prior_weight
     recipe = MaterialsRecipe(
         steps=steps,
         materials=int(count),
@@ -51,11 +55,14 @@ def materials_recipe(
         shrinks=shrinks,
         lengths=[steps - sum(fine), *fine],
         iterations=[_FIRST_ITERATIONS, *iterations],
-        strength=1.0 if settings.prior_weight is None else settings.prior_weight,
+        weights=[factor * weight for weight in _WEIGHTS[support.ndim]],
+        blurs=_BLURS[support.ndim],
+        last_press=_LAST_PRESS_IN_MASK if isinstance(support.fov, Tensor) else _LAST_PRESS,
     )
-    if hardening and not _curve_helps(scan, support, units.attenuation, recipe, settings):
-        recipe = replace(recipe, hardening=False)
-    return node_field(grid, support, units.attenuation), recipe
+    field = node_field(grid, support, units.attenuation)
+    return field, replace(
+        recipe, hardening=hardening and _curve_helps(scan, field, recipe, settings)
+    )
 
 
 def _air(scan: Scan, noise: float) -> float:
@@ -77,25 +84,20 @@ def _shrinks(support: Grid) -> list[float]:
     return [round(first ** (1 - stage / later), 6) for stage in range(later + 1)]
 
 
-def _curve_helps(
-    scan: Scan, support: Grid, scale: float, recipe: MaterialsRecipe, settings: Settings
-) -> bool:
-    """By a short first stage with and without one, on all but every tenth view."""
+def _curve_helps(scan: Scan, field: Field, recipe: MaterialsRecipe, settings: Settings) -> bool:
+    """By a short search with and without one, on all but every tenth view."""
     total = scan.geometry.num_views
     if total < 4:
         return False
     held = np.arange(total) % 10 == 2
     kept, shrink = scan.select(~held), recipe.shrinks[0]
-    unseen, errors = Stage(scan.select(held), support, shrink, settings, None), []
+    unseen, errors = Stage(scan.select(held), field.support, shrink, settings, None), []
     for learned in False, True:
         short = replace(recipe, hardening=learned, lengths=[_TRIAL_STEPS])
-        with torch.device("meta"):
-            field = node_field(support, support, scale)
         fit = Segmenting(kept, field, short, settings)
         for step in range(_TRIAL_STEPS):
             fit.commit(step)
-        predicted = unseen.projector(fit.volume() * scale)
+        predicted = unseen.projector(fit.volume())
         predicted = curve.to(predicted.device)(predicted) if (curve := fit.hardening) else predicted
         errors.append(float((predicted - unseen.data).norm()))
-    print(errors)
     return errors[1] < _WORTH * errors[0]

@@ -1,9 +1,9 @@
 """Fitting a field of air and a few uniform materials, with their attenuations.
 
 Accelerated proximal gradient steps minimise the filtered data term, plus total variation that
-spares smooth edges, plus a well at each material's level. Nearly all is decided on a coarse grid,
-where thousands of iterations take seconds. There a linear solution gives the first levels, and the
-wells deepen slowly. Finer grids then only move the edges.
+spares smooth edges, plus a well at each material's level. Nearly all is decided in a search on a
+coarse grid, where thousands of iterations take seconds. There a linear solution gives the first
+levels, and the wells deepen slowly. Finer grids then move the edges and add small parts.
 
 The highest level is also a ceiling, and with air's floor it fills in most of what the views leave
 open. Too high a ceiling lets false cracks set, so it is pressed down at first and let up gradually.
@@ -23,13 +23,14 @@ from ..physics import Hardening
 from ..scan import Scan
 from .curve_fit import CurveFit
 from .field import Field
-from .levels import attract, first_levels, moved_levels, recentred, snapped
+from .levels import attract, confine, first_levels, moved_ceiling, nearby, recentred
 from .nodes import nodes_of
 from .settings import Settings
 from .smooth_edges import smooth_edge_gradient
 from .stage import Stage, resampled
 
-_INNER_STEPS = 4  # of TV denoising, which go on from where the last ended
+_INNER_STEPS = 4, 12  # of TV denoising, which go on from where the last ended
+_MOST_WEIGHT = 0.04, 0.2  # that those can keep up with; a noisier scan takes shorter steps
 _RENEWED = 5  # iterations between two updates of what changes slowly
 
 
@@ -37,27 +38,30 @@ _RENEWED = 5  # iterations between two updates of what changes slowly
 class MaterialsRecipe:
     """Checkpoints store it, so a new field needs a default that keeps a stored run's course.
 
-    Pairs are for the first stage and for the later ones.
+    Pairs are for the search, which is the first stage, and for the later stages.
     """
 
     steps: int
     prior: str = "materials"
     materials: int
     hardening: bool  # whether a curve is learned
-    largest: float  # about the largest measurement
+    largest: float  # the largest measurement
     air: float  # the least that the curve's offset can be
     noise: float  # its standard deviation in one pixel
     shrinks: Sequence[float]  # each stage's voxels, as multiples of the field's
     lengths: Sequence[int]  # each stage's steps
     iterations: Sequence[int]  # in a step of each stage
-    strength: float = 1.0  # a factor on the prior
-    weights: Sequence[float] = (0.5, 0.5)  # of total variation, over the noise in a gradient step
-    spared: Sequence[float] = (0.9, 0.5)  # the share of it that smooth edges are spared
-    depths: Sequence[float] = (0.5, 0.5)  # of the wells in the end, over that weight
-    momenta: Sequence[float] = (0.98, 0.9)
+    weights: Sequence[float]  # of total variation, over the noise in a gradient step
+    blurs: Sequence[int]  # factors on the scale at which an edge counts as smooth
+    spared: Sequence[float] = (0.97, 0.9)  # the share of their variation that is not counted
+    momenta: Sequence[float] = (0.99, 0.93)
     model_error: float = 0.1  # of a line integral, in voxels: the least that counts as noise
-    linear: float = 0.05  # the share of the first stage that has no levels
-    press: Sequence[float] = (0.02, 1e-4)  # on the ceiling, at that stage's start and end
+    linear: float = 0.05  # the share of the search that has no levels
+    first_press: float = 4e-3  # on the ceiling
+    last_press: float
+    depth: float = 0.045  # of the wells at the end of the search, over the weight
+    sharpness: float = 0.02  # their depth after it, over the weight's root
+    hold: float = 0.2  # see `confine`; over the weight
 
 
 class Segmenting:
@@ -74,27 +78,31 @@ class Segmenting:
         self._curve = np.array([1.0, 0, 0, 0, 0])  # the contrast, more offset, and the bends
         self._x = torch.zeros([1] * field.support.ndim, device=settings.torch_device()).float()
         self._enter(0)
-        self._misfit = dot(self._stage.data, self._stage.filtered(self._stage.data)) / 2
-        self._loss = float(self._stage.data.square().mean()) / 2 / field.scale**2
+        data = self._stage.data
+        self._misfit = dot(data, self._stage.filtered(data)) / 2
+        self._loss = self._loss_of(data)
 
     @property
     def attenuations(self) -> tuple[float, ...]:
         """In mm⁻¹, ascending."""
-        levels = self._levels[0] if self._levels.any() else self._first_levels()
+        levels = self._levels[0]
+        if not levels.any():
+            levels = first_levels(self._x, self._recipe.materials)
         return tuple((levels[1:] * self._field.scale / self._curve[0]).tolist())
 
     @property
     def hardening(self) -> Hardening | None:
+        """On the CPU."""
         if not self._recipe.hardening:
             return None
-        curve = Hardening(self._recipe.largest).requires_grad_(False)
+        curve = Hardening(self._recipe.largest).to("cpu").requires_grad_(False)
         curve.offset.fill_(self._recipe.air + self._curve[1])
         curve.bends.copy_(torch.from_numpy(self._curve[2:]))
         return curve
 
     def volume(self) -> Tensor:
-        """On the present stage's grid, in units of `field.scale`."""
-        return self._x / self._curve[0]
+        """On the present stage's grid, in mm⁻¹."""
+        return self._x * (self._field.scale / self._curve[0])
 
     def prepare(self, step: int) -> tuple[float, float]:
         """The step's loss, and a number that is finite if its gradient is. Changes no state."""
@@ -108,13 +116,20 @@ class Segmenting:
             self._enter(index)
         count = recipe.iterations[index]
         for turn in range(count):
-            self._iterate(step * count + turn, recipe.lengths[index] * count, turn)
+            done, renew = step * count + turn, turn % _RENEWED == 0
+            momentum = min(recipe.momenta[index > 0], done / (done + 3))
+            ahead = self._before.lerp_(self._x, 1 + momentum)
+            if index:
+                x = self._refine(ahead, renew)
+            else:
+                x = self._search(ahead, renew, done / (recipe.lengths[0] * count), momentum)
+            self._before, self._x = self._x, x
 
     def settle(self) -> None:
-        """Make the field show the run so far."""
+        """Make the field show the run so far. Only a voxel on an edge is between two levels."""
         x = resampled(self._x, self._field.support.shape)
         if self._levels.any():
-            x = snapped(x, self._levels[0])
+            x.clamp_(*nearby(x, self._levels[0]))
         nodes_of(self._field).copy_(x.div_(self._curve[0]))
 
     def state(self) -> dict[str, Tensor]:
@@ -131,57 +146,59 @@ class Segmenting:
             value.copy_(state[name])
 
     def _enter(self, index: int) -> None:
-        """Carry the volume over to a stage. From the second on, the curve is fixed."""
-        recipe, scale, self._index = self._recipe, self._field.scale, index
-        curve = self.hardening if index else None
-        curve = curve and curve.to(self._x.device)
-        self._stage = stage = Stage(
-            self._scan, self._field.support, recipe.shrinks[index], self._settings, curve
-        )
-        self._curve_fit = None
+        """Carry the volume over to a stage. After the search the curve is fixed."""
+        recipe, later = self._recipe, index > 0
+        curve, last = self.hardening if later else None, index == len(recipe.shrinks) - 1
+        shrink = None if last else recipe.shrinks[index]
+        stage = Stage(self._scan, self._field.support, shrink, self._settings, curve)
+        self._index, self._stage, self._curve_fit = index, stage, None
         if curve:
             stage.data *= self._curve[0]
         elif recipe.hardening:
             stage.data -= recipe.air
             self._curve_fit = CurveFit(stage, recipe.largest)
         self._x = resampled(self._x, stage.grid.shape).mul_(stage.inside)
-        self._before, self._levels[1] = self._x.clone(), self._levels[0]
+        self._before = self._x.clone()
         self._edge_dual = self._x.new_zeros((self._x.ndim, *self._x.shape))
-        noise = recipe.noise / math.sqrt(stage.binned) / scale
+        noise = recipe.noise / math.sqrt(stage.binned) / self._field.scale
         noise = math.hypot(noise, recipe.model_error * max(stage.grid.spacing))
-        self._weight = max(1e-6, recipe.strength * recipe.weights[index > 0] * stage.haze * noise)
+        weight = max(1e-6, recipe.weights[later] * stage.haze * noise)
+        self._weight = min(weight, _MOST_WEIGHT[later])
+        self._step = self._weight / weight / stage.gain
 
-    def _iterate(self, done: int, total: int, turn: int) -> None:
-        """`done` of the stage's `total` iterations are behind, and `turn` of this step's."""
-        recipe, stage, later = self._recipe, self._stage, self._index > 0
-        linear = 0 if later else math.ceil(recipe.linear * total)
-        progress = 1.0 if later else max(0, done - linear) / total / (1 - recipe.linear)
-        if done >= linear and not self._levels.any():
-            self._levels[:] = self._first_levels()
-        momentum = min(recipe.momenta[later], done / (done + 3))
-        ahead = self._before.lerp_(self._x, 1 + momentum)
+    def _search(self, ahead: Tensor, renew: bool, done: float, momentum: float) -> Tensor:
+        """The next iterate, once the share `done` of the first stage is behind."""
+        recipe = self._recipe
         # A curve fitted to a volume that is still far from the data would be a wild one.
-        moved = self._descend(ahead, self._curve_fit if 2 * done >= linear else None)
-        if turn % _RENEWED == 0:
-            self._spared = smooth_edge_gradient(self._x, stage.rates)
-        moved.add_(self._spared, alpha=recipe.spared[later] * self._weight)
-        wanted = torch.empty_like(moved)
-        denoise(moved, stage.inside, stage.rates, self._weight, _INNER_STEPS, self._edge_dual, wanted)
-        del moved
-        if self._levels.any():
-            depth = progress * recipe.depths[later] * self._weight
-            press = recipe.press[0] ** (1 - progress) * recipe.press[1] ** progress
-            now, before = self._levels
-            levels = np.array([*now[:-1], now[-1] + momentum * (now[-1] - before[-1])])
-            if turn % _RENEWED == 0 and recipe.materials > 1:
-                levels = recentred(wanted, self._x, levels)
-            levels = moved_levels(wanted, ahead, levels, depth, press)
-            wanted, self._levels = attract(wanted, ahead, levels, depth), np.stack([levels, now])
-        self._before, self._x = self._x, wanted
+        wanted = self._descend(ahead, renew, self._curve_fit if 2 * done > recipe.linear else None)
+        if done < recipe.linear:
+            return wanted
+        if not self._levels.any():
+            self._levels[:] = first_levels(self._x, recipe.materials)
+        now, before = self._levels
+        levels = recentred(wanted, self._x, now) if renew and recipe.materials > 1 else now.copy()
+        levels[-1] = now[-1] + momentum * (now[-1] - before[-1])
+        progress = (done - recipe.linear) / (1 - recipe.linear)
+        depth = progress * recipe.depth * self._weight
+        press = recipe.first_press ** (1 - progress) * recipe.last_press**progress
+        self._levels = np.stack([moved_ceiling(wanted, ahead, levels, depth, press), now])
+        return attract(wanted, ahead, self._levels[0], depth)
 
-    def _descend(self, x: Tensor, fit: CurveFit | None) -> Tensor:
-        """A step down the data term, with the curve that suits `x` best."""
-        stage, scale = self._stage, self._field.scale
+    def _refine(self, ahead: Tensor, renew: bool) -> Tensor:
+        """The next iterate of a later stage."""
+        recipe, wanted = self._recipe, self._descend(ahead, renew, None)
+        if renew:
+            self._levels[:] = recentred(wanted, self._x, self._levels[0])
+            self._nearby = nearby(self._x, self._levels[0])
+        depth = recipe.sharpness * math.sqrt(self._weight)
+        confine(wanted, ahead, self._nearby, depth, recipe.hold * self._weight)
+        return wanted.clamp_(0, self._levels[0, -1]).mul_(self._stage.inside)
+
+    def _descend(self, x: Tensor, renew: bool, fit: CurveFit | None) -> Tensor:
+        """A step on all but the wells, with the curve that suits `x` best."""
+        stage, scale, later = self._stage, self._field.scale, self._index > 0
+        if renew:
+            self._spared = smooth_edge_gradient(self._x, stage.rates, self._recipe.blurs[later])
         residual = stage.projector(x).mul_(scale).sub_(stage.data)
         filtered = stage.filtered(residual)
         if fit:
@@ -189,8 +206,13 @@ class Segmenting:
             contrast = fit.contrast(terms)
             self._curve = np.array([contrast, *terms / contrast])
             self._misfit = dot(residual, filtered) / 2
-        self._loss = dot(residual, residual) / residual.numel() / 2 / scale**2
-        return stage.projector.T(filtered).mul_(-1 / (scale * stage.gain)).add_(x)
+        self._loss = self._loss_of(residual)
+        del residual
+        moved = stage.projector.T(filtered).mul_(-self._step / scale).add_(x)
+        moved.add_(self._spared, alpha=self._recipe.spared[later] * self._weight)
+        result, steps = torch.empty_like(moved), _INNER_STEPS[later]
+        denoise(moved, stage.inside, stage.rates, self._weight, steps, self._edge_dual, result)
+        return result
 
-    def _first_levels(self) -> np.ndarray:
-        return first_levels(self._x, self._recipe.materials)
+    def _loss_of(self, residual: Tensor) -> float:
+        return dot(residual, residual) / residual.numel() / 2 / self._field.scale**2

@@ -7,13 +7,23 @@ being there. That matters where no ray runs along the wall, and the data barely 
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from .stage import resampled
 
 _PASSES = 3  # of a mean of three voxels: a deviation of 1.4
 _FAINT = 0.02  # a slope that is no edge, in typical values per voxel
 
 
-def smooth_edge_gradient(x: Tensor, rates: list[float]) -> Tensor:
-    """That of the total variation of `x` blurred. `rates` scale each axis's differences."""
+def smooth_edge_gradient(x: Tensor, rates: list[float], shrink: int = 1) -> Tensor:
+    """That of the total variation of `x` blurred. `rates` scale each axis's differences.
+
+    The blur is `shrink` times as wide, which costs less, as the work is done on larger voxels.
+    """
+    if shrink > 1:
+        shape = [-(-size // shrink) for size in x.shape]
+        small = functional.interpolate(x[None, None], shape, mode="area")[0, 0]
+        return resampled(smooth_edge_gradient(small, rates).div_(shrink), x.shape)
     blurred, length = _blur(x.clone()), torch.full_like(x, _FAINT**2)
     for axis, rate in enumerate(rates):
         steps = blurred.diff(dim=axis)

@@ -28,33 +28,41 @@ _SLOPE_RESOLUTION = 1 / 64
 class Stage:
     """Voxels are `shrink` times as large as those of `support`, and pixels are binned to match.
 
+    With no `shrink` it is the last stage, which has `support` and the whole scan.
     `data` is the scan after the `curve` has been undone. `gain` is the largest eigenvalue of AᵀFA,
     and `haze` the deviation that unit noise in the binned data gives a step of 1 / `gain`.
     """
 
     def __init__(
-        self, scan: Scan, support: Grid, shrink: float, settings: Settings, curve: Hardening | None
+        self,
+        scan: Scan,
+        support: Grid,
+        shrink: float | None,
+        settings: Settings,
+        curve: Hardening | None,
     ) -> None:
-        self.grid, whole = coarser(support, shrink), scan.geometry
+        self.grid, whole = coarser(support, shrink or 1), scan.geometry
         total, side = whole.num_views, max(self.grid.shape)
-        views = spread(min(total, math.ceil(_VIEWS * side)) if shrink > 1 else total, total)
+        views = spread(min(total, math.ceil(_VIEWS * side)) if shrink else total, total)
         pixels = np.divide(self.grid.spacing, default_grid(whole).spacing).min()  # in a voxel
         rows, cols = (1, *whole.det_shape)[-2:]
-        binning = min(cols, max(1, math.floor(pixels + 0.25))) if shrink > 1 else 1
+        binning = min(cols, max(1, math.floor(pixels + 0.25))) if shrink else 1
         window = Window.of((rows, cols), None, None, binning, (False, False))
         geometry = window.geometry(whole.select(views))
         self.binned = math.prod(window.bins)  # pixels in one
 
         device = settings.torch_device()
         self.data = torch.empty(geometry.shape, dtype=torch.float32, device=device)
-        chunk = views_per_chunk(rows * cols, device)
-        for part, picked in zip(self.data.split(chunk), torch.tensor(views).split(chunk)):
+        chunk, curve = views_per_chunk(rows * cols, device), curve and curve.to(device)
+        for part, picked in zip(
+            self.data.split(chunk), torch.from_numpy(views).split(chunk), strict=True
+        ):
             images = scan.projections[picked].to(part).reshape(-1, rows, cols)
             images = curve.linearised(images) if curve else images
             part.copy_(functional.avg_pool2d(images, window.bins).view_as(part))
 
         # LEAP takes only voxels of about a pixel.
-        maker = settings if shrink == 1 else replace(settings, projector="native")
+        maker = replace(settings, projector="native") if shrink else settings
         self.projector = maker.build_projector(geometry, self.grid)
         knee = min(_KNEE, 2 * parting(geometry))
         self._ramp = Ramp(geometry, _SLOPE_RESOLUTION, knee)
@@ -69,7 +77,9 @@ class Stage:
         """F times `data`."""
         chunk = views_per_chunk(data[0].numel(), data.device)
         result, views = torch.empty_like(data), torch.arange(len(data), device="cpu")
-        for part, source, picked in zip(*(a.split(chunk) for a in (result, data, views))):
+        for part, source, picked in zip(
+            *(a.split(chunk) for a in (result, data, views)), strict=True
+        ):
             part.copy_(self._ramp(source, picked))
         return result
 
