@@ -16,12 +16,12 @@ _LEAST_GAP = 1e-3  # between two levels, as a share of the highest
 def first_levels(x: Tensor, count: int) -> Array:
     """Of a linear solution: the best `count` clusters beside air, among values where it is flat.
 
-    A value counts by the root of its frequency, or a small inclusion would lose its level to the
-    ripple in a large part.
+    A value counts by the logarithm of its frequency, or a small inclusion would lose its level to
+    the ripple in a large part.
     """
     top = max(float(x.max()), 1e-6)
     bins = (x * (_BINS / top)).round_().long().clamp_(0, _BINS).flatten().cpu()
-    weights = torch.bincount(bins, _flatness(x).flatten().cpu(), _BINS + 1).double().sqrt().numpy()
+    weights = torch.bincount(bins, _flatness(x).flatten().cpu(), _BINS + 1).double().log1p().numpy()
     values = np.linspace(0, top, _BINS + 1)
     mass, first, second = (np.cumsum([0, *(weights * values**power)]) for power in range(3))
     # Entry [a, b] is for a cluster of the bins from a up to b.

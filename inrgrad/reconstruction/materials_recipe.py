@@ -24,7 +24,7 @@ _FIRST_VOXELS = {2: 150**2, 3: 48**3}  # at most, in the first stage's grid
 _FIRST_ITERATIONS, _LAST_ITERATIONS = 50, 3  # in a step
 _WEIGHTS = {2: (2.2, 7.0), 3: (2.2, 3.5)}
 _BLURS = {2: (1, 2), 3: (1, 1)}  # a volume's parts are fewer voxels across than an image's
-_LAST_PRESS, _LAST_PRESS_IN_MASK = 3e-5, 5e-4  # a low ceiling cannot stretch a part past a mask
+_PRESS, _MOST_PRESS, _PRESS_IN_MASK = 0.013, 3e-4, 8e-4
 _MOST_AIR = 0.15  # of the largest measurement
 _TRIAL_STEPS = 8
 _WORTH = 0.98  # a curve must bring the held-out error down to this share
@@ -57,7 +57,7 @@ def materials_recipe(
         iterations=[_FIRST_ITERATIONS, *iterations],
         weights=[factor * weight for weight in _WEIGHTS[support.ndim]],
         blurs=_BLURS[support.ndim],
-        last_press=_LAST_PRESS_IN_MASK if isinstance(support.fov, Tensor) else _LAST_PRESS,
+        last_press=_last_press(scan, support, shrinks[0], settings),
     )
     field = node_field(grid, support, units.attenuation)
     return field, replace(
@@ -73,6 +73,16 @@ def _air(scan: Scan, noise: float) -> float:
     some = scan.projections[:: 1 + scan.projections.numel() // 2**22].float().cpu().numpy()
     reading = float(np.median(some[some <= np.quantile(some, 0.01) + 5 * noise]))
     return reading if reading < _MOST_AIR * some.max() else 0.0
+
+
+def _last_press(scan: Scan, support: Grid, shrink: float, settings: Settings) -> float:
+    """A low ceiling stretches the object along the rays, unless the views or a mask resist that.
+
+    The power of the coverage is empirical.
+    """
+    if isinstance(support.fov, Tensor):
+        return _PRESS_IN_MASK
+    return min(_MOST_PRESS, _PRESS * Stage(scan, support, shrink, settings, None).coverage ** 2)
 
 
 def _shrinks(support: Grid) -> list[float]:

@@ -31,6 +31,7 @@ class Stage:
     With no `shrink` it is the last stage, which has `support` and the whole scan.
     `data` is the scan after the `curve` has been undone. `gain` is the largest eigenvalue of AᵀFA,
     and `haze` the deviation that unit noise in the binned data gives a step of 1 / `gain`.
+    `coverage` is the mean eigenvalue over the largest: about the share of patterns that are seen.
     """
 
     def __init__(
@@ -67,8 +68,9 @@ class Stage:
         knee = min(_KNEE, 2 * parting(geometry))
         self._ramp = Ramp(geometry, _SLOPE_RESOLUTION, knee)
         step = DataStep(self.projector, geometry, self.data, 1.0, knee, None, Ranks())
-        gain, _, haze = step.response().tolist()
+        gain, mean, haze = step.response().tolist()
         self.gain, self.haze = _MARGIN * gain, haze / (_MARGIN * gain)
+        self.coverage = mean / gain
         mask = self.grid.mask()
         self.inside = (mask[:1] if mask.stride(0) == 0 else mask).to(self.data).contiguous()
         self.rates = [min(self.grid.spacing) / side for side in self.grid.spacing]
