@@ -13,7 +13,7 @@ from torch import Tensor
 from ..physics import Hardening
 from .stage import Stage
 
-_RELUCTANCE = 0.2  # a first bend of 1 must be worth this share of the misfit
+_RELUCTANCE = 2.0  # the cost of a first bend of 1, as a multiple of the misfit
 
 
 class CurveFit:

@@ -70,6 +70,8 @@ class Segmenting:
     A step is several iterations, and more of them on a coarser grid.
     """
 
+    _before: Tensor
+
     def __init__(
         self, scan: Scan, field: Field, recipe: MaterialsRecipe, settings: Settings
     ) -> None:
