@@ -54,9 +54,9 @@ def estimate(
 def estimate_materials(geometry: Geometry, support: Grid, settings: Settings) -> Estimate:
     """For the last stage of a fit of uniform materials, on the voxels of `support`."""
     data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(support.shape)
-    # Two iterates, the smooth edges and the dual of total variation; then a step's own.
-    state = (3 + support.ndim) * volume
-    return Estimate(runtime_bytes(settings.torch_device()), 4 * data, volume, state, 6 * volume)
+    # Two iterates, two wells, the smooth edges and the dual of total variation; then a step's own.
+    state = (5 + support.ndim) * volume
+    return Estimate(runtime_bytes(settings.torch_device()), 4 * data, volume, state, 10 * volume)
 
 
 def _parameter_bytes(preset: Preset, settings: Settings, grid: Grid) -> int:

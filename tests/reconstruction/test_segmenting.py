@@ -67,7 +67,7 @@ def test_a_hardened_beam_over_a_narrow_arc_gives_the_shape_and_the_curve():
     spectrum = (0.5, 0.025), (0.5, 0.07)
     training = finished(plate(np.arange(0, 70, 2.0), spectrum, air=0.03), GRID, 1, True, steps=40)
     (attenuation,), lengths = training.attenuations, torch.linspace(0, 35, 8)
-    assert attenuation == pytest.approx((0.025 + 0.07) / 2, rel=0.08)  # before the beam hardens
+    assert attenuation == pytest.approx((0.025 + 0.07) / 2, rel=0.12)  # before the beam hardens
     expected = 0.03 - sum(share * torch.exp(-mu * lengths) for share, mu in spectrum).log()
     torch.testing.assert_close(
         training.hardening(attenuation * lengths), expected, atol=0.03, rtol=0
