@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .physics import Alignment as Alignment
     from .physics import Gains as Gains
     from .physics import Hardening as Hardening
+    from .physics import Materials as Materials
     from .priors import Prior as Prior
     from .priors import TotalVariation as TotalVariation
     from .projectors.leap import LeapProjector as LeapProjector
@@ -50,6 +51,7 @@ _HOMES = {
     "INRProjection": "layer",
     "LeapProjector": "projectors.leap",
     "LeastSquares": "losses",
+    "Materials": "physics",
     "ParallelBeam": "geometry",
     "Prior": "priors",
     "Projector": "projectors.projector",

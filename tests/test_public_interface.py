@@ -12,11 +12,12 @@ import inrgrad
 from inrgrad.cli.app import app
 
 SIGNATURES = [
-    "ParallelBeam(angles_deg, det_shape, det_spacing, det_center=None)",
+    "ParallelBeam(angles_deg, det_shape, det_spacing, det_center=None, *, tilt_deg=0.0, "
+    "roll_deg=0.0, shifts=None)",
     "FanBeam(angles_deg, det_shape, det_spacing, sod, sdd, det_center=None, axis_offset=0.0, "
-    "curved=False)",
+    "curved=False, *, shifts=None)",
     "ConeBeam(angles_deg, det_shape, det_spacing, sod, sdd, det_center=None, axis_offset=0.0, "
-    "pitch=0.0, curved=False, *, z_offset=None, tilt_deg=0.0, roll_deg=0.0)",
+    "pitch=0.0, curved=False, *, z_offset=None, tilt_deg=0.0, roll_deg=0.0, shifts=None)",
     "VectorBeam(vectors, det_shape)",
     "VectorBeam.from_astra(vectors, det_shape)",
     "VectorBeam.from_matrices(matrices, det_shape, det_spacing)",
@@ -46,6 +47,16 @@ SIGNATURES = [
     "Prior()",
     "Prior.terms(blocks)",
     "TotalVariation(smoothing=1e-06, edge=None)",
+    "Hardening(largest)",
+    "Hardening.forward(p)",
+    "Hardening.linearised(y)",
+    "Gains(geometry)",
+    "Gains.forward(y, views=None)",
+    "Alignment(geometry)",
+    "Alignment.forward()",
+    "Materials(attenuations)",
+    "Materials.forward(output)",
+    "Materials.labels(values)",
     "Scan(projections, geometry)",
     "Scan.select(views)",
     "Scan.detach()",
@@ -53,7 +64,8 @@ SIGNATURES = [
     "remove_rings=False, skip_views=(), roll=None)",
     'reconstruct(scan, grid=None, method="inr", steps=None, seed=0, *, preset="default", '
     'model="hash", projector="native", device=None, memory_limit=None, prior_weight=None, '
-    "weighted=False, progress=None, group=None, prior=None, checkpoint=None)",
+    "weighted=False, progress=None, group=None, prior=None, checkpoint=None, calibrate=None, "
+    "materials=None)",
     "load_model(path, *, device=None)",
     "fbp(y, projector)",
     "cgls(y, projector, steps=20, *, callback=None)",
@@ -64,6 +76,7 @@ GRID = "--shape --voxel-size"
 READING = "--views --rows --cols --binning --center --reverse --no-reverse --remove-rings"
 READING += " --skip-views --roll"
 METHOD = "--method --steps --preset --model --projector --prior --prior-weight --weighted --seed"
+METHOD += " --calibrate --materials"
 RUNNING = "--resume --checkpoint-every --device --memory-limit"
 FLAGS = {
     "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING}",
@@ -114,7 +127,10 @@ def test_the_documented_attributes_exist():
         (layer, "inr projector generator"),
         (layer.estimate_memory(), "total"),
         (inrgrad.Siren(2, width=4), "mlp"),
-        (inrgrad.reconstruct(scan, grid, "cgls", steps=1), "volume grid losses slabs render save"),
+        (
+            inrgrad.reconstruct(scan, grid, "cgls", steps=1),
+            "volume grid losses slabs render save project calibration labels",
+        ),
     ]
     assert not [name for it, names in promised for name in names.split() if not hasattr(it, name)]
 

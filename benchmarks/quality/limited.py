@@ -12,15 +12,11 @@ import numpy as np
 import scipy.io
 import torch
 from skimage.filters import threshold_otsu
-from torch import Tensor
 
 from benchmarks import report
 from benchmarks.cases import DATA
-from inrgrad import Grid, Scan, load_scan
+from inrgrad import Grid, Scan, load_scan, reconstruct
 from inrgrad.geometry.rays import Rays
-from inrgrad.reconstruction import Settings, Training
-from inrgrad.reconstruction.materials_recipe import materials_recipe
-from inrgrad.reconstruction.support import chosen_support
 
 _GRID = Grid((512, 512), 0.14832)
 _ARCS = {"90": (90, False), "60": (60, False), "30": (30, False), "30-circle": (30, True)}
@@ -40,7 +36,8 @@ def main(argv: list[str] | None = None) -> None:
             stem = DATA / f"htc2022/htc2022_{name}_full"
             scan = _within(load_scan(f"{stem}.mat"), arguments.start, degrees)
             start = time.perf_counter()
-            volume = _reconstruct(scan, _outlined(scan) if outlined else _GRID)
+            grid = _outlined(scan) if outlined else _GRID
+            volume = reconstruct(scan, grid, calibrate="all", materials=1).volume
             seconds.append(time.perf_counter() - start)
             truth = scipy.io.loadmat(f"{stem}_recon_fbp_seg.mat")["reconFullFbpSeg"]
             scores[name] = matthews(volume.numpy(), truth[::-1] > 0)
@@ -48,15 +45,6 @@ def main(argv: list[str] | None = None) -> None:
         row = {name: f"{score:.3f}" for name, score in scores.items()}
         table.add({"arc (degrees)": arc} | row | {"most seconds": round(max(seconds))})
     table.finish()
-
-
-def _reconstruct(scan: Scan, grid: Grid) -> Tensor:
-    settings = Settings()
-    field, recipe = materials_recipe(scan, grid, chosen_support(scan, grid), settings, 1, True)
-    training = Training(scan, grid, settings, field=field, recipe=recipe)
-    while training.steps_done < training.steps:
-        training.step()
-    return training.result().volume
 
 
 def matthews(image: np.ndarray, truth: np.ndarray) -> float:

@@ -36,7 +36,7 @@ class Level:
 
     @property
     def blur(self) -> float:
-        """Of a residual, in bins. Voxels cannot follow an edge, and no fault must make up for it."""
+        """Of a residual, in bins. Voxels cannot follow an edge, and no fault may make up for it."""
         return min(max(1.25, max(self.window.shape) / 40), 4.0)
 
     def subdivided(self) -> "Level":

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..geometry import Grid
+from ..geometry import Geometry, Grid
 from ..physics import Hardening
 from ..physics.alignment import Stage
 from ..preparation.coverage import support_grid
@@ -35,6 +35,7 @@ CORRECTIONS = {
 _ORDER = "contrast", "tilt", "wobble", "drift", "roll", "axis", "air", "curve"
 _BROAD = {"air", "curve"}  # which the object can nearly hold, as haze and cupping
 _FEWEST_VIEWS, _MOST_VIEWS = 8, 64
+_LEAST_ANGLE = 2e-3  # degrees: under 0.02 pixels in an image of a thousand
 _NARROWEST = 24  # pixels, of the coarsest level
 # By the number of axes. Fewer voxels hide a fault behind their own errors.
 _FEW_VOXELS, _DECIDING_VOXELS = {2: 1 << 13, 3: 1 << 16}, {2: 1 << 17, 3: 1 << 19}
@@ -64,6 +65,15 @@ def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
             found |= _values_of(fit, scan, stage, views, "hardening" in groups)
             found["held_out"] = {name: search.ratios[name] for name in sorted(fit.corrections)}
     return replace(no_findings(scan.geometry), **found)
+
+
+def working_bytes(geometry: Geometry, grid: Grid) -> tuple[int, int]:
+    """The most that `calibrate` holds, in projections and in volumes."""
+    views, pixels = min(geometry.num_views, _MOST_VIEWS), math.prod(geometry.det_shape)
+    voxels = min(_MOST_VOXELS[grid.ndim], math.prod(grid.shape) << grid.ndim)
+    binned = pixels // binning_for(geometry, voxels) ** (grid.ndim - 1)
+    # A residual with a dozen derivatives, twice; three solvers with their spared edges.
+    return 4 * views * (pixels + 40 * binned), 4 * 36 * voxels
 
 
 class _Search:
@@ -162,7 +172,8 @@ def _values_of(
     found: dict[str, Any] = {field: value(name) for field, name in names.items()}
     if "wobble" in kept:
         found["shifts"] = stage.plain_shifts(torch.from_numpy(own[:, : scan.geometry.ndim].copy()))
-        found["angles_deg"] = stage.jitter(columns["angle"])
+        angles = stage.jitter(columns["angle"])
+        found["angles_deg"] = angles if angles.std() > _LEAST_ANGLE else None
     if hardening and kept & {"air", "curve"}:
         found["hardening"] = curve = Hardening(fit.largest).requires_grad_(False)
         curve.offset.fill_(value("air"))

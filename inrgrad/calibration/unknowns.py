@@ -97,7 +97,8 @@ class Unknowns:
             np.zeros(len(SHARED)),
             np.zeros((views, len(COLUMNS))),
             variances,
-            *2 * [np.zeros(0, int)],
+            free_shared=np.zeros(0, int),
+            free_own=np.zeros(0, int),
         )
 
     def freeing(self, corrections: Collection[str]) -> "Unknowns":
@@ -142,9 +143,8 @@ class Unknowns:
 
     def moving(self) -> list[str]:
         """The columns that a step may change."""
-        moved = self.sharing[:, :, self.free_shared].any(2).any(0, keepdims=True)[0]
-        moved[self.free_own] = True
-        return [name for name in np.array(COLUMNS)[moved].tolist() if name not in self.lacking]
+        moved = {*np.nonzero(self.sharing[:, :, self.free_shared])[1], *self.free_own}
+        return [name for k, name in enumerate(COLUMNS) if k in moved and name not in self.lacking]
 
     def own_names(self) -> list[str]:
         return [COLUMNS[index] for index in self.free_own]

@@ -3,5 +3,6 @@
 from .alignment import Alignment
 from .gains import Gains
 from .hardening import Hardening
+from .materials import Materials
 
-__all__ = ["Alignment", "Gains", "Hardening"]
+__all__ = ["Alignment", "Gains", "Hardening", "Materials"]

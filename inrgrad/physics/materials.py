@@ -1,5 +1,7 @@
 """An object of air and a few uniform materials."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -41,6 +43,9 @@ class Materials(nn.Module):
 
     def labels(self, values: Tensor) -> Tensor:
         """The material nearest to each attenuation, counted from 1, or 0 for air."""
-        halfway = (self.attenuations - self.log_rises.exp() / 2).detach()
-        values = checks.float_tensor("values", values)
-        return torch.bucketize(values.contiguous(), halfway.to(values))
+        return nearest_material(checks.float_tensor("values", values), self.attenuations.tolist())
+
+
+def nearest_material(values: Tensor, attenuations: Sequence[float]) -> Tensor:
+    levels = values.new_tensor([0, *attenuations])
+    return torch.bucketize(values.contiguous(), (levels[:-1] + levels[1:]) / 2)

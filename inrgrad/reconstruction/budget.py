@@ -1,9 +1,11 @@
 """The memory that a reconstruction will take, from shapes alone."""
 
 import math
+from dataclasses import replace
 
 import torch
 
+from ..calibration.search import working_bytes
 from ..geometry import Geometry, Grid
 from ..layer.plan import Job
 from ..memory import Estimate, runtime_bytes
@@ -23,6 +25,21 @@ def predict_memory(geometry: Geometry, grid: Grid, settings: Settings) -> int:
 def estimate(
     geometry: Geometry, grid: Grid, settings: Settings, preset: Preset | None = None
 ) -> Estimate:
+    needed = _of_the_method(geometry, grid, settings, preset)
+    # The weights, and the data with them and without its bias; the calibrated data.
+    copies = 3 * settings.weighted + bool(settings.calibrate)
+    data = 4 * math.prod(geometry.shape)
+    needed = replace(needed, projections=needed.projections + copies * data)
+    if not settings.calibrate or settings.torch_device().type != "cpu":
+        return needed
+    projections, volumes = working_bytes(geometry, grid)
+    search = Estimate(needed.runtime, data + projections, 0, volumes, 0)
+    return max(needed, search, key=lambda each: each.total)
+
+
+def _of_the_method(
+    geometry: Geometry, grid: Grid, settings: Settings, preset: Preset | None
+) -> Estimate:
     device = settings.torch_device()
     if settings.method != "inr":
         copies = {"fbp": (1, 2), "cgls": (3, 4), "tv": (4, 4 + grid.ndim)}[settings.method]
@@ -30,9 +47,13 @@ def estimate(
         return Estimate(runtime_bytes(device), copies[0] * data, 0, copies[1] * volume, 0)
     preset = preset or Preset.of(settings, geometry, grid)
     voxels, subsets = preset.refined(grid, geometry), preset.subsets(geometry)
+    data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(voxels.shape)
+    if settings.materials:
+        # Two iterates, two wells, the smooth edges and the dual of TV; then a step's own.
+        state = (5 + voxels.ndim) * volume
+        return Estimate(runtime_bytes(device), 4 * data, volume, state, 10 * volume)
     if preset.prior == "learned":
         # The field and three of the state; the pull, and the projector's packed copy of it.
-        data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(voxels.shape)
         planes = 120 * volume // voxels.shape[0] if voxels.ndim == 3 else 60 * volume
         return Estimate(
             runtime_bytes(device), 4 * data, 4 * volume, 2 * volume, 2 * volume + planes
@@ -49,14 +70,6 @@ def estimate(
         streams=settings.projector == "native",
     )
     return job.plan(settings.limit()).estimate
-
-
-def estimate_materials(geometry: Geometry, support: Grid, settings: Settings) -> Estimate:
-    """For the last stage of a fit of uniform materials, on the voxels of `support`."""
-    data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(support.shape)
-    # Two iterates, two wells, the smooth edges and the dual of total variation; then a step's own.
-    state = (5 + support.ndim) * volume
-    return Estimate(runtime_bytes(settings.torch_device()), 4 * data, volume, state, 10 * volume)
 
 
 def _parameter_bytes(preset: Preset, settings: Settings, grid: Grid) -> int:

@@ -13,6 +13,8 @@ from ..scan import Scan
 from .budget import estimate
 from .descent import DescentRecipe, parting
 from .field import Field
+from .materials.recipe import materials_recipe
+from .materials.segmenting import MaterialsRecipe
 from .nodes import node_field
 from .presets import Course, Preset
 from .primal_dual import PrimalDualRecipe
@@ -50,12 +52,13 @@ class Recipe(Course):
         return warmth * (1 + math.cos(math.pi * step / self.steps)) / 2
 
 
-AnyRecipe: TypeAlias = Recipe | DescentRecipe | PrimalDualRecipe
+AnyRecipe: TypeAlias = Recipe | DescentRecipe | PrimalDualRecipe | MaterialsRecipe
 
 _KINDS: dict[str | None, type[AnyRecipe]] = {
     None: Recipe,  # released before there was another
     DescentRecipe.kind: DescentRecipe,
     PrimalDualRecipe.kind: PrimalDualRecipe,
+    MaterialsRecipe.kind: MaterialsRecipe,
 }
 
 
@@ -65,6 +68,8 @@ def recipe_for(
     preset, geometry = preset or Preset.of(settings, scan.geometry, grid), scan.geometry
     limit, device = settings.limit(), settings.torch_device()
     whole = chosen_support(scan, grid)
+    if settings.materials:
+        return materials_recipe(scan, grid, whole, settings)
     if preset.prior == "learned":
         needed = estimate(geometry, whole, settings, preset)
         if settings.prior:  # a default that cannot fit gives way

@@ -17,6 +17,7 @@ from ..io.output.results import Outputs
 from ..io.output.tensor_file import TensorFile
 from ..io.output.volumes import Slabs
 from ..layer import INRProjection
+from ..physics.materials import nearest_material
 from ..projectors.projector import Projector
 from .field import Field
 from .settings import Settings
@@ -125,8 +126,7 @@ class Reconstruction:
 
     def _labelled(self, values: Tensor) -> Tensor:
         assert self.calibration is not None
-        levels = values.new_tensor([0, *self.calibration.attenuations])
-        return torch.bucketize(values.contiguous(), (levels[:-1] + levels[1:]) / 2).to(torch.uint8)
+        return nearest_material(values, self.calibration.attenuations).to(torch.uint8)
 
 
 def load_model(

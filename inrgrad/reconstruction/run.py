@@ -4,7 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..calibration.findings import Calibration, corrected
+from ..calibration.findings import Calibration, corrected, no_findings
 from ..calibration.search import calibrate
 from ..calibration.storage import stored_calibration
 from ..classical.cgls import cgls
@@ -22,6 +22,7 @@ from ..geometry import Grid
 from ..geometry.extent import window_of
 from ..layer.ranks import Ranks
 from ..memory import peak_memory
+from ..physics.alignment import Stage
 from ..preparation.intensity import looks_raw
 from ..priors import Prior
 from ..scan import Scan
@@ -146,7 +147,7 @@ class Run:
         self._started, self._ranks = time.monotonic(), Ranks()
         self._resumed_from = checkpoint.step if checkpoint and checkpoint.stored else None
         self._training: Training | None = None
-        self.calibration: Calibration | None = None
+        self._calibration: Calibration | None = None
         if checkpoint:
             self._identity = Identity(scan, grid, settings, assumed)
         if checkpoint and checkpoint.stored:
@@ -162,25 +163,39 @@ class Run:
         checkpoint, inr = self._checkpoint, self._settings.method == "inr"
         self._ranks = Ranks(group if inr else None)
         with torch.inference_mode(False), torch.enable_grad():
-            self._calibrate()
+            settings = self._calibrate()
             if not inr:
                 return
             scan = self._scan
             if checkpoint and checkpoint.stored:
-                self._training = checkpoint.resume(scan, self._field, self._settings, group)
+                self._training = checkpoint.resume(scan, self._field, settings, group)
             else:
-                self._training = Training(scan, self.grid, self._settings, group)
+                self._training = Training(scan, self.grid, settings, group)
 
-    def _calibrate(self) -> None:
+    def _calibrate(self) -> Settings:
+        """Correct the scan. Returns the settings of what is left to the training."""
         scan, settings, stored = self._scan, self._settings, self._checkpoint
         if stored and stored.stored:
-            self.calibration = stored_calibration(stored.stored)
+            found = stored_calibration(stored.stored)
+            later = stored.stored.content["recipe"].get("hardening", False)
         elif settings.calibrate:
-            self.calibration = self._ranks.from_first(
-                lambda: calibrate(scan, self.grid, settings.groups())
-            )
-        if self.calibration:
-            self._scan = corrected(scan, self.calibration)
+            least = Settings("fbp", device=settings.device, calibrate=settings.calibrate)
+            needed = estimate(scan.geometry, self.grid, least)
+            needed.require_within(settings.limit(), settings.torch_device())
+            found = self._ranks.from_first(lambda: calibrate(scan, self.grid, settings.groups()))
+            # Over a narrow arc only uniform materials can show the curve.
+            later = bool(settings.materials) and Stage(scan.geometry).is_narrow()
+        else:
+            found, later = no_findings(scan.geometry) if settings.materials else None, False
+        if found:
+            self._calibration = replace(found, hardening=None) if later else found
+            self._scan = corrected(scan, self._calibration)
+        return settings if later else replace(settings, calibrate=None)
+
+    def _found(self) -> Calibration | None:
+        if self._calibration is None or self._training is None:
+            return self._calibration
+        return replace(self._calibration, **self._training.learned())
 
     def finish(self, progress: Progress | None) -> Reconstruction:
         training, settings = self._training, self._settings
@@ -190,7 +205,7 @@ class Run:
             with torch.inference_mode(False), torch.enable_grad():
                 self._train(training, progress)
             result = training.result()
-        result.calibration = self.calibration
+        result.calibration = self._found()
         result.facts = {
             "command": "reconstruct",
             "scan": {"shape": self._scan.geometry.shape},
@@ -212,12 +227,12 @@ class Run:
             while training.steps_done < training.steps:
                 loss = training.step()
                 if checkpoint and checkpoint.is_due():
-                    checkpoint.save(training, self._identity, self.calibration)
+                    checkpoint.save(training, self._identity, self._found())
                 if progress:
                     progress(training.steps_done, training.steps, loss)
         finally:
             if checkpoint and training.whole:
-                checkpoint.save(training, self._identity, self.calibration)
+                checkpoint.save(training, self._identity, self._found())
 
 
 def _warn_if_raw(scan: Scan) -> None:

@@ -19,7 +19,7 @@ from ..projectors.leap import LeapProjector
 from ..projectors.leap_geometry import to_leap
 from ..projectors.projector import Projector
 
-_MOST = 8  # materials
+_MOST = 16  # materials
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 
 from ..geometry import Grid
-from ..physics import Hardening
 from ..scan import Scan
 from .adam import AdamFit
 from .descent import Descent, DescentRecipe
 from .field import Field
+from .materials.segmenting import MaterialsRecipe, Segmenting
 from .primal_dual import PrimalDual, PrimalDualRecipe
 from .recipe import AnyRecipe, recipe_for
 from .result import Reconstruction
-from .segmenting import MaterialsRecipe, Segmenting
 from .settings import Settings
 
 
@@ -39,7 +38,7 @@ class Training:
         group: Any = None,
         *,
         field: Field | None = None,
-        recipe: AnyRecipe | MaterialsRecipe | None = None,
+        recipe: AnyRecipe | None = None,
     ) -> None:
         if field is None or recipe is None:
             field, recipe = recipe_for(scan, grid, settings)
@@ -61,15 +60,12 @@ class Training:
     def steps_done(self) -> int:
         return len(self.losses)
 
-    @property
-    def attenuations(self) -> tuple[float, ...] | None:
-        """If the object is of uniform materials, theirs so far, in mm⁻¹ and ascending."""
-        return self._fit.attenuations if isinstance(self._fit, Segmenting) else None
-
-    @property
-    def hardening(self) -> Hardening | None:
-        """The curve that was learned with those materials, if any."""
-        return self._fit.hardening if isinstance(self._fit, Segmenting) else None
+    def learned(self) -> dict[str, Any]:
+        """The fields of a `Calibration` that are fitted with the object, as they are so far."""
+        if not isinstance(self._fit, Segmenting):
+            return {}
+        curve = {"hardening": self._fit.hardening} if self._fit.hardening else {}
+        return {"attenuations": self._fit.attenuations, **curve}
 
     def step(self) -> float:
         """Take a step and return its loss. If that is not finite, raise and change nothing."""

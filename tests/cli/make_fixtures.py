@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 import torch
 
-from inrgrad import FanBeam, Grid
+from benchmarks.quality.faulty_scans import FAULTS, Simulation
+from inrgrad import FanBeam, Grid, load_model
 from inrgrad.io.output.tensor_file import VERSIONS
 from inrgrad.phantoms import Blob, Phantom
 from inrgrad.reconstruction import Field
@@ -30,6 +31,18 @@ sod = 60.0
 sdd = 120.0
 det_spacing = 2.0
 det_center = 8.5
+angles_deg = { start = 0.0, step = 6.0 }
+
+[data]
+projections = "projections.npy"
+"""
+FAULTY = """\
+[geometry]
+beam = "fan"
+sod = 216.0
+sdd = 324.0
+det_spacing = 1.5
+det_center = 39.5
 angles_deg = { start = 0.0, step = 6.0 }
 
 [data]
@@ -68,6 +81,10 @@ def write_checkpoint(folder, scratch, *options):
     phantom = Phantom([Blob((2.0, -1.0), (1.6, 2.2), 0.05)])
     np.save(folder / "projections.npy", phantom.projections(geometry).float().numpy())
     (folder / "scan.toml").write_text(DESCRIPTION)
+    _interrupt(folder, scratch, *options)
+
+
+def _interrupt(folder, scratch, *options):
     command = ["reconstruct", folder, "--steps", 40, "--device", "cpu", *options, "-o"]
     assert run(*command, scratch / "expected.npy").code == 0
     with pytest.MonkeyPatch.context() as patch:
@@ -84,10 +101,21 @@ def write_solver_checkpoint(folder, scratch):
         write_checkpoint(folder, scratch)
 
 
+def write_calibrated(folder, scratch):
+    """A scan with every fault, a checkpoint of its materials, and the model with its readings."""
+    simulation = Simulation(2, 72, 60, seed=22)
+    np.save(folder / "projections.npy", simulation.case(FAULTS).scan.projections.numpy())
+    (folder / "scan.toml").write_text(FAULTY)
+    _interrupt(folder, scratch, "--calibrate", "all", "--materials", 3)
+    model = Path(copy(scratch / "expected.npy.model.safetensors", folder))
+    np.save(folder / "readings.npy", load_model(model).project(simulation.geometry()).numpy())
+
+
 if __name__ == "__main__":
     for kind, ending, write, *options in [
         ("model", "", write_models),
         ("checkpoint", "", write_checkpoint, "--prior", "tv"),
+        ("checkpoint", "-calibrated", write_calibrated),
         ("checkpoint", "-solver", write_solver_checkpoint),
         ("checkpoint", "-learned", write_checkpoint, "--prior", "learned"),
     ]:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from inrgrad import FanBeam, load_model
 from inrgrad.io.output.tensor_file import VERSIONS
 from tests.cli.runs import run
 from tests.measures import relative_error
@@ -13,6 +14,7 @@ from tests.measures import relative_error
 pytestmark = pytest.mark.usefixtures("blank_previews")
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+CALIBRATED = "checkpoint-v2-calibrated"
 
 
 def folders(kind):
@@ -29,14 +31,22 @@ def test_a_released_model_renders_as_it_did(folder, model, tmp_path, device):
 
 
 @pytest.mark.parametrize(
-    "folder", [*folders("checkpoint"), "checkpoint-v2-learned", "checkpoint-v2-solver"]
+    "folder", [*folders("checkpoint"), "checkpoint-v2-learned", "checkpoint-v2-solver", CALIBRATED]
 )
 def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
     scan, output = FIXTURES / folder, tmp_path / "v.npy"
     shutil.copy(scan / "v.npy.checkpoint.safetensors", tmp_path)
     options = ["--steps", 40, "--device", "cpu", "--resume"]
     options += ["--prior", "learned"] * folder.endswith("learned")
+    options += ["--calibrate", "all", "--materials", 3] * (folder == CALIBRATED)
     ended = run("reconstruct", scan, "-o", output, *options)
     assert ended.code == 0, ended.err
     assert "resuming from step 10 of 40" in ended.err
     assert relative_error(np.load(output), np.load(scan / "expected.npy")) < 1e-3
+
+
+def test_a_released_calibration_gives_the_readings_that_it_did():
+    model = load_model(FIXTURES / CALIBRATED / "expected.npy.model.safetensors")
+    readings = model.project(FanBeam(np.arange(60) * 6.0, 80, 1.5, 216, 324))
+    assert relative_error(readings, np.load(FIXTURES / CALIBRATED / "readings.npy")) < 1e-4
+    assert len(model.calibration.attenuations) == 3 and model.calibration.pixel_gains is not None

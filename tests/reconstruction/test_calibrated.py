@@ -3,12 +3,16 @@
 import json
 from dataclasses import replace
 
+import nibabel
+import nrrd
 import numpy as np
 import pytest
+import tifffile
 import torch
 
 from benchmarks.quality.faulty_scans import FAULTS, Simulation
-from inrgrad import Grid, Projector, load_model, reconstruct
+from inrgrad import FanBeam, Grid, Projector, Scan, load_model, reconstruct
+from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
 from inrgrad.reconstruction import Settings, run
 from tests.cli.runs import run as command
 from tests.measures import relative_error
@@ -123,3 +127,54 @@ def test_the_command_says_what_it_found(method, tmp_path):
     assert ended.code == 0, ended.err
     assert "calibrating: geometry, detector" in ended.err and "found: the axis is +5" in ended.err
     assert relative_error(np.load(tmp_path / "v.npy"), case.reference) < 0.12
+
+
+@pytest.fixture(scope="module")
+def narrow():
+    """A plate with a hole, in a hardened beam over 70 degrees."""
+    beam = FanBeam(np.arange(0, 70, 2.0), 52, 1.5, sod=200, sdd=300)
+    plate = Phantom([Ellipsoid((0, 0), (20, 18)), Ellipsoid((7, -4), (5, 4), -1.0)])
+    lengths, grid = plate.projections(beam, 3), Grid((48, 48), 1.0)
+    passed = (torch.exp(-0.025 * lengths) + torch.exp(-0.07 * lengths)) / 2
+    return Scan(add_poisson_noise(0.03 - passed.log(), 1e6), beam), grid, plate.volume(grid) > 0
+
+
+def test_materials_resume_with_the_curve_that_they_learn(narrow, tmp_path):
+    def stop(done, *_):
+        if done == 25:
+            raise KeyboardInterrupt
+
+    (scan, grid, truth), path = narrow, tmp_path / "c"
+    options = {"calibrate": "all", "materials": 1, "steps": 40, "device": "cpu"}
+    whole = reconstruct(scan, grid, **options)
+    assert ((whole.labels == 1) != truth).float().mean() < 0.02
+    assert whole.calibration.hardening.offset == pytest.approx(0.03, abs=0.005)
+    assert relative_error(whole.project(scan.geometry), scan.projections) < 0.01
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct(scan, grid, progress=stop, checkpoint=path, **options)
+    assert torch.equal(reconstruct(scan, grid, checkpoint=path, **options).volume, whole.volume)
+
+
+@pytest.mark.parametrize("ending", [".tif", ".nrrd", ".nii.gz", ".npy"])
+def test_labels_are_written_as_bytes_in_the_volumes_format(narrow, ending, tmp_path):
+    scan, grid, _ = narrow
+    result = reconstruct(scan, grid, materials=2, steps=4)
+    path, read = (
+        tmp_path / f"v{ending}.labels{ending}",
+        {
+            ".tif": tifffile.imread,
+            ".nrrd": lambda path: nrrd.read(str(path))[0].T,
+            ".nii.gz": lambda path: np.asarray(nibabel.load(path).dataobj).T,
+            ".npy": np.load,
+        }[ending],
+    )
+    assert path in result.save(tmp_path / f"v{ending}")
+    assert read(path).dtype == np.uint8 and np.array_equal(read(path), result.labels)
+    assert set(read(path).ravel()) == {0, 1, 2} and result.calibration.hardening is None
+    assert torch.equal(load_model(tmp_path / f"v{ending}.model.safetensors").labels, result.labels)
+
+
+@pytest.mark.parametrize("other", [{"method": "tv"}, {"prior": "tv"}, {"weighted": True}])
+def test_what_materials_would_ignore_is_refused(other):
+    with pytest.raises(ValueError, match="no use for"):
+        Settings(materials=1, **other)

@@ -9,10 +9,10 @@ from inrgrad import FanBeam, Grid, ParallelBeam, Projector, Scan
 from inrgrad.classical.tv import tv
 from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
 from inrgrad.reconstruction import Settings, Training
-from inrgrad.reconstruction.levels import attract, first_levels
-from inrgrad.reconstruction.materials_recipe import materials_recipe
-from inrgrad.reconstruction.segmenting import MaterialsRecipe
-from inrgrad.reconstruction.smooth_edges import smooth_edge_gradient
+from inrgrad.reconstruction.materials.levels import attract, first_levels
+from inrgrad.reconstruction.materials.recipe import materials_recipe
+from inrgrad.reconstruction.materials.segmenting import MaterialsRecipe
+from inrgrad.reconstruction.materials.smooth_edges import smooth_edge_gradient
 from tests.reconstruction.objects import cone, fan
 
 GRID = Grid((48, 48), 1.0)
@@ -21,8 +21,9 @@ PLATE = Phantom([Ellipsoid((0, 0), (20, 18), 1.0), *(Ellipsoid(*hole, -1.0) for 
 
 
 def begun(scan, grid, count, hardening=False, steps=20, **options):
+    options |= {"materials": count, "calibrate": "hardening" if hardening else None}
     settings = Settings(steps=steps, device="cpu", **options)
-    field, recipe = materials_recipe(scan, grid, grid, settings, count, hardening)
+    field, recipe = materials_recipe(scan, grid, grid, settings)
     return Training(scan, grid, settings, field=field, recipe=recipe)
 
 
@@ -50,7 +51,7 @@ def test_two_materials_are_found_from_few_views_and_beat_total_variation():
     shapes = Phantom([Ellipsoid((0, 0), (20, 18), 0.02), Ellipsoid(*HOLES[0], 0.03)])
     scan, truth = Scan(shapes.projections(geometry, 3), geometry), shapes.volume(GRID, 4)
     training = finished(scan, GRID, 2)
-    assert training.attenuations == pytest.approx((0.02, 0.05), rel=0.02)
+    assert training.learned()["attenuations"] == pytest.approx((0.02, 0.05), rel=0.02)
     plain = tv(scan.projections, Projector(geometry, GRID))
     assert error(training.result().volume, truth) < 0.7 * error(plain, truth)
 
@@ -58,7 +59,7 @@ def test_two_materials_are_found_from_few_views_and_beat_total_variation():
 def test_a_cone_beam_with_uneven_voxels_gives_three_materials():
     scan, grid, truth = cone()
     training = finished(scan, grid, 3, steps=12)
-    assert training.attenuations == pytest.approx((0.005, 0.02, 0.04), abs=0.002)
+    assert training.learned()["attenuations"] == pytest.approx((0.005, 0.02, 0.04), abs=0.002)
     plain = tv(scan.projections, Projector(scan.geometry, grid))
     assert error(training.result().volume, truth) < error(plain, truth)
 
@@ -66,24 +67,27 @@ def test_a_cone_beam_with_uneven_voxels_gives_three_materials():
 def test_a_hardened_beam_over_a_narrow_arc_gives_the_shape_and_the_curve():
     spectrum = (0.5, 0.025), (0.5, 0.07)
     training = finished(plate(np.arange(0, 70, 2.0), spectrum, air=0.03), GRID, 1, True, steps=40)
-    (attenuation,), lengths = training.attenuations, torch.linspace(0, 35, 8)
+    (attenuation,), lengths = training.learned()["attenuations"], torch.linspace(0, 35, 8)
     assert attenuation == pytest.approx((0.025 + 0.07) / 2, rel=0.12)  # before the beam hardens
     expected = 0.03 - sum(share * torch.exp(-mu * lengths) for share, mu in spectrum).log()
     torch.testing.assert_close(
-        training.hardening(attenuation * lengths), expected, atol=0.03, rtol=0
+        training.learned().get("hardening")(attenuation * lengths), expected, atol=0.03, rtol=0
     )
     assert error(training.result().volume / attenuation, PLATE.volume(GRID, 4)) < 0.07
 
 
 def test_a_single_energy_is_not_harmed_by_asking_for_a_curve():
     training = finished(plate(np.arange(20) * 18.0), GRID, 1, True)
-    assert training.hardening is None
-    assert training.attenuations == pytest.approx((0.04,), rel=0.01)
+    assert training.learned().get("hardening") is None
+    assert training.learned()["attenuations"] == pytest.approx((0.04,), rel=0.01)
 
 
 def test_materials_that_are_not_there_do_no_harm():
     training, truth = finished(plate(np.arange(12) * 30.0), GRID, 3), 0.04 * PLATE.volume(GRID, 4)
-    assert len(training.attenuations) == 3 and (np.diff(training.attenuations) > 0).all()
+    assert (
+        len(training.learned()["attenuations"]) == 3
+        and (np.diff(training.learned()["attenuations"]) > 0).all()
+    )
     assert error(training.result().volume, truth) < 0.04
 
 
@@ -114,10 +118,13 @@ def test_a_restored_run_goes_on_exactly_from_any_stage(stop):
     for _ in range(stop, 6):
         assert first.step() == second.step()
     assert torch.equal(first.result().volume, second.result().volume)
-    assert first.attenuations == second.attenuations
-    assert first.hardening.bends.any()
+    assert first.learned()["attenuations"] == second.learned()["attenuations"]
+    assert first.learned().get("hardening").bends.any()
     torch.testing.assert_close(
-        first.hardening.state_dict(), second.hardening.state_dict(), rtol=0, atol=0
+        first.learned().get("hardening").state_dict(),
+        second.learned().get("hardening").state_dict(),
+        rtol=0,
+        atol=0,
     )
 
 
@@ -130,7 +137,7 @@ def test_a_job_that_cannot_be_done_is_refused():
     scan, grid, _ = fan()
     with pytest.raises(ValueError, match="materials must be at most"):
         begun(scan, grid, 100)
-    with pytest.raises(ValueError, match="preset must be one of"):
+    with pytest.raises(ValueError, match="has no materials"):
         begun(scan, grid, 1, preset="paper")
     with pytest.raises(MemoryError):
         begun(scan, grid, 1, memory_limit="1MB")

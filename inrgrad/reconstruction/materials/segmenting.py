@@ -17,15 +17,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..classical.problem import dot
-from ..kernels.denoising import denoise
-from ..physics import Hardening
-from ..scan import Scan
+from ...classical.problem import dot
+from ...kernels.denoising import denoise
+from ...physics import Hardening
+from ...scan import Scan
+from ..field import Field
+from ..nodes import nodes_of
+from ..settings import Settings
 from .curve_fit import CurveFit
-from .field import Field
 from .levels import attract, confine, first_levels, moved_ceiling, nearby, recentred
-from .nodes import nodes_of
-from .settings import Settings
 from .smooth_edges import smooth_edge_gradient
 from .stage import Stage, resampled
 
@@ -42,6 +42,7 @@ class MaterialsRecipe:
     """
 
     steps: int
+    kind: str = "materials"
     prior: str = "materials"
     materials: int
     hardening: bool  # whether a curve is learned

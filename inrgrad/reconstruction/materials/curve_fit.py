@@ -10,7 +10,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from ..physics import Hardening
+from ...physics import Hardening
 from .stage import Stage
 
 _RELUCTANCE = 2.0  # the cost of a first bend of 1, as a multiple of the misfit

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import Array
+from ...checks import Array
 
 _BINS = 256
 _FLAT = 0.05  # a change from one voxel to the next, as a share of the typical value

@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..geometry import Grid
-from ..geometry.extent import default_grid
-from ..layer.ranks import Ranks
-from ..losses.ramp import Ramp, views_per_chunk
-from ..physics import Hardening
-from ..preparation.selection import Window, spread
-from ..scan import Scan
-from .data_step import DataStep
-from .descent import parting
-from .settings import Settings
+from ...geometry import Grid
+from ...geometry.extent import default_grid
+from ...layer.ranks import Ranks
+from ...losses.ramp import Ramp, views_per_chunk
+from ...physics import Hardening
+from ...preparation.selection import Window, spread
+from ...scan import Scan
+from ..data_step import DataStep
+from ..descent import parting
+from ..rays import Rays
+from ..settings import Settings
 
 _VIEWS = 1.5  # for each voxel along the side of a coarse grid; more only average the noise
 _KNEE = 0.25  # at most, in cycles per pixel
@@ -67,7 +68,7 @@ class Stage:
         self.projector = maker.build_projector(geometry, self.grid)
         knee = min(_KNEE, 2 * parting(geometry))
         self._ramp = Ramp(geometry, _SLOPE_RESOLUTION, knee)
-        step = DataStep(self.projector, geometry, self.data, 1.0, knee, None, Ranks())
+        step = DataStep(self.projector, geometry, Rays(self.data), 1.0, knee, Ranks())
         gain, mean, haze = step.response().tolist()
         self.gain, self.haze = _MARGIN * gain, haze / (_MARGIN * gain)
         self.coverage = mean / gain

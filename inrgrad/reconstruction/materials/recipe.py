@@ -6,19 +6,17 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from .. import checks
-from ..geometry import Grid
-from ..scan import Scan
-from .budget import estimate_materials
-from .field import Field
-from .nodes import node_field
-from .presets import Preset
+from ...geometry import Grid
+from ...scan import Scan
+from ..budget import estimate
+from ..field import Field
+from ..nodes import node_field
+from ..presets import Preset
+from ..settings import Settings
+from ..units import Units
 from .segmenting import MaterialsRecipe, Segmenting
-from .settings import Settings
 from .stage import Stage, coarser
-from .units import Units
 
-MOST_MATERIALS = 16
 _STEPS = {"fast": 30, "default": 100, "best": 300}
 _FIRST_VOXELS = {2: 150**2, 3: 48**3}  # at most, in the first stage's grid
 _FIRST_ITERATIONS, _LAST_ITERATIONS = 50, 3  # in a step
@@ -31,15 +29,14 @@ _WORTH = 0.98  # a curve must bring the held-out error down to this share
 
 
 def materials_recipe(
-    scan: Scan, grid: Grid, support: Grid, settings: Settings, count: int, hardening: bool
+    scan: Scan, grid: Grid, support: Grid, settings: Settings
 ) -> tuple[Field, MaterialsRecipe]:
-    """For air and `count` materials. With `hardening`, a trial says whether to learn a curve."""
-    if checks.integer("materials", count) > MOST_MATERIALS:
-        raise ValueError(f"materials must be at most {MOST_MATERIALS}, got {count}")
-    steps = _STEPS[checks.choice("with materials, preset", settings.preset, list(_STEPS))]
-    support = Preset.of(settings, scan.geometry, grid).refined(support, scan.geometry)
-    needed = estimate_materials(scan.geometry, support, settings)
+    """If the settings ask for hardening, a trial says whether to learn a curve."""
+    count, hardening = settings.materials or 1, "hardening" in settings.groups()
+    steps = _STEPS[settings.preset]
+    needed = estimate(scan.geometry, support, settings)
     needed.require_within(settings.limit(), settings.torch_device())
+    support = Preset.of(settings, scan.geometry, grid).refined(support, scan.geometry)
     units, shrinks = Units.of(scan, support), _shrinks(support)
     steps, later = settings.steps or steps, len(shrinks) - 1
     fine = [(steps // 2 + stage) // later for stage in range(later)]
@@ -47,7 +44,7 @@ def materials_recipe(
     factor = 1.0 if settings.prior_weight is None else settings.prior_weight
     recipe = MaterialsRecipe(
         steps=steps,
-        materials=int(count),
+        materials=count,
         hardening=hardening,
         largest=float(scan.projections.max()),
         air=_air(scan, units.noise),

@@ -1,0 +1,1 @@
+"""Fitting an object of air and a few uniform materials."""
