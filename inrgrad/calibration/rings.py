@@ -6,7 +6,8 @@ from torch import Tensor
 from ..preparation.noise import noise_level
 from .levels import Level, blurred
 
-_BROADEST = 12.0  # pixels. What is broader cannot be told from the object
+# Pixels, on a line and on an image. Chance gives little that is broader, and the object much.
+_BROADEST = {1: 40.0, 2: 12.0}
 _STANDS_OUT = 2.5  # the object alone reaches 1.8, since its outline is much alike in all views
 _FAINTEST = 1e-4  # of the largest measurement
 
@@ -31,7 +32,7 @@ def false_edges(data: Tensor, level: Level) -> Tensor:
 
 def narrow(pixels: Tensor, binning: int) -> Tensor:
     """Less their broad part."""
-    return pixels - blurred(pixels[None], _BROADEST / binning)[0]
+    return pixels - blurred(pixels[None], _BROADEST[pixels.ndim] / binning)[0]
 
 
 def without_edges(pixels: Tensor) -> Tensor:

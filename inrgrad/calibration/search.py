@@ -97,7 +97,7 @@ class _Search:
         faulty = fit.error() < _KEPT * plain.error()
         if not faulty and fit.prominent():  # the freedom of the others blurs the comparison
             broad = self._fitted(plain.corrections | (asked & _BROAD))
-            faulty = bool(broad.prominent()) and broad.firm_error() < _KEPT * plain.firm_error()
+            faulty = broad.error() < _POSSIBLE * plain.error()
         fit = self._pruned(fit) if faulty else plain
         if not fit.corrections:
             return None
@@ -156,7 +156,8 @@ class _Search:
             error = Fit.firm_error if name in _BROAD else Fit.error
             bar = _POSSIBLE if name in fit.prominent() else _SURE if name in strict else _KEPT
             other, self.ratios[name] = fit.fork(fit.corrections - {name}), 1.0
-            if fit.error() < _POSSIBLE * other.error():
+            faint = name == "curve" and name not in fit.prominent()  # it would rescale all values
+            if not faint and fit.error() < _POSSIBLE * other.error():
                 self.ratios[name] = error(fit.run(_ROUNDS)) / error(other.run(_ROUNDS))
             fit = fit if self.ratios[name] < bar else other
         return fit

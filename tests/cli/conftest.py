@@ -21,4 +21,4 @@ def uninterrupted(tiny_scan, tmp_path_factory):
 @pytest.fixture
 def blank_previews(monkeypatch):
     """Drawing takes longer than a tiny run. tests/export checks the pictures."""
-    monkeypatch.setattr(CentralSlices, "draw", lambda *_: None)
+    monkeypatch.setattr(CentralSlices, "draw", lambda *_, **__: None)

@@ -105,7 +105,7 @@ def test_a_restored_run_goes_on_exactly_from_any_stage(stop):
         plate(np.arange(12) * 30.0, ((0.5, 0.025), (0.5, 0.07))),
         Settings(device="cpu"),
     )
-    fields = [materials_recipe(scan, GRID, GRID, Settings(steps=6), 2, False) for _ in range(2)]
+    fields = [materials_recipe(scan, GRID, GRID, Settings(steps=6, materials=2)) for _ in range(2)]
     stored = json.loads(json.dumps(asdict(fields[0][1]) | {"hardening": True}))
     first, second = (
         Training(scan, GRID, settings, field=field, recipe=MaterialsRecipe(**stored))
