@@ -86,7 +86,10 @@ FLAGS = {
     "doctor": "--json",
 }
 
-REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
+REFERENCE = "".join(
+    (Path(__file__).parents[1] / "docs" / page).read_text(encoding="utf-8")
+    for page in ("reference.md", "calibration.md")
+)
 
 
 def name_of(signature):

@@ -45,7 +45,7 @@ class Calibration:
         if (curve := self.hardening) and curve.offset:
             lines.append(f"air reads {float(curve.offset):.3g}")
         if curve and curve.bends.any():
-            top = float(curve.linearised(torch.tensor(curve.largest)))
+            top = float(curve.linearised(curve.offset.new_tensor(curve.largest)))
             lines.append(f"hardening: the darkest ray reads {curve.largest:.3g} for {top:.3g}")
         wordings = {
             "the axis is {:+.3g} mm off": self.axis_offset,
@@ -64,7 +64,7 @@ class Calibration:
 
 
 def no_findings(geometry: Geometry) -> Calibration:
-    return Calibration(_sources=torch.tensor(geometry.poses().source))
+    return Calibration(_sources=torch.tensor(geometry.poses().source, device="cpu"))
 
 
 def corrected(scan: Scan, found: Calibration) -> Scan:
@@ -86,7 +86,7 @@ def true_geometry(geometry: Geometry, found: Calibration) -> Geometry:
         if isinstance(value := getattr(found, name), Tensor):
             parts[name] = _in_views(geometry, found, value.double())
         elif value:
-            parts[name] = torch.tensor(value, dtype=torch.float64)
+            parts[name] = torch.tensor(value, dtype=torch.float64, device="cpu")
     if lacking := parts.keys() - stage.freedoms:
         raise ValueError(
             f"the calibration corrects {', '.join(sorted(lacking))}, which this "
@@ -105,7 +105,7 @@ def measure(integrals: Tensor, geometry: Geometry, found: Calibration) -> None:
 
 def _readings(found: Calibration, geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     """What each view adds, its contrast, and what each pixel adds."""
-    pixels, none = torch.zeros(()), torch.zeros(geometry.num_views)
+    pixels, none = torch.zeros((), device="cpu"), torch.zeros(geometry.num_views, device="cpu")
     if found.pixel_gains is not None:
         if (shape := tuple(found.pixel_gains.shape)) != geometry.det_shape:
             raise ValueError(

@@ -24,11 +24,10 @@ _STEPS = 5  # of the object, in a round
 _FAINT_AIR, _FAINT_CURVE = 3e-3, 0.1  # of the largest measurement, and of the slope
 _WEIGHT, _RING_WEIGHT, _FIRM_WEIGHT = 3.0, 0.8, 20.0  # as for `tv`
 _EDGE = 0.07  # of the typical attenuation: a larger jump is spared
+_LEAST = 1e-300  # error, so that two have a ratio
 _REFRESH = 4  # rounds that share the derivatives by the poses
 _PILOT_ROUNDS, _MOST_RUNS = 6, 5
-_SETTLED = (
-    3e-3  # the change of the line integrals in a run, as a share of them; ten times that in degrees
-)
+_SETTLED, _SETTLED_DEG = 3e-3, 0.03  # a run's change of the line integrals, and of the roll
 _RING_DOUBT = 0.03  # the last weight of the gains' squares, beside the views' mean residual
 
 
@@ -93,7 +92,7 @@ class Fit:
         for _ in range(_MOST_RUNS if self.corrections & {"curve", "roll"} else 0):
             before, roll = self._views.integrals, self.unknowns.value("roll")
             after = self.run(2 * _REFRESH)._views.integrals
-            rolled = abs(self.unknowns.value("roll") - roll) > 10 * _SETTLED
+            rolled = abs(self.unknowns.value("roll") - roll) > _SETTLED_DEG
             if (after - before).norm() < _SETTLED * after.norm() and not rolled:
                 break
         return self
@@ -118,7 +117,7 @@ class Fit:
             step = self.unknowns.own_step(seen, noise)
             rise = np.einsum("vi,vi->v", step, 2 * slope + np.einsum("vij,vj->vi", gram, step))
             total += (squares + rise)[self._held].sum()
-        return float(total)
+        return max(float(total), _LEAST)
 
     def firm_error(self) -> float:
         """The same after steps with a stronger prior, under which haze and cupping cost more."""
@@ -128,6 +127,10 @@ class Fit:
             other._solve()
         return other.error()
 
+    def sharp_error(self) -> float:
+        """The held-out error with no blur, which would hide rings."""
+        return max(float((self._residual() / self._views.slope)[self._held].square().sum()), _LEAST)
+
     def prominent(self) -> set[str]:
         """Those of "air" and "curve" that are too large to come from the voxels' own errors."""
         sizes = {
@@ -135,10 +138,6 @@ class Fit:
             "curve": (float(self._views.slope.max()) - 1) / _FAINT_CURVE,
         }
         return {name for name, size in sizes.items() if size > 1}
-
-    def sharp_error(self) -> float:
-        """The same with no blur, which would hide rings."""
-        return float((self._residual() / self._views.slope)[self._held].square().sum())
 
     def _start(self, level: Level, x: Tensor | None) -> None:
         self.level, self._y = level, level.binned(self._data)
@@ -185,11 +184,8 @@ class Fit:
             self._poses = self._views.pose_derivatives(self.volume, names)
         derivatives = self._poses | self._views.reading_derivatives(residual, names)
         if weighed:
-            weight = 1 / self._views.slope
-            residual, derivatives = (
-                residual * weight,
-                {k: v * weight for k, v in derivatives.items()},
-            )
+            residual = residual / self._views.slope
+            derivatives = {name: image / self._views.slope for name, image in derivatives.items()}
         return normals_in_halves(residual, derivatives, self.level)
 
     def _correct(self) -> None:

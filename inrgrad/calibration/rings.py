@@ -8,13 +8,14 @@ from .levels import Level, blurred
 
 # Pixels, on a line and on an image. Chance gives little that is broader, and the object much.
 _BROADEST = {1: 40.0, 2: 12.0}
-_STANDS_OUT = 2.5  # the object alone reaches 1.8, since its outline is much alike in all views
+_STANDS_OUT = 2.5  # well above 1, since an object's outline is much alike in all views
 _FAINTEST = 1e-4  # of the largest measurement
 
 
 def has_rings(data: Tensor) -> bool:
-    """Whether the two halves of a scan agree on a roughness of most pixels."""
-    first, second = (half.mean(0, keepdim=True).cpu() for half in data.tensor_split(2))
+    """Whether two halves of a scan agree on a roughness of most pixels."""
+    quarters = torch.stack([part.mean(0, keepdim=True).cpu() for part in data.tensor_split(4)])
+    first, second = quarters[::2].mean(0), quarters[1::2].mean(0)  # opposite views are much alike
     every = torch.ones_like(first, dtype=torch.bool)
     shared, apart = (noise_level((first + sign * second) / 2, every, 4) for sign in (1, -1))
     return shared > max(_STANDS_OUT * apart, _FAINTEST * float(first.max()))

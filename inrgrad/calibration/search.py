@@ -7,6 +7,7 @@ are missed go on to finer voxels, where they are tried again.
 
 import math
 from collections.abc import Collection
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -53,6 +54,13 @@ def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
             f"calibrate holds some views out, so it needs at least {_FEWEST_VIEWS}, and the scan "
             f"has {total}; leave it out"
         )
+    elsewhere = torch.get_default_device().type != "cpu"  # a mode costs time on every call
+    with torch.autocast("cpu", enabled=False), torch.device("cpu") if elsewhere else nullcontext():
+        return replace(no_findings(scan.geometry), **_found(scan, grid, groups))
+
+
+def _found(scan: Scan, grid: Grid, groups: Collection[str]) -> dict[str, Any]:
+    total = scan.geometry.num_views
     asked = set().union(*(CORRECTIONS[group] for group in groups))
     if "rings" in asked and not has_rings(scan.projections):
         asked.remove("rings")
@@ -64,7 +72,7 @@ def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
         if (fit := search.run(asked)) and fit.corrections:
             found |= _values_of(fit, scan, stage, views, "hardening" in groups)
             found["held_out"] = {name: search.ratios[name] for name in sorted(fit.corrections)}
-    return replace(no_findings(scan.geometry), **found)
+    return found
 
 
 def working_bytes(geometry: Geometry, grid: Grid) -> tuple[int, int]:

@@ -32,7 +32,7 @@ def stored_calibration(file: TensorFile) -> Calibration | None:
         return None
     tensors, curve = file.under(PREFIX), None
     if stored := content["hardening"]:
-        curve = Hardening(stored["largest"]).requires_grad_(False)
+        curve = Hardening(stored["largest"]).cpu().requires_grad_(False)
         curve.load_state_dict({name: torch.tensor(stored[name]) for name in ("offset", "bends")})
     values = content | {"hardening": curve, "attenuations": tuple(content["attenuations"])}
     return Calibration(_sources=tensors.pop("sources"), **(values | tensors))
@@ -46,7 +46,7 @@ def record_of(found: Calibration) -> dict[str, Any]:
         middle = name == "pixel_gains" and values.ndim == 2
         record[name] = (values[len(values) // 2] if middle else values).tolist()
     if curve := found.hardening:
-        readings = torch.linspace(float(curve.offset), curve.largest, _CURVE_POINTS)
+        readings = torch.linspace(float(curve.offset), curve.largest, _CURVE_POINTS, device="cpu")
         points = {"readings": readings, "line_integrals": curve.linearised(readings)}
         record["hardening"] |= {name: values.tolist() for name, values in points.items()}
     return record

@@ -69,11 +69,9 @@ class Views:
         if "contrast" in names:
             derivatives["contrast"] = self.slope * expected
         if BENDS[0] in names:
-            size = (self.integrals * self._y).sum()
+            whole = (self.integrals + residual) / (self.integrals * self._y).sum()
             for name, shape in zip(BENDS, self._curve.shapes(expected), strict=True):
-                derivatives[name] = (self.integrals + residual) * (
-                    (shape * self._y).sum() / size
-                ) - shape
+                derivatives[name] = whole * (shape * self._y).sum() - shape
         return {name: blurred(image, self._level.blur) for name, image in derivatives.items()}
 
 
@@ -83,21 +81,15 @@ def normals_in_halves(
     """For the two colours of a chequerboard on the detector."""
     index = np.array([COLUMNS.index(name) for name in derivatives], int)
     images = torch.stack([*derivatives.values(), blurred(residual, level.blur)], 1).flatten(2)
-    black = torch.from_numpy(
-        (np.indices(residual.shape[1:]) // (4 * level.blur)).sum(0).ravel() % 2 == 0
-    )
-    halves = []
+    squares = (np.indices(residual.shape[1:]) // (4 * level.blur)).sum(0)
+    black, halves = torch.from_numpy(squares.ravel() % 2 == 0), []
     for half in black, ~black:
         parts = (part[..., half].double() for part in images.split(8))
         products = torch.cat([part @ part.mT for part in parts]).numpy()
-        gram, slope = (
-            np.zeros((len(images), *2 * [len(COLUMNS)])),
-            np.zeros((len(images), len(COLUMNS))),
-        )
-        gram[:, index[:, None], index], slope[:, index] = (
-            products[:, :-1, :-1],
-            products[:, :-1, -1],
-        )
+        gram = np.zeros((len(images), len(COLUMNS), len(COLUMNS)))
+        slope = np.zeros((len(images), len(COLUMNS)))
+        gram[:, index[:, None], index] = products[:, :-1, :-1]
+        slope[:, index] = products[:, :-1, -1]
         halves.append(Normals(gram, slope, products[:, -1, -1]))
     return halves
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import checks
 from ..calibration.findings import Calibration, corrected, no_findings
-from ..calibration.search import calibrate
+from ..calibration.search import CORRECTIONS, calibrate
 from ..calibration.storage import stored_calibration
 from ..classical.cgls import cgls
 from ..classical.fbp import fbp
@@ -188,8 +188,13 @@ class Run:
         else:
             found, later = no_findings(scan.geometry) if settings.materials else None, False
         if found:
-            self._calibration = replace(found, hardening=None) if later else found
-            self._scan = corrected(scan, self._calibration)
+            if later:
+                tried = {
+                    k: v for k, v in found.held_out.items() if k not in CORRECTIONS["hardening"]
+                }
+                found = replace(found, hardening=None, held_out=tried)
+            self._calibration = found
+            self._scan = corrected(scan, found)
         return settings if later else replace(settings, calibrate=None)
 
     def _found(self) -> Calibration | None:

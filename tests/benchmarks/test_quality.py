@@ -3,13 +3,24 @@
 import json
 from functools import partial
 
+import numpy as np
 import pytest
+import torch
 
 from benchmarks import cases
 from benchmarks.memory import large
-from benchmarks.quality import ablation, moving, scores, sparse, tuned_tv
+from benchmarks.quality import (
+    ablation,
+    calibrated,
+    faults,
+    limited,
+    moving,
+    scores,
+    sparse,
+    tuned_tv,
+)
 from benchmarks.quality.sparse_cases import simulate
-from inrgrad import reconstruct
+from inrgrad import Grid, reconstruct
 
 
 def rows_of(module, line, folder):
@@ -84,3 +95,23 @@ def test_without_noise_tuned_tv_is_a_bound_far_above_the_default_weight(tmp_path
     assert float(default["over tuned TV"]) < -5
     assert mean["noisy cases alone"] is None
     assert "lower bound" in next(tmp_path.glob("*.md")).read_text(encoding="utf-8")
+
+
+def test_the_fault_benchmark_scores_before_and_after(tmp_path):
+    (row,) = rows_of(faults, "--cases fan --faults axis --scale 0.15", tmp_path)
+    before, after = (float(row[name].split(",")[0]) for name in ("as it is", "calibrated"))
+    assert after > before + 10
+
+
+def test_a_known_cupping_is_measured():
+    grid = Grid((200, 200), 0.4)
+    radius = torch.from_numpy(np.hypot(*np.meshgrid(*grid.positions())))
+    # The outermost ring is at 32.5 mm, and the innermost at 2.5.
+    image = (radius < 35) * (0.8 + 0.2 * radius / 32.5)
+    assert calibrated.cupping(image, grid) == pytest.approx(0.2 * 30 / 32.5, abs=0.005)
+
+
+def test_the_limited_angle_score_is_the_matthews_correlation():
+    truth, found = np.arange(100) < 40, (np.arange(100) >= 10) & (np.arange(100) < 45)
+    expected = (30 * 55 - 5 * 10) / np.sqrt(35 * 40 * 60 * 65)
+    assert limited.matthews(found.astype(float), truth) == pytest.approx(expected)

@@ -9,10 +9,13 @@ import torch
 
 from benchmarks.quality.faults import registered
 from benchmarks.quality.faulty_scans import FAULTS, Simulation
-from inrgrad import Scan, VectorBeam, reconstruct
+from inrgrad import ConeBeam, FanBeam, ParallelBeam, Scan, VectorBeam, reconstruct
 from inrgrad.calibration import search
 from inrgrad.calibration.findings import corrected
+from inrgrad.calibration.rings import has_rings
 from inrgrad.calibration.search import CORRECTIONS, calibrate
+from inrgrad.geometry.extent import default_grid
+from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
 
 FAN, CONE = Simulation(2, 96, 48, seed=20), Simulation(3, 32, 24, seed=21)
 
@@ -131,3 +134,29 @@ def test_too_few_views_are_refused_and_an_empty_scan_has_no_findings():
         calibrate(case.scan.select(range(6)), case.grid, CORRECTIONS)
     empty = Scan(torch.zeros_like(case.scan.projections), case.scan.geometry)
     assert not calibrate(empty, case.grid, CORRECTIONS).held_out
+
+
+def test_a_symmetric_outline_is_not_taken_for_rings():
+    beam = FanBeam(np.arange(24) * 15.0, 40, 1.5, 100, 150, axis_offset=2, curved=True)
+    outline = Phantom([Ellipsoid((0, 0), (12, 9), 0.05)]).projections(beam, 2)
+    assert not has_rings(add_poisson_noise(outline, 1e6))
+    assert has_rings(add_poisson_noise(outline + 0.02 * torch.randn(40), 1e6))
+
+
+@pytest.mark.parametrize(
+    "beam",
+    [
+        FanBeam(np.arange(24) * 15.0, 40, 1.5, 100, 150, curved=True),
+        ConeBeam(np.arange(32) * 22.5, (8, 40), 1.5, 100, 150, pitch=6),
+        ParallelBeam(np.arange(24) * 7.5, (2, 40), 1.0),
+    ],
+    ids=["curved", "helix", "two rows"],
+)
+def test_other_geometries_find_their_centre(beam):
+    parts = [((0, 0, 0), (12, 9, 9), 0.05), ((4, 2, 1), (3, 3, 3), 0.04)]
+    phantom = Phantom([Ellipsoid(at[: beam.ndim], size[: beam.ndim], mu) for at, size, mu in parts])
+    true = replace(beam, det_center=(*beam.det_center[:-1], 21.5))
+    scan = Scan(add_poisson_noise(phantom.projections(true, 2), 1e5), beam)
+    with torch.autocast("cpu"):
+        found = calibrate(scan, default_grid(beam), ["geometry"])
+    assert found.axis_offset + found.det_center == pytest.approx(2, abs=0.05)

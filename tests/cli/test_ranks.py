@@ -12,7 +12,7 @@ import pytest
 
 from inrgrad.cli.ranks import joined
 from tests.cli.processes import LOOPBACK, PATIENCE, Mishap, free_port, launch
-from tests.cli.runs import STEPS, run, saved_step, training
+from tests.cli.runs import STEPS, run, saved_step, training, write_scan
 from tests.measures import relative_error
 
 
@@ -79,3 +79,14 @@ def test_ranks_never_share_a_gpu(monkeypatch, asked, message):
         monkeypatch.setenv(name, value)
     with pytest.raises(ValueError, match=message), joined(asked):
         pass
+
+
+def test_every_rank_trains_on_the_first_ranks_calibration(tmp_path):
+    scan = write_scan(tmp_path / "scan", center=10.5)
+    alone, shared = (
+        training(scan, tmp_path / n, "--calibrate", "geometry") for n in ("a.npy", "b.npy")
+    )
+    assert run(*alone).code == 0
+    first, second = launch(shared, None, None)
+    assert (first.code, second.code) == (0, 0) and " off" in first.err.partition("found: ")[2]
+    assert relative_error(np.load(tmp_path / "b.npy"), np.load(tmp_path / "a.npy")) < 1e-2
