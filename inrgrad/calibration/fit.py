@@ -17,7 +17,7 @@ from ..physics.alignment import Stage
 from ..projectors.projector import Projector
 from .levels import Level, blurred
 from .rings import false_edges, narrow
-from .unknowns import Normals, Unknowns
+from .unknowns import COLUMNS, Normals, Unknowns
 from .views import Views, joined, normals_in_halves
 
 _STEPS = 5  # of the object, in a round
@@ -138,6 +138,12 @@ class Fit:
             "curve": (float(self._views.slope.max()) - 1) / _FAINT_CURVE,
         }
         return {name for name, size in sizes.items() if size > 1}
+
+    def faint(self) -> set[str]:
+        """What is too small to be worth keeping. A curve would rescale all values."""
+        spreads = dict(zip(COLUMNS, self.unknowns.own.std(0), strict=True))
+        sizes = {"contrast": spreads["contrast"] / 5e-4, "angles": spreads["angle"] / 2e-3}
+        return {name for name, size in sizes.items() if size < 1} | ({"curve"} - self.prominent())
 
     def _start(self, level: Level, x: Tensor | None) -> None:
         self.level, self._y = level, level.binned(self._data)

@@ -29,14 +29,13 @@ from .unknowns import BENDS, COLUMNS
 
 CORRECTIONS = {
     "hardening": {"air", "curve"},
-    "geometry": {"axis", "roll", "tilt", "wobble"},
+    "geometry": {"axis", "roll", "tilt", "wobble", "angles"},
     "detector": {"air", "drift", "contrast", "rings"},
 }
 # Those that can mimic others are tried first.
-_ORDER = "contrast", "tilt", "wobble", "drift", "roll", "axis", "air", "curve"
+_ORDER = "contrast", "tilt", "angles", "wobble", "drift", "roll", "axis", "air", "curve"
 _BROAD = {"air", "curve"}  # which the object can nearly hold, as haze and cupping
 _FEWEST_VIEWS, _MOST_VIEWS = 8, 64
-_LEAST_ANGLE = 2e-3  # degrees: under 0.02 pixels in an image of a thousand
 _NARROWEST = 24  # pixels, of the coarsest level
 # By the number of axes. Fewer voxels hide a fault behind their own errors.
 _FEW_VOXELS, _DECIDING_VOXELS = {2: 1 << 13, 3: 1 << 16}, {2: 1 << 17, 3: 1 << 19}
@@ -114,14 +113,15 @@ class _Search:
         fit = self._refined(fit.fork(fit.corrections | missed).run(_ROUNDS), self._deciding)
         fit = self._confirmed(fit.settle())
         # Only a slight keystone tells an axis that is off from a detector that is.
-        if fit.corrections & {"axis", "wobble"} == {"axis"} and not fit.stage.parallel:
+        if fit.corrections & {"axis", "wobble", "angles"} == {"axis"} and not fit.stage.parallel:
             other, self.ratios["center"] = fit.with_detector_moved(), self.ratios["axis"]
             fit = min(fit.run(_ROUNDS), other.run(_ROUNDS), key=Fit.error)
         fit.fix_curve()
         if fit.corrections - CORRECTIONS["hardening"] - {"drift", "contrast"}:
             fit = self._refined(fit, self._finest)
         fit = self._with_rings(fit) if "rings" in fit.corrections else fit
-        return fit.release().run(_ROUNDS) if fit.corrections - {"curve"} else fit
+        fit = fit.release().run(_ROUNDS) if fit.corrections - {"curve"} else fit
+        return fit.fork(fit.corrections - fit.faint())
 
     def _fitted(self, corrections: Collection[str]) -> Fit:
         """Always from the start, since more steps alone would lower the error."""
@@ -159,13 +159,12 @@ class _Search:
         # These can deform the object in ways that other views do not see.
         strict = CORRECTIONS["geometry"] if fit.stage.is_narrow() else {"wobble"}
         for name in filter(fit.corrections.__contains__, _ORDER):
-            if name not in _BROAD and self.ratios.get(name, 1) < _SURE:
+            if name not in _BROAD | fit.faint() and self.ratios.get(name, 1) < _SURE:
                 continue
             error = Fit.firm_error if name in _BROAD else Fit.error
             bar = _POSSIBLE if name in fit.prominent() else _SURE if name in strict else _KEPT
             other, self.ratios[name] = fit.fork(fit.corrections - {name}), 1.0
-            faint = name == "curve" and name not in fit.prominent()  # it would rescale all values
-            if not faint and fit.error() < _POSSIBLE * other.error():
+            if name not in fit.faint() and fit.error() < _POSSIBLE * other.error():
                 self.ratios[name] = error(fit.run(_ROUNDS)) / error(other.run(_ROUNDS))
             fit = fit if self.ratios[name] < bar else other
         return fit
@@ -181,8 +180,8 @@ def _values_of(
     found: dict[str, Any] = {field: value(name) for field, name in names.items()}
     if "wobble" in kept:
         found["shifts"] = stage.plain_shifts(torch.from_numpy(own[:, : scan.geometry.ndim].copy()))
-        angles = stage.jitter(columns["angle"])
-        found["angles_deg"] = angles if angles.std() > _LEAST_ANGLE else None
+    if "angles" in kept:
+        found["angles_deg"] = stage.jitter(columns["angle"])
     if hardening and kept & {"air", "curve"}:
         found["hardening"] = curve = Hardening(fit.largest).requires_grad_(False)
         curve.offset.fill_(value("air"))

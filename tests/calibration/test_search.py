@@ -160,3 +160,11 @@ def test_other_geometries_find_their_centre(beam):
     with torch.autocast("cpu"):
         found = calibrate(scan, default_grid(beam), ["geometry"])
     assert found.axis_offset + found.det_center == pytest.approx(2, abs=0.05)
+
+
+def test_angles_that_are_off_are_found():
+    scan, errors = case_of(FAN).scan, np.random.default_rng(0).normal(0, 2, FAN.views)
+    errors -= errors.mean()
+    stated = replace(scan.geometry, angles_deg=scan.geometry.angles_deg - errors)
+    found = calibrate(Scan(scan.projections, stated), case_of(FAN).grid, ["geometry"])
+    assert found.shifts is None and np.std(found.angles_deg.numpy() - errors) < 0.4
