@@ -36,7 +36,7 @@ def main(argv: list[str] | None = None) -> None:
                     "run": label,
                     "unseen (%)": float(100 * error / unseen.projections.norm()),
                     "cupping (%)": 100 * cupping(result.volume, grid) if "disc" in name else None,
-                    "seconds": round(seconds),
+                    "seconds": round(seconds, 1),
                 }
             )
         table.note(f"{name}: {'; '.join(str(result.calibration).splitlines())}.")
@@ -70,12 +70,12 @@ def _draw(path: Path, before: Tensor, after: Tensor) -> None:
         panels, ("default", "calibrated"), (before, after), strict=True
     ):
         image = volume if volume.ndim == 2 else volume[:, volume.shape[1] // 2]
-        image, row = image / image[image > image.max() / 4].median(), round(0.77 * len(image))
+        image, row = image / image[image > image.max() / 4].median(), len(image) // 2
         panel.imshow(image, cmap="gray", vmin=0, vmax=float(torch.quantile(image, 0.999)))
         panel.set(title=label, xticks=[], yticks=[row], yticklabels=[""])
         plot.plot(image[row], linewidth=1, label=label)
     plot.set(title="the marked row", xlabel="voxel", ylabel="over the median")
-    plot.legend()
+    plot.legend(loc="upper right")
     figure.savefig(path)
 
 

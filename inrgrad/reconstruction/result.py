@@ -34,6 +34,7 @@ class Reconstruction:
 
     facts: Mapping[str, Any] = {}  # for the record
     calibration: Calibration | None = None  # if `calibrate` or `materials` was given
+    _solved: tuple[Grid, Tensor] | None = None  # all the voxels of a method, if more than `grid`
     _origin: Path | None = None  # the file that a model was loaded from
 
     def __init__(self, grid: Grid, source: Field | Tensor, losses: Sequence[float]) -> None:
@@ -61,15 +62,16 @@ class Reconstruction:
         if not isinstance(geometry, Geometry):
             raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
         stated, field, found = geometry.detach(), self.field, self.calibration
-        projector = Projector(stated, field.support if field else self.grid)  # checks that they fit
+        grid, voxels = (field.support, None) if field else self._solved or (self.grid, self.volume)
+        projector = Projector(stated, grid)  # which checks that they suit each other
         if found:
-            projector = Projector(true_geometry(stated, found), projector.grid)
+            projector = Projector(true_geometry(stated, found), grid)
         with torch.no_grad():
             if field:
                 layer = INRProjection(field, projector).to(field.affine.device)
                 readings = layer().mul_(field.scale).cpu()
             else:
-                readings = projector(self.volume)
+                readings = projector(voxels)
             if found:
                 measure(readings, stated, found)
         return readings

@@ -271,5 +271,9 @@ def _on_voxels(
         volume = cgls(data, projector, steps, callback=note)
     else:
         volume = tv(data, projector, steps, weight=settings.prior_weight or 1.0, callback=note)
-    volume = volume[window_of(grid, support)].cpu().masked_fill_(~grid.mask(), 0)
-    return Reconstruction(grid, volume.contiguous(), losses)
+    whole = volume.cpu()
+    if support == grid:
+        return Reconstruction(grid, whole.masked_fill_(~grid.mask(), 0), losses)
+    result = Reconstruction(grid, whole[window_of(grid, support)] * grid.mask(), losses)
+    result._solved = support, whole  # rays pass through it all
+    return result

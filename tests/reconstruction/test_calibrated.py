@@ -54,6 +54,13 @@ def test_without_a_calibration_it_projects_line_integrals(case):
     assert relative_error(result.project(beam), expected) < 1e-4
 
 
+def test_a_part_of_the_object_projects_with_all_that_was_solved_for():
+    scan = Simulation(2, 72, 60, seed=22).case().scan
+    result = reconstruct(scan, Grid((20, 20), 1.0), "cgls")
+    assert result.volume.shape == (20, 20)
+    assert relative_error(result.project(scan.geometry), scan.projections) < 0.01
+
+
 def test_another_detector_is_refused(case, result):
     with pytest.raises(ValueError, match=r"gains for \(80,\) pixels"):
         result.project(replace(case.scan.geometry, det_shape=50))
