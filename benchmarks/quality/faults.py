@@ -22,7 +22,7 @@ SCANS = {"fan": Simulation(2, 256, 120), "cone": Simulation(3, 64, 60)}
 
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=SCANS, faults=("none", *FAULTS, "all", "ring"))
-    parser.add_argument("--seed", type=int, default=30, help="of the object and the faults")
+    parser.add_argument("--seed", type=int, default=31, help="of the object and the faults")
     arguments = parser.parse_args(argv)
     table = report.Report("faults", arguments)
     for name in arguments.cases:

@@ -39,7 +39,7 @@ def test_a_truncated_file_is_refused(path, keep):
     [
         (b"\x00\x00\x30\x41", b"\x00\x00\x31\x41", "checksum"),  # the value 11.0
         (b"[3, 4]", b"[3, 5]", "checksum"),
-        (b'"version":"1"', b'"version":"2"', "version 2 model .* upgrade inrgrad"),
+        (b'"version":"2"', b'"version":"3"', "version 3 model .* upgrade inrgrad"),
     ],
 )
 def test_a_changed_or_newer_file_is_refused(path, old, new, message):
