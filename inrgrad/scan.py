@@ -8,6 +8,7 @@ import torch
 from . import checks
 from .checks import Views
 from .geometry import Geometry
+from .geometry.beams import require_geometry
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -21,8 +22,7 @@ class Scan:
     geometry: Geometry
 
     def __init__(self, projections: torch.Tensor | np.ndarray, geometry: Geometry) -> None:
-        if not isinstance(geometry, Geometry):
-            raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
+        require_geometry(geometry)
         data = checks.float_tensor("projections", projections)
         checks.require_projection_shape(data.shape, geometry.shape)
         if data.ndim != geometry.ndim:

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from ..geometry import Geometry, Grid
-from ..physics import Hardening
 from ..physics.alignment import Stage
+from ..physics.hardening import fixed_curve
 from ..preparation.coverage import support_grid
 from ..preparation.selection import spread
 from ..scan import Scan
@@ -183,9 +183,7 @@ def _values_of(
     if "angles" in kept:
         found["angles_deg"] = stage.jitter(columns["angle"])
     if hardening and kept & {"air", "curve"}:
-        found["hardening"] = curve = Hardening(fit.largest).requires_grad_(False)
-        curve.offset.fill_(value("air"))
-        curve.bends.copy_(torch.tensor([value(name) for name in BENDS]))
+        found["hardening"] = fixed_curve(fit.largest, value("air"), map(value, BENDS))
     if kept & ({"drift"} if hardening else {"drift", "air"}):
         found["view_gains"] = (-columns["air"] - (0 if hardening else value("air"))).exp()
     if "contrast" in kept:

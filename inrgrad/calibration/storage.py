@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..io.output.tensor_file import TensorFile
-from ..physics import Hardening
+from ..physics.hardening import fixed_curve
 from .findings import Calibration
 
 PREFIX = "calibration."
@@ -30,10 +30,8 @@ def with_calibration(file: TensorFile, found: Calibration | None) -> TensorFile:
 def stored_calibration(file: TensorFile) -> Calibration | None:
     if (content := file.content.get("calibration")) is None:
         return None
-    tensors, curve = file.under(PREFIX), None
-    if stored := content["hardening"]:
-        curve = Hardening(stored["largest"]).cpu().requires_grad_(False)
-        curve.load_state_dict({name: torch.tensor(stored[name]) for name in ("offset", "bends")})
+    tensors, stored = file.under(PREFIX), content["hardening"]
+    curve = fixed_curve(**stored) if stored else None
     values = content | {"hardening": curve, "attenuations": tuple(content["attenuations"])}
     return Calibration(_sources=tensors.pop("sources"), **(values | tensors))
 

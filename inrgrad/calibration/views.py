@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..checks import Array
 from ..geometry import Geometry
-from ..physics import Hardening
 from ..physics.alignment import Misalignment, Stage
+from ..physics.hardening import fixed_curve
 from .levels import Level, blurred
 from .unknowns import BENDS, COLUMNS, Normals
 
@@ -31,8 +31,7 @@ class Views:
     ) -> None:
         self._y, self._stage, self._level, self._table = y, stage, level, table
         self.geometry = geometry_of(stage, table)
-        self._curve = Hardening(largest).requires_grad_(False)
-        self._curve.bends[:] = torch.from_numpy(table[0, -3:])
+        self._curve = fixed_curve(largest, 0.0, table[0, -3:])
         air, contrast = (
             y.new_tensor(table[:, COLUMNS.index(name)]).view(-1, *[1] * (y.ndim - 1))
             for name in ("air", "contrast")

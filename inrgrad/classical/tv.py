@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..geometry.grid import compact_mask
 from ..kernels.denoising import denoise
 from ..losses.ramp import Ramp, views_per_chunk
 from ..preparation.noise import noise_level
@@ -92,8 +93,7 @@ class Solver:
         self._smoothing = _DENOISING * _typical_value(y, A)
         gap = max(A.grid.shape[-2:]) / len(y)  # roughly, in voxels between two views
         self._stride = min(gap, _LONGEST_STRIDE) if gap > 2 else 1
-        inside = A.grid.mask()
-        self._inside = (inside[:1] if inside.stride(0) == 0 else inside).to(y).contiguous()
+        self._inside = compact_mask(A.grid).to(y).contiguous()
 
         # The anchor is the relaxed iterate. It may be negative; x is the feasible point it gives.
         self.x, self._anchor = y.new_zeros(A.grid.shape), y.new_zeros(A.grid.shape)

@@ -144,6 +144,11 @@ class Geometry(ABC):
         self._set(det_shape=shape)
 
 
+def require_geometry(geometry: Any) -> None:
+    if not isinstance(geometry, Geometry):
+        raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
+
+
 _Circular = TypeVar("_Circular", bound="CircularBeam")
 
 

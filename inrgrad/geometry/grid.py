@@ -115,3 +115,9 @@ def _checked_fov(fov: object, shape: tuple[int, ...]) -> object:
     if not mask.any():
         raise ValueError("the field of view is empty: the fov mask has no voxel set")
     return mask
+
+
+def compact_mask(grid: Grid) -> torch.Tensor:
+    """Its `mask()`, with one slice standing for all where they are alike."""
+    mask = grid.mask()
+    return mask[:1] if mask.stride(0) == 0 else mask

@@ -17,7 +17,7 @@ from .ramp import Ramp, views_per_chunk
 Weights: TypeAlias = Tensor | np.ndarray | Callable[[Tensor], Tensor]
 
 # Any direction gives a valid loss, so a tilt under half a degree is not worth a 2D transform.
-_SLOPE_RESOLUTION = 1 / 64
+SLOPE_RESOLUTION = 1 / 64
 
 
 class _QuadraticLoss(nn.Module):
@@ -131,7 +131,7 @@ class FilteredLeastSquares(_QuadraticLoss):
             raise ValueError(
                 f"the ramp filter needs projections of shape (views, ..., cols), got {self._shape}"
             )
-        self._ramp = Ramp(geometry, _SLOPE_RESOLUTION)
+        self._ramp = Ramp(geometry, SLOPE_RESOLUTION)
 
     def _checked_views(self, z: Tensor, views: Views | None) -> Tensor | None:
         total, *detector = self._shape
@@ -169,7 +169,7 @@ class LevelledLeastSquares(FilteredLeastSquares):
 
     def __init__(self, geometry: Geometry, knee: float) -> None:
         super().__init__(geometry)
-        self._ramp = Ramp(geometry, _SLOPE_RESOLUTION, knee)
+        self._ramp = Ramp(geometry, SLOPE_RESOLUTION, knee)
 
 
 class _Loss(torch.autograd.Function):

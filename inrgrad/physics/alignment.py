@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..geometry import CircularBeam, DivergentBeam, Geometry, VectorBeam
+from ..geometry.beams import require_geometry
 from ..geometry.extent import seen_region
 from ..geometry.orbits import find_orbits
 
@@ -37,8 +38,7 @@ class Alignment(nn.Module):
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
-        if not isinstance(geometry, Geometry):
-            raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
+        require_geometry(geometry)
         self._stage = Stage(geometry.detach())
         views = geometry.num_views
         shapes = {"shifts": (views, geometry.ndim), "angles_deg": (views,)}

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from .. import checks
 from ..checks import Views
 from ..geometry import Geometry
+from ..geometry.beams import require_geometry
 
 
 class Gains(nn.Module):
@@ -17,8 +18,7 @@ class Gains(nn.Module):
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
-        if not isinstance(geometry, Geometry):
-            raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
+        require_geometry(geometry)
         self.pixels = nn.Parameter(torch.zeros(geometry.det_shape))
         self.views = nn.Parameter(torch.zeros(geometry.num_views))
 

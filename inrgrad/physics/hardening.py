@@ -1,5 +1,7 @@
 """Beam hardening: the curve from a line integral to what a polychromatic beam measures."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor, nn
 
@@ -55,3 +57,11 @@ class Hardening(nn.Module):
     def _sizes(self) -> Tensor:
         """Unlike `abs`, this has a slope at 0, where they start."""
         return self.bends.where(self.bends >= 0, -self.bends)
+
+
+def fixed_curve(largest: float, offset: float, bends: Iterable[float]) -> Hardening:
+    """One that has been learned: on the CPU, with no gradient."""
+    curve = Hardening(largest).cpu().requires_grad_(False)
+    curve.offset.fill_(offset)
+    curve.bends.copy_(curve.bends.new_tensor(list(bends)))
+    return curve

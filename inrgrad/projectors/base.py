@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .. import checks
 from ..checks import Views
 from ..geometry import Grid
+from ..geometry.grid import compact_mask
 from .autograd import apply_linear
 
 _Self = TypeVar("_Self", bound="BaseProjector")
@@ -68,9 +69,9 @@ class BaseProjector(nn.Module, ABC):
     def _outside(self, device: torch.device) -> Tensor:
         """Where the field of view is not, in a shape that broadcasts to the grid's."""
         if device not in self._masks:
-            mask = self.grid.mask()
+            mask = compact_mask(self.grid)
             with torch.inference_mode(False):
-                self._masks[device] = ~(mask[:1] if mask.stride(0) == 0 else mask).to(device)
+                self._masks[device] = ~mask.to(device)
         return self._masks[device]
 
     @cached_property

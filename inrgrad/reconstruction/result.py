@@ -13,6 +13,7 @@ from torch import Tensor
 from ..calibration.findings import Calibration, measure, true_geometry
 from ..calibration.storage import PREFIX, record_of, stored_calibration, with_calibration
 from ..geometry import Geometry, Grid
+from ..geometry.beams import require_geometry
 from ..io.output.results import Outputs
 from ..io.output.tensor_file import TensorFile
 from ..io.output.volumes import Slabs
@@ -59,8 +60,7 @@ class Reconstruction:
 
     def project(self, geometry: Geometry) -> Tensor:
         """What the scanner would measure in these views, through all that was learned of it."""
-        if not isinstance(geometry, Geometry):
-            raise TypeError(f"geometry must be a beam such as ConeBeam, got {geometry!r}")
+        require_geometry(geometry)
         stated, field, found = geometry.detach(), self.field, self.calibration
         grid, voxels = (field.support, None) if field else self._solved or (self.grid, self.volume)
         projector = Projector(stated, grid)  # which checks that they suit each other

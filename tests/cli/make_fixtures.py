@@ -27,23 +27,11 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 DESCRIPTION = """\
 [geometry]
 beam = "fan"
-sod = 60.0
-sdd = 120.0
-det_spacing = 2.0
-det_center = 8.5
-angles_deg = { start = 0.0, step = 6.0 }
-
-[data]
-projections = "projections.npy"
-"""
-FAULTY = """\
-[geometry]
-beam = "fan"
-sod = 216.0
-sdd = 324.0
-det_spacing = 1.5
-det_center = 39.5
-angles_deg = { start = 0.0, step = 6.0 }
+sod = {0.sod}
+sdd = {0.sdd}
+det_spacing = {0.det_spacing[0]}
+det_center = {0.det_center[0]}
+angles_deg = {{ start = 0.0, step = 6.0 }}
 
 [data]
 projections = "projections.npy"
@@ -80,7 +68,7 @@ def write_checkpoint(folder, scratch, *options):
     geometry = FanBeam(np.arange(60) * 6.0, 18, 2.0, 60, 120)
     phantom = Phantom([Blob((2.0, -1.0), (1.6, 2.2), 0.05)])
     np.save(folder / "projections.npy", phantom.projections(geometry).float().numpy())
-    (folder / "scan.toml").write_text(DESCRIPTION)
+    (folder / "scan.toml").write_text(DESCRIPTION.format(geometry))
     _interrupt(folder, scratch, *options)
 
 
@@ -105,7 +93,7 @@ def write_calibrated(folder, scratch):
     """A scan with every fault, a checkpoint of its materials, and the model with its readings."""
     simulation = Simulation(2, 72, 60, seed=22)
     np.save(folder / "projections.npy", simulation.case(FAULTS).scan.projections.numpy())
-    (folder / "scan.toml").write_text(FAULTY)
+    (folder / "scan.toml").write_text(DESCRIPTION.format(simulation.geometry()))
     _interrupt(folder, scratch, "--calibrate", "all", "--materials", 3)
     model = Path(copy(scratch / "expected.npy.model.safetensors", folder))
     np.save(folder / "readings.npy", load_model(model).project(simulation.geometry()).numpy())

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ...classical.problem import dot
 from ...kernels.denoising import denoise
-from ...physics import Hardening
+from ...physics.hardening import Hardening, fixed_curve
 from ...scan import Scan
 from ..field import Field
 from ..nodes import nodes_of
@@ -98,10 +98,7 @@ class Segmenting:
         """On the CPU."""
         if not self._recipe.hardening:
             return None
-        curve = Hardening(self._recipe.largest).to("cpu").requires_grad_(False)
-        curve.offset.fill_(self._recipe.air + self._curve[1])
-        curve.bends.copy_(torch.from_numpy(self._curve[2:]))
-        return curve
+        return fixed_curve(self._recipe.largest, self._recipe.air + self._curve[1], self._curve[2:])
 
     def volume(self) -> Tensor:
         """On the present stage's grid, in mm⁻¹."""

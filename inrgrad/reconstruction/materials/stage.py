@@ -10,7 +10,9 @@ from torch.nn import functional
 
 from ...geometry import Grid
 from ...geometry.extent import default_grid
+from ...geometry.grid import compact_mask
 from ...layer.ranks import Ranks
+from ...losses.least_squares import SLOPE_RESOLUTION
 from ...losses.ramp import Ramp, views_per_chunk
 from ...physics import Hardening
 from ...preparation.selection import Window, spread
@@ -23,7 +25,6 @@ from ..settings import Settings
 _VIEWS = 1.5  # for each voxel along the side of a coarse grid; more only average the noise
 _KNEE = 0.25  # at most, in cycles per pixel
 _MARGIN = 1.1  # on an estimate of the largest eigenvalue, which is always too low
-_SLOPE_RESOLUTION = 1 / 64
 
 
 class Stage:
@@ -67,13 +68,12 @@ class Stage:
         maker = replace(settings, projector="native") if shrink else settings
         self.projector = maker.build_projector(geometry, self.grid)
         knee = min(_KNEE, 2 * parting(geometry))
-        self._ramp = Ramp(geometry, _SLOPE_RESOLUTION, knee)
+        self._ramp = Ramp(geometry, SLOPE_RESOLUTION, knee)
         step = DataStep(self.projector, geometry, Rays(self.data), 1.0, knee, Ranks())
         gain, mean, haze = step.response().tolist()
         self.gain, self.haze = _MARGIN * gain, haze / (_MARGIN * gain)
         self.coverage = mean / gain
-        mask = self.grid.mask()
-        self.inside = (mask[:1] if mask.stride(0) == 0 else mask).to(self.data).contiguous()
+        self.inside = compact_mask(self.grid).to(self.data).contiguous()
         self.rates = [min(self.grid.spacing) / side for side in self.grid.spacing]
 
     def filtered(self, data: Tensor) -> Tensor:
