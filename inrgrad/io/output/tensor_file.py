@@ -6,16 +6,16 @@ and `checksum`.
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 
 from ... import __version__
+from .tensor_stream import StoredTensors, bytes_of, write_tensors
 
 VERSIONS = {"model": 2, "checkpoint": 2}
 
@@ -36,13 +36,16 @@ class TensorFile:
             "version": str(VERSIONS[self.kind]),
             "inrgrad": __version__,
             "content": content,
-            "checksum": _checksum(content, tensors),
+            "checksum": _checksum(content, tensors, lambda name: [bytes_of(tensors[name])]),
         }
-        file.write(safetensors.torch.save(tensors, metadata))
+        write_tensors(file, tensors, metadata)
 
     @classmethod
     def read(cls, path: Path, *kinds: str) -> "TensorFile":
-        """The file at `path`, which must be whole and of one of these `kinds`."""
+        """The file at `path`, which must be whole and of one of these `kinds`.
+
+        Its tensors take no memory until they are asked for.
+        """
         wanted = f"an inrgrad {' or '.join(kinds)}"
         if not path.is_file():
             raise FileNotFoundError(f"there is no file {path}; expected {wanted}")
@@ -51,22 +54,21 @@ class TensorFile:
         if len(start) == 9 and not start.endswith(b"{"):
             raise ValueError(f"{path} is not {wanted}: those end in .{kinds[0]}.safetensors")
         try:
-            with safe_open(path, framework="pt") as stored:
-                metadata = stored.metadata() or {}
-                kind = _checked_kind(path, metadata, kinds, wanted)
-                # Copies, because the file is mapped and a later checkpoint will replace it.
-                tensors = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
+            with safe_open(path, framework="pt"):  # which checks the header against the file
+                pass
         except SafetensorError as error:
             raise ValueError(f"{path} is truncated or damaged ({error}); copy it again") from None
-        content = metadata.get("content", "")
-        if metadata.get("checksum") != _checksum(content, tensors):
+        tensors = StoredTensors(path)
+        kind = _checked_kind(path, tensors.metadata, kinds, wanted)
+        content = tensors.metadata.get("content", "")
+        if tensors.metadata.get("checksum") != _checksum(content, tensors, tensors.pieces):
             raise ValueError(f"{path} is damaged: its checksum does not match; copy it again")
         return cls(kind, json.loads(content), tensors)
 
     def under(self, prefix: str) -> dict[str, torch.Tensor]:
         """The tensors whose names begin with `prefix`, without it."""
-        items = self.tensors.items()
-        return {name.removeprefix(prefix): t for name, t in items if name.startswith(prefix)}
+        names = (name for name in self.tensors if name.startswith(prefix))
+        return {name.removeprefix(prefix): self.tensors[name] for name in names}
 
 
 def _checked_kind(path: Path, metadata: dict[str, str], kinds: tuple[str, ...], wanted: str) -> str:
@@ -84,11 +86,11 @@ def _checked_kind(path: Path, metadata: dict[str, str], kinds: tuple[str, ...], 
     return kind
 
 
-def _checksum(content: str, tensors: Mapping[str, torch.Tensor]) -> str:
+def _checksum(content: str, names: Iterable[str], pieces: Callable[[str], Iterable[Any]]) -> str:
     """The CRC-32 of `content`, then of each tensor's name and bytes in the order of the names."""
     value = zlib.crc32(content.encode())
-    for name in sorted(tensors):
+    for name in sorted(names):
         value = zlib.crc32(name.encode(), value)
-        if tensors[name].numel():
-            value = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy().data, value)
+        for piece in pieces(name):
+            value = zlib.crc32(piece, value)
     return f"{value:08x}"

@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -25,6 +27,14 @@ def test_this_reader_and_the_librarys_get_the_tensors_back(path):
     assert set(stored.under("a.")) == {"weight", "count"}
     torch.testing.assert_close(stored.tensors, TENSORS, rtol=0, atol=0)
     torch.testing.assert_close(load_file(path), TENSORS, rtol=0, atol=0)
+
+
+def test_what_was_read_outlives_the_files_name_and_reaches_other_processes(path):
+    stored = TensorFile.read(path, "model")
+    path.unlink()
+    path.write_bytes(b"a later one")
+    for each in stored, pickle.loads(pickle.dumps(stored)):
+        torch.testing.assert_close(each.tensors, TENSORS, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("keep", [0, 5, 40, -1])
