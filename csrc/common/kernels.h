@@ -88,9 +88,16 @@ struct Refiner {
   }
 };
 
+// A volume of floats, or the whole numbers and the steps of a `Compact` (kernels/compact.py).
+struct Values {
+  void* data;
+  float* steps;   // null for floats
+  int32_t bytes;  // of a value
+};
+
 // The volumes of priors/refiner.py's `State`, and what a step needs with them.
 struct Refinement {
-  float *volume, *pull, *pulls, *move;
+  Values volume, pull, pulls, move;
   const bool* outside;
   bool extruded;     // whether `outside` has only one slice
   float factors[3];  // of the pull, the pulls and the move

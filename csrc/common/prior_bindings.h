@@ -7,6 +7,18 @@
 
 namespace inrgrad {
 
+// From a tensor or a `Compact`.
+inline Values values_of(const Call& call, const char* name, py::handle x, const Lattice& grid) {
+  const int64_t lines = int64_t(grid.ny) * grid.nz, size = lines * grid.nx;
+  if (!py::hasattr(x, "codes")) return {call.floats(name, x, size), nullptr, 4};
+  const py::object codes = x.attr("codes");
+  float* steps = call.floats("steps", x.attr("steps"), lines);
+  if (codes.attr("element_size")().cast<int>() == 1) {
+    return {call.buffer<int8_t>(name, codes, "torch.int8", size), steps, 1};
+  }
+  return {call.buffer<int16_t>(name, codes, "torch.int16", size), steps, 2};
+}
+
 inline void bind_refiner(py::module_& module) {
   using Tensor = py::handle;
   py::class_<Kernels> kernels = module.attr("Kernels");
@@ -27,10 +39,10 @@ inline void bind_refiner(py::module_& module) {
     Refiner refiner{{widths[0], widths[1], widths[2]}, nullptr};
     refiner.weights = call.floats("weights", weights, refiner.size(grid.ndim));
     const Refinement state{
-        call.floats("volume", volume, voxels),
-        call.floats("pull", pull, voxels),
-        call.floats("pulls", pulls, voxels),
-        call.floats("move", move, voxels),
+        values_of(call, "volume", volume, grid),
+        values_of(call, "pull", pull, grid),
+        values_of(call, "pulls", pulls, grid),
+        values_of(call, "move", move, grid),
         call.buffer<bool>("outside", outside, "torch.bool", extruded ? voxels / grid.nz : voxels),
         extruded,
         {factors[0], factors[1], factors[2]},

@@ -6,6 +6,7 @@
 #include <cstdlib>
 #include <deque>
 #include <functional>
+#include <map>
 
 #include "workspace.h"
 
@@ -100,27 +101,41 @@ class Pages {
   std::unique_ptr<float, Free> data_;
 };
 
+// Planes that no layer needs at the moment, by their size.
+using Spares = std::map<int64_t, std::vector<Pages>>;
+
 // One layer's values. A plane is made when it is first asked for, and has a border of one cell that
 // repeats its outermost cells. The planes before the first and after the last repeat too.
 class Planes {
  public:
-  // Is called with a plane's number and its cell (0, 0).
-  using Maker = std::function<void(int64_t, float*)>;
+  // Is called with a plane's number. It asks for the planes that it reads, and then calls `fresh`.
+  using Maker = std::function<void(int64_t)>;
 
-  Planes(int64_t count, int64_t rows, int64_t cols, int64_t channels)
-      : count(count), rows(rows), cols(cols), channels(channels), pitch((cols + 2) * channels) {}
+  // Sides are rounded up to odd ones, so that a layer one cell wider shares the same spares.
+  Planes(int64_t count, int64_t rows, int64_t cols, int64_t channels, Spares& spares)
+      : count(count),
+        rows(rows),
+        cols(cols),
+        channels(channels),
+        pitch((cols + 2) * channels),
+        size_((((rows | 1) + 2) * ((cols | 1) + 2) + 2 * kCells) * channels),
+        spare_(spares[size_]) {}
 
   const float* operator[](int64_t z) {
     z = std::clamp<int64_t>(z, 0, count - 1);
     while (first_ + int64_t(kept_.size()) <= z) {
-      if (spare_.empty()) spare_.emplace_back((rows + 2) * pitch + 2 * kCells * channels);
-      Pages memory = std::move(spare_.back());
-      spare_.pop_back();
-      make(first_ + kept_.size(), memory + pitch + channels);
-      border(memory);
-      kept_.push_back(std::move(memory));
+      make(first_ + kept_.size());
+      border(kept_.back());
     }
     return kept_.at(z - first_) + pitch + channels;
+  }
+
+  // The cell (0, 0) of the plane that is being made.
+  float* fresh() {
+    if (spare_.empty()) spare_.emplace_back(size_);
+    kept_.push_back(std::move(spare_.back()));
+    spare_.pop_back();
+    return kept_.back() + pitch + channels;
   }
 
   // For the last of a layer's readers.
@@ -145,9 +160,10 @@ class Planes {
     std::copy_n(plane + rows * pitch, pitch, plane + (rows + 1) * pitch);
   }
 
+  const int64_t size_;
   int64_t first_ = 0;
   std::deque<Pages> kept_;
-  std::vector<Pages> spare_;
+  std::vector<Pages>& spare_;
 };
 
 }  // namespace inrgrad::INRGRAD_ISA

@@ -4,6 +4,7 @@
 // and the volumes are read once. The threads share a plane's rows. An image is a volume of one
 // plane.
 #include "cells.h"
+#include "compact.h"
 #include "kernels.h"
 
 namespace inrgrad::INRGRAD_ISA {
@@ -79,16 +80,23 @@ class Network {
   }
 
   Planes& add(int64_t count, int64_t rows, int64_t cols, int64_t channels) {
-    layers_.emplace_back(count, rows, cols, channels).is_image = deep_ == 1;
+    layers_.emplace_back(count, rows, cols, channels, spares_).is_image = deep_ == 1;
     return layers_.back();
   }
 
   Planes& like(const Planes& x, int64_t channels) { return add(x.count, x.rows, x.cols, channels); }
 
-  float start(int64_t at) const {
-    const float* by = state_.factors;
-    return state_.volume[at] + by[0] * state_.pull[at] + by[1] * state_.pulls[at] +
-           by[2] * state_.move[at];
+  // One line of each volume, and of what the network corrects.
+  void read_state(int64_t line, float* volume, float* pulls, float* move, float* start) const {
+    const int64_t size = grid_.nx;
+    read_line(state_.volume, line, size, volume);
+    read_line(state_.pull, line, size, start);
+    read_line(state_.pulls, line, size, pulls);
+    read_line(state_.move, line, size, move);
+    const float a = state_.factors[0], b = state_.factors[1], c = state_.factors[2];
+    for (int64_t i = 0; i < size; ++i) {
+      start[i] = volume[i] + a * start[i] + b * pulls[i] + c * move[i];
+    }
   }
 
   // The channels are boxes of the start, of its squashed value, of the pulls and of the move.
@@ -98,7 +106,8 @@ class Network {
     };
     Planes& x =
         add(deep_ == 2 ? cells(grid_.nz, 0) : 1, cells(grid_.ny, 1), cells(grid_.nx, 2), 4 * box_);
-    x.make = [this, &x](int64_t z, float* plane) {
+    x.make = [this, &x](int64_t z) {
+      float* plane = x.fresh();
       const auto voxel = [&](int64_t index, int axis, int64_t size) {
         return std::clamp<int64_t>(index - state_.shifts[axis], 0, size - 1);
       };
@@ -108,15 +117,13 @@ class Network {
         const Scratch<> values(4 * size + kLanes);
         for (int line = 0; line < box_ / 2; ++line) {
           const int64_t slice = voxel(deep_ * z + line / 2, 0, grid_.nz);
-          const int64_t first =
-              (slice * grid_.ny + voxel(2 * y + line % 2, 1, grid_.ny)) * grid_.nx;
+          const int64_t number = slice * grid_.ny + voxel(2 * y + line % 2, 1, grid_.ny);
           float *starts = values, *pulls = starts + size, *moves = pulls + size;
           float* squashed = moves + size;
           const int64_t shift = state_.shifts[2];
-          for (int64_t i = 0; i < grid_.nx; ++i) starts[shift + i] = unit * start(first + i);
-          for (int64_t i = 0; i < grid_.nx; ++i) pulls[shift + i] = unit * state_.pulls[first + i];
-          for (int64_t i = 0; i < grid_.nx; ++i) moves[shift + i] = unit * state_.move[first + i];
+          read_state(number, squashed, pulls + shift, moves + shift, starts + shift);
           for (float* row : {starts, pulls, moves}) {
+            for (int64_t i = 0; i < grid_.nx; ++i) row[shift + i] *= unit;
             std::fill_n(row, shift, row[shift]);
             std::fill(row + shift + grid_.nx, row + size, row[shift + grid_.nx - 1]);
           }
@@ -139,8 +146,9 @@ class Network {
     const CellLayer filters = take(box_, box_, width), mixing = take(1, width, width);
     const CellLayer first = take(box_, 3 * box_, width), gains = take(0, 0, width);
     Planes& out = like(x, width);
-    out.make = [=, &x, &out](int64_t z, float* plane) {
+    out.make = [=, &x, &out](int64_t z) {
       const Source source = read(x, z);
+      float* plane = out.fresh();
       for_rows(x.rows, [&](int64_t y) {
         float* row = plane + y * out.pitch;
         const Scratch<> squares((x.cols + kCells) * width);
@@ -168,8 +176,9 @@ class Network {
     const int64_t width = x.channels;
     const CellLayer inner = take(box_, width, width), outer = take(box_, width, width);
     Planes& hidden = add(x.count + deep_ - 1, x.rows + 1, x.cols + 1, width);
-    hidden.make = [=, &x, &hidden](int64_t z, float* plane) {
+    hidden.make = [=, &x, &hidden](int64_t z) {
       const Source source = read(x, z - 1);
+      float* plane = hidden.fresh();
       for_rows(hidden.rows, [&](int64_t y) {
         float* row = plane + y * hidden.pitch;
         multiply_row(
@@ -178,9 +187,10 @@ class Network {
       });
     };
     Planes& out = like(x, width);
-    out.make = [=, &x, &hidden](int64_t z, float* plane) {
+    out.make = [=, &x, &hidden, &out](int64_t z) {
       const Source source = read(hidden, z);
       const float* before = x[z];
+      float* plane = out.fresh();
       for_rows(x.rows, [&](int64_t y) {
         add_row(outer, source.taps(y, 0, 1), x.cols, 0, width, before, plane, y * x.pitch);
       });
@@ -197,32 +207,52 @@ class Network {
     });
   }
 
+  Planes& narrowed(Planes& x) {
+    Planes& out = like(x, x.channels / 4 + 1);
+    out.make = [this, &x, &out](int64_t z) {
+      const float* from = x[z];
+      float* plane = out.fresh();
+      for_rows(x.rows, [&](int64_t y) {
+        narrow(from + y * x.pitch, x.cols, x.channels, plane + y * out.pitch);
+      });
+    };
+    return out;
+  }
+
   Planes& scale(Planes& given, int depth) {
     Planes& x = block(given);
     if (depth == 2) return block(x);
     const int64_t thin = x.channels, wide = refiner_.widths[depth + 1];
     const CellLayer down = take(box_, thin, wide);
     Planes& coarse = add(x.count / deep_, x.rows / 2, x.cols / 2, wide);
-    coarse.make = [=, &x, &coarse](int64_t z, float* plane) {
+    // The planes that wait for the coarser scales are most of those held.
+    const bool narrows = deep_ == 2 && state_.volume.steps;
+    Planes& waiting = narrows ? narrowed(x) : x;
+    coarse.make = [=, &x, &coarse, &waiting](int64_t z) {
       const Source source = read(x, 2 * z);
+      float* plane = coarse.fresh();
       for_rows(coarse.rows, [&](int64_t y) {
         float* row = plane + y * coarse.pitch;
         multiply_row(down, source.taps(2 * y, 0, 2), coarse.cols, 0, wide,
                      [=](int64_t i, int64_t c, Floats sum) { store(row + i * wide + c, sum); });
       });
+      if (narrows) waiting[2 * z + 1], x.drop_before(2 * z + 2);
     };
     Planes& below = scale(coarse, depth + 1);
     const CellLayer up = take(1, wide, box_ * thin);
     Planes& out = like(x, thin);
-    out.make = [=, &x, &below](int64_t z, float* plane) {
-      const float *from = below[z / 2], *before = x[z];
-      for_rows(x.rows, [&](int64_t y) {
+    out.make = [=, &waiting, &below, &out](int64_t z) {
+      const float *from = below[z / 2], *before = waiting[z];
+      float* plane = out.fresh();
+      for_rows(out.rows, [&](int64_t y) {
+        if (narrows) widen(before + y * waiting.pitch, out.cols, thin, plane + y * out.pitch);
         const Taps taps{{from + y / 2 * below.pitch}, 1, wide};
         const int64_t first = (z % 2 * 2 + y % 2) * 2 * thin;
-        add_row(up, taps, below.cols, first, 2 * thin, before, plane, y * x.pitch);
+        add_row(up, taps, below.cols, first, 2 * thin, narrows ? plane : before, plane,
+                y * out.pitch);
       });
       below.drop_before((z + 1) / deep_);
-      x.drop_before(z + 1);
+      waiting.drop_before(z + 1);
     };
     return block(out);
   }
@@ -232,16 +262,18 @@ class Network {
     z = deep_ * z + line / 2 - state_.shifts[0];
     y = 2 * y + line % 2 - state_.shifts[1];
     if (z < 0 || z >= grid_.nz || y < 0 || y >= grid_.ny) return;
-    const int64_t first = (z * grid_.ny + y) * grid_.nx;
-    const bool* outside = state_.outside + (state_.extruded ? y * grid_.nx : first);
-    const Scratch<> next(grid_.nx);
-    for (int64_t i = 0, at = state_.shifts[2]; i < grid_.nx; ++i, ++at) {
+    const int64_t number = z * grid_.ny + y, size = grid_.nx;
+    const bool* outside = state_.outside + (state_.extruded ? y : number) * size;
+    const Scratch<> values(4 * size);
+    float *volume = values, *next = volume + size, *move = next + size, *start = move + size;
+    read_state(number, volume, next, move, start);
+    for (int64_t i = 0, at = state_.shifts[2]; i < size; ++i, ++at) {
       next[i] = outside[i] ? -INFINITY : changes[(at >> 1) * 16 + (at & 1)];
     }
-    for (int64_t i = 0; i < grid_.nx; ++i) next[i] = std::max(next[i] + start(first + i), 0.f);
-    for (int64_t i = 0; i < grid_.nx; ++i)
-      state_.move[first + i] = next[i] - state_.volume[first + i];
-    std::copy_n(next + 0, grid_.nx, state_.volume + first);
+    for (int64_t i = 0; i < size; ++i) next[i] = std::max(next[i] + start[i], 0.f);
+    for (int64_t i = 0; i < size; ++i) move[i] = next[i] - volume[i];
+    write_line(next, number, size, state_.volume);
+    write_line(move, number, size, state_.move);
   }
 
   const Context& context_;
@@ -250,6 +282,7 @@ class Network {
   const Refinement state_;
   const int deep_, box_;  // the planes and the voxels of a box
   const float* next_;
+  Spares spares_;
   std::deque<Planes> layers_;
 };
 

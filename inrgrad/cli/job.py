@@ -61,17 +61,7 @@ class Job:
 
     def run(self, reading: ScanFlags, flags: GridFlags, checkpoint: Checkpoint | None) -> None:
         with self._ranks.together():
-            scan, report = reading.start(self._path).load()
-            if self._ranks.leads:
-                _introduce(scan, report)
-            grid = GridChoice(flags.numbers(), lambda: flags.apply(default_grid(scan.geometry)))
-            try:
-                run = Run(scan, grid, self._settings, checkpoint, report.assumed)
-            except AnotherRun as error:
-                advice = "start again with --overwrite instead of --resume"
-                raise ValueError(error.worded(_flag, advice)) from None
-            if self._ranks.leads:
-                self._announce(scan, run, checkpoint)
+            run, report = self._load(reading, flags, checkpoint)
         run.prepare(self._ranks.group)
         if checkpoint:
             result = self._train(run, checkpoint)
@@ -84,6 +74,24 @@ class Job:
             read = {**asdict(report), **result.facts["scan"], "options": vars(reading)}
             result.facts = {**result.facts, "scan": read}
             self._export(result, checkpoint)
+
+    def _load(
+        self, reading: ScanFlags, flags: GridFlags, checkpoint: Checkpoint | None
+    ) -> tuple[Run, Report]:
+        """Only the run holds the projections, so that it can let go of them."""
+        scan, report = reading.start(self._path).load()
+        if self._ranks.leads:
+            _introduce(scan, report)
+        geometry = scan.geometry
+        grid = GridChoice(flags.numbers(), lambda: flags.apply(default_grid(geometry)))
+        try:
+            run = Run(scan, grid, self._settings, checkpoint, report.assumed)
+        except AnotherRun as error:
+            advice = "start again with --overwrite instead of --resume"
+            raise ValueError(error.worded(_flag, advice)) from None
+        if self._ranks.leads:
+            self._announce(scan, run, checkpoint)
+        return run, report
 
     def _announce(self, scan: Scan, run: Run, checkpoint: Checkpoint | None) -> None:
         say(f"grid: {voxels(run.grid)}")

@@ -64,5 +64,15 @@ class Runs:
         starts[:, 2] = np.maximum(starts[:, 2] - begin, 0)
         return Runs.from_stretches((end - begin, *self.shape[1:]), starts, stops - starts[:, 2])
 
+    def band(self, begin: int, end: int) -> "Runs":
+        """The voxels of rows `begin:end` of a 3D grid, as a set on those rows alone.
+
+        If `begin` is a multiple of `TILE`, they keep their order.
+        """
+        starts, shape = self.starts.cpu().numpy(), (self.shape[0], end - begin, self.shape[2])
+        inside = (begin <= starts[:, 1]) & (starts[:, 1] < end)
+        lengths = self.offsets.diff().cpu().numpy()[inside]
+        return Runs.from_stretches(shape, starts[inside] - [0, begin, 0], lengths)
+
     def to(self, device: torch.device) -> "Runs":
         return Runs(self.shape, self.starts.to(device), self.offsets.to(device), self.count)

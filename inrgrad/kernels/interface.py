@@ -106,11 +106,11 @@ class Kernels(Protocol):
         voxel if there is a detector.
         """
 
-    def pack(self, runs: Runs, volume: Tensor) -> Tensor:
+    def pack(self, runs: Runs, volume: Tensor, out: Tensor | None = None) -> Tensor:
         """The values of a volume in the field of view."""
 
-    def unpack(self, runs: Runs, values: Tensor) -> Tensor:
-        """The volume of packed values, 0 outside the field of view."""
+    def unpack(self, runs: Runs, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """The volume of packed values. Outside the field of view it is 0, or what `out` held."""
 
     def hash_encode(self, levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
         """The `[points, levels * features]` encoding of `[points, ndim]` coordinates."""

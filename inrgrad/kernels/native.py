@@ -95,13 +95,13 @@ class NativeKernels:
         self.table.sample(context, _fov(runs), draw, begin, axes, _views(detector), data, *out)
         return out
 
-    def pack(self, runs: Runs, volume: Tensor) -> Tensor:
-        values = fresh_zeros(volume, [runs.count])
+    def pack(self, runs: Runs, volume: Tensor, out: Tensor | None = None) -> Tensor:
+        values = fresh_zeros(volume, [runs.count]) if out is None else out
         self.table.move(self.context(volume.device), _fov(runs), volume, values, True)
         return values
 
-    def unpack(self, runs: Runs, values: Tensor) -> Tensor:
-        volume = fresh_zeros(values, runs.shape)
+    def unpack(self, runs: Runs, values: Tensor, out: Tensor | None = None) -> Tensor:
+        volume = fresh_zeros(values, runs.shape) if out is None else out
         self.table.move(self.context(values.device), _fov(runs), volume, values, False)
         return volume
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import sys
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -22,6 +23,17 @@ def fresh_zeros(like: Tensor, shape: Sequence[int]) -> Tensor:
         size = (tensor.nbytes - skipped) // _HUGE_PAGE * _HUGE_PAGE
         _madvise()(tensor.data_ptr() + skipped, size, mmap.MADV_HUGEPAGE)  # a refusal is harmless
     return tensor.zero_()
+
+
+def release_freed(size: int) -> None:
+    """Have glibc return freed memory to the system, after work on buffers of `size` bytes.
+
+    It fits no aligned buffer into the gap that one of the same size left, so its heap grows.
+    """
+    if size < _HUGE_PAGE or sys.platform != "linux":
+        return
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 @cache

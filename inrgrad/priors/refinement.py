@@ -1,12 +1,13 @@
 """One step of the refiner on a whole volume, in place and a few planes at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..kernels.compact import Values
 from ..kernels.neighbours import on_cpu_kernels
 from .refiner import PERIOD, WIDTHS, Refiner, State, Tuning
 from .streams import Stream
@@ -16,14 +17,14 @@ _VOXELS_ELSEWHERE = 1 << 24
 
 
 def refine(
-    refiner: Refiner, tuning: Tuning, state: State, shifts: list[int], outside: Tensor
+    refiner: Refiner, tuning: Tuning, state: Sequence[Values], shifts: list[int], outside: Tensor
 ) -> None:
-    """Replace the volume and its move. `shifts`, below `PERIOD`, place the network's boxes.
+    """Replace the volume and its move, among the four of a `State`.
 
-    Beyond its faces the volume repeats its outermost voxels. `outside` is set where it stays 0, and
-    may have a single slice.
+    `shifts`, below `PERIOD`, place the network's boxes. Beyond its faces the volume repeats its
+    outermost voxels. `outside` is set where it stays 0, and may have a single slice.
     """
-    kernels, shape = on_cpu_kernels(state.volume), state.volume.shape
+    kernels, shape = on_cpu_kernels(tuning.level), state[0].shape
     if kernels is None:
         _by_torch(refiner, tuning, state, shifts, outside.expand(shape))
         return
@@ -34,19 +35,19 @@ def refine(
 
 
 def _by_torch(
-    refiner: Refiner, tuning: Tuning, state: State, shifts: list[int], outside: Tensor
+    refiner: Refiner, tuning: Tuning, state: Sequence[Values], shifts: list[int], outside: Tensor
 ) -> None:
-    shape, device = state.volume.shape, state.volume.device
+    shape, device = state[0].shape, state[0].device
     sides = [
         -(-(size + shift) // PERIOD) * PERIOD for size, shift in zip(shape, shifts, strict=True)
     ]
     margins = [(at, side - size - at) for size, at, side in zip(shape, shifts, sides, strict=True)]
-    lateral, depth = [n for margin in margins[:0:-1] for n in margin], _depth(state.volume)
+    lateral, depth = [n for margin in margins[:0:-1] for n in margin], _depth(state[0])
 
     def inputs() -> Stream:
         for first in range(0, sides[0], depth):
             planes = torch.arange(first, min(first + depth, sides[0]), device=device) - shifts[0]
-            part = State(*(x.index_select(0, planes.clamp(0, shape[0] - 1))[None] for x in state))
+            part = State(*(x[planes.clamp(0, shape[0] - 1)][None] for x in state))
             volumes = tuning.start(part), part.pulls, part.move
             start, pulls, move = (functional.pad(x, lateral, "replicate") for x in volumes)
             yield refiner.inputs(start, pulls, move, tuning)
@@ -56,23 +57,15 @@ def _by_torch(
     inner = [slice(at, at + size) for at, size in zip(shifts[1:], shape[1:], strict=True)]
     for change in refiner(inputs(), tuning):
         planes = slice(*(min(max(n, 0), shape[0]) for n in (first, first + change.shape[1])))
-        part = State(*(x[None, planes] for x in state))
         if planes.stop > planes.start:
+            part = State(*(x[planes][None] for x in state))
             change_inside = change[(0, slice(planes.start - first, planes.stop - first), *inner)]
             volume = tuning.start(part).add_(change_inside).relu_().masked_fill_(outside[planes], 0)
-            torch.sub(volume, part.volume, out=part.move)
-            part.volume.copy_(volume)
+            state[3][planes] = (volume - part.volume)[0]
+            state[0][planes] = volume[0]
         first += change.shape[1]
 
 
-def slabs(state: State) -> Iterator[tuple[slice, State]]:
-    """A few planes at a time, as a batch of one."""
-    depth = _depth(state.volume)
-    for first in range(0, len(state.volume), depth):
-        planes = slice(first, first + depth)
-        yield planes, State(*(x[None, planes] for x in state))
-
-
-def _depth(volume: Tensor) -> int:
+def _depth(volume: Values) -> int:
     voxels = _VOXELS.get(volume.device.type, _VOXELS_ELSEWHERE)
     return PERIOD * max(1, round(voxels / (PERIOD * math.prod(volume.shape[1:]))))

@@ -10,6 +10,7 @@ from ..geometry import Geometry, Grid
 from ..layer.plan import Job
 from ..memory import Estimate, runtime_bytes
 from ..models import HashGrid
+from .data_step import GROUPS
 from .presets import Preset, sample_size
 from .settings import Settings
 
@@ -23,9 +24,14 @@ def predict_memory(geometry: Geometry, grid: Grid, settings: Settings) -> int:
 
 
 def estimate(
-    geometry: Geometry, grid: Grid, settings: Settings, preset: Preset | None = None
+    geometry: Geometry,
+    grid: Grid,
+    settings: Settings,
+    preset: Preset | None = None,
+    lent: bool = False,
 ) -> Estimate:
-    needed = _of_the_method(geometry, grid, settings, preset)
+    """A `lent` scan stays in memory, even where the run has no more use for it."""
+    needed = _of_the_method(geometry, grid, settings, preset, lent)
     # The weights, and the data with them and without its bias; the calibrated data.
     copies = 3 * settings.weighted + bool(settings.calibrate)
     data = 4 * math.prod(geometry.shape)
@@ -38,7 +44,7 @@ def estimate(
 
 
 def _of_the_method(
-    geometry: Geometry, grid: Grid, settings: Settings, preset: Preset | None
+    geometry: Geometry, grid: Grid, settings: Settings, preset: Preset | None, lent: bool
 ) -> Estimate:
     device = settings.torch_device()
     if settings.method != "inr":
@@ -53,11 +59,7 @@ def _of_the_method(
         state = (5 + voxels.ndim) * volume
         return Estimate(runtime_bytes(device), 4 * data, volume, state, 10 * volume)
     if preset.prior == "learned":
-        # The field and three of the state; the pull, and the projector's packed copy of it.
-        planes = 120 * volume // voxels.shape[0] if voxels.ndim == 3 else 60 * volume
-        return Estimate(
-            runtime_bytes(device), 4 * data, 4 * volume, 2 * volume, 2 * volume + planes
-        )
+        return _of_a_descent(voxels, data, preset.compact, lent, device)
     job = Job.of(
         voxels,
         geometry.shape,
@@ -70,6 +72,26 @@ def _of_the_method(
         streams=settings.projector == "native",
     )
     return job.plan(settings.limit()).estimate
+
+
+def _of_a_descent(
+    grid: Grid, data: int, compact: bool, lent: bool, device: torch.device
+) -> Estimate:
+    volume, runtime = 4 * math.prod(grid.shape), runtime_bytes(device)
+    slices = 150 if compact else 240  # the network holds as much as so many
+    planes = slices * volume // grid.shape[0] if grid.ndim == 3 else 60 * volume
+    if not compact:
+        # Four volumes of state; the pull, and the projector's packed copy of it.
+        return Estimate(runtime, 4 * data, 4 * volume, 2 * volume, 2 * volume + planes)
+    # The field is built beside the scan. The steps then hold six bytes a voxel, and the last seven.
+    kept, state = data // 2 + lent * data, 5 * volume // 4
+    stages = (
+        Estimate(runtime, data, volume, 0, planes),
+        Estimate(runtime, data // 2 + data, 0, 0, 0),
+        Estimate(runtime, kept, state, volume // 4, max(planes, data // GROUPS + planes // 2)),
+        Estimate(runtime, kept, state, volume // 2, 0),
+    )
+    return max(stages, key=lambda stage: stage.total)
 
 
 def _parameter_bytes(preset: Preset, settings: Settings, grid: Grid) -> int:

@@ -8,17 +8,16 @@ import time
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+
+import torch
 
 from ..calibration.findings import Calibration
 from ..calibration.storage import with_calibration
 from ..io.output.atomic import atomic_write, check_destination
 from ..io.output.tensor_file import TensorFile
-from ..scan import Scan
 from .field import Field
 from .identity import Identity
-from .recipe import stored_recipe
-from .settings import Settings
+from .recipe import AnyRecipe, stored_recipe
 from .training import Training
 
 SECONDS = 120  # between two saves, by default
@@ -38,14 +37,16 @@ class Checkpoint:
         self.step: int = stored.content["steps_done"] if stored else 0
         self._tried_at = time.monotonic()
 
-    def resume(self, scan: Scan, field: Field, settings: Settings, group: Any) -> Training:
-        """The stored training, ready for its next step."""
+    def plan(self) -> tuple[Field, AnyRecipe]:
+        """The stored run's recipe, and its field before any training."""
         assert self.stored is not None
-        recipe = stored_recipe(self.stored.content["recipe"])
-        training = Training(scan, field.grid, settings, group, field=field, recipe=recipe)
+        content = self.stored.content
+        return Field.from_description(content["field"]), stored_recipe(content["recipe"])
+
+    def restore(self, training: Training) -> None:
+        assert self.stored is not None
         training.restore(self.stored.under("state."))
-        self.stored = None  # it is as large as the training's own state
-        return training
+        self.stored = None
 
     def is_due(self) -> bool:
         return time.monotonic() - self._tried_at >= self._seconds
@@ -66,7 +67,8 @@ class Checkpoint:
 def _file_of(training: Training, identity: Identity) -> TensorFile:
     state = training.state()
     for name, tensor in state.items():
-        if not tensor.isfinite().all():  # the earlier file is then worth more
+        # The extremes take no memory. If they are not finite, the earlier file is worth more.
+        if tensor.numel() and not torch.stack(tensor.aminmax()).isfinite().all():
             raise FloatingPointError(f"{name} holds NaN or infinity")
     content = {
         "steps_done": training.steps_done,

@@ -126,7 +126,9 @@ class Field(nn.Module):
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> "Field":
-        grids: dict[str, Any] = {name: _grid(**description[name]) for name in ("grid", "support")}
+        grids: dict[str, Any] = {
+            name: stored_grid(**description[name]) for name in ("grid", "support")
+        }
         with torch.random.fork_rng([]):
             return cls(**(description | grids))
 
@@ -152,7 +154,7 @@ def _describe(grid: Grid) -> dict[str, Any]:
     return sizes | {"fov": fov}
 
 
-def _grid(shape: list[int], spacing: list[float], center: list[float], fov: Any) -> Grid:
+def stored_grid(shape: list[int], spacing: list[float], center: list[float], fov: Any) -> Grid:
     if isinstance(fov, dict):
         count = int(np.prod(shape))
         bits = zlib.decompressobj().decompress(base64.b64decode(fov["bits"]), count // 8 + 1)

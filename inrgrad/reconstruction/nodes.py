@@ -30,9 +30,18 @@ def node_field(grid: Grid, support: Grid, scale: float) -> Field:
 
 
 def nodes_of(field: Field) -> Tensor:
-    """Its table, as a volume."""
+    """Its table, as a volume. A table that was released is made anew, and holds zeros."""
     *depth, rows, cols = field.support.shape
-    table = field.network.get_parameter("table").detach()
+    table = field.network.get_parameter("table")
+    if not len(table):
+        table.data = table.new_zeros(math.prod(max(2, size) for size in field.support.shape), 1)
     if not depth:
-        return table.view(max(2, rows), -1)[:rows, :cols]
-    return table.view(max(2, rows), max(2, cols), -1).permute(2, 0, 1)[: depth[0], :rows, :cols]
+        return table.detach().view(max(2, rows), -1)[:rows, :cols]
+    lines = table.detach().view(max(2, rows), max(2, cols), -1)
+    return lines.permute(2, 0, 1)[: depth[0], :rows, :cols]
+
+
+def replace_table(field: Field, table: Tensor | None) -> None:
+    """Without a copy. `None` releases the memory."""
+    own = field.network.get_parameter("table")
+    own.data = own.new_empty(0, 1) if table is None else table.to(own)

@@ -46,6 +46,7 @@ class Preset(Course):
     averaged: float = 0.4  # the share of those whose mean is the result
     searches: bool = True  # whether a trial chooses its strength
     solver_steps: int = 100  # in place of `steps`, with total variation chosen by a trial
+    compact: bool = False  # see `DescentRecipe`
     levels: int | None = 6  # None for `HashGrid`'s own sizes
     features: int = 2
     width: int = 16
@@ -59,7 +60,10 @@ class Preset(Course):
             preset = replace(preset, mlp_rate=_RATES[settings.model], momentum=0.9)
         if settings.projector == "leap":  # on the CPU it takes voxels of only 0.5 to 2 pixels
             preset = replace(preset, coarse_share=0, most_subvoxels=0)
-        if preset.prior == "tv" and settings.model == "hash" and _suits_learned(geometry, grid):
+        large = math.prod(grid.shape) > _MOST_NODES
+        preset = replace(preset, compact=large and can_compact(settings, grid))
+        fits = settings.model == "hash" and (preset.compact or not large)
+        if preset.prior == "tv" and fits and _is_resolved(geometry, grid):
             preset = replace(preset, prior="learned")
         if settings.prior is not None:
             preset = replace(
@@ -106,10 +110,14 @@ class Preset(Course):
         return arguments | sizes | {"base_resolution": min(8, cells)}
 
 
-def _suits_learned(geometry: Geometry, grid: Grid) -> bool:
-    """It was not trained to fill in voxels that the pixels cannot resolve."""
-    resolved = max(default_grid(geometry).spacing[-2:]) <= _WIDEST_PIXEL * min(grid.spacing[-2:])
-    return math.prod(grid.shape) <= _MOST_NODES and resolved
+def can_compact(settings: Settings, grid: Grid) -> bool:
+    """An image gains little, beside the network's layers. LEAP takes only a whole volume."""
+    return grid.ndim == 3 and settings.projector == "native"
+
+
+def _is_resolved(geometry: Geometry, grid: Grid) -> bool:
+    """The learned prior was not trained to fill in voxels that the pixels cannot resolve."""
+    return max(default_grid(geometry).spacing[-2:]) <= _WIDEST_PIXEL * min(grid.spacing[-2:])
 
 
 def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
@@ -121,7 +129,7 @@ def sample_size(voxels: int, fraction: float, balance: int | None) -> int:
     return count if balance is None else min(count, math.isqrt(voxels * balance))
 
 
-_MOST_NODES = 1 << 25  # by default: the learned prior holds about eight copies of the volume
+_MOST_NODES = 1 << 25  # as floats, of which the learned prior holds about eight copies
 _WIDEST_PIXEL = 1.2  # in voxels
 _MOST_PARTS = 4  # of a voxel along an axis
 _RATES = {"siren": 1e-4, "fourier": 1e-3, "tcnn": 1e-2}

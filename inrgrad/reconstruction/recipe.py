@@ -16,7 +16,7 @@ from .field import Field
 from .materials.recipe import materials_recipe
 from .materials.segmenting import MaterialsRecipe
 from .nodes import node_field
-from .presets import Course, Preset
+from .presets import Course, Preset, can_compact
 from .primal_dual import PrimalDualRecipe
 from .rays import Weighting
 from .settings import Settings
@@ -63,15 +63,19 @@ _KINDS: dict[str | None, type[AnyRecipe]] = {
 
 
 def recipe_for(
-    scan: Scan, grid: Grid, settings: Settings, preset: Preset | None = None
+    scan: Scan, grid: Grid, settings: Settings, preset: Preset | None = None, lent: bool = False
 ) -> tuple[Field, AnyRecipe]:
+    """`lent` is as for `estimate`."""
     preset, geometry = preset or Preset.of(settings, scan.geometry, grid), scan.geometry
     limit, device = settings.limit(), settings.torch_device()
     whole = chosen_support(scan, grid)
     if settings.materials:
         return materials_recipe(scan, grid, whole, settings)
     if preset.prior == "learned":
-        needed = estimate(geometry, whole, settings, preset)
+        needed = estimate(geometry, whole, settings, preset, lent)
+        if not needed.fits(limit, device) and can_compact(settings, whole):
+            preset = replace(preset, compact=True)
+            needed = estimate(geometry, whole, settings, preset, lent)
         if settings.prior:  # a default that cannot fit gives way
             needed.require_within(limit, device)
         if needed.fits(limit, device):
@@ -122,6 +126,7 @@ def _on_nodes(
         averaged=math.ceil(preset.averaged * preset.steps),
         noise=max(units.noise, weighting.noise if weighting else 0.0),
         weighting=weighting,
+        compact=preset.compact,
     )
     factor = settings.prior_weight or 1.0
     trial = Trial.of(scan, support, units.attenuation, weighting)
@@ -129,7 +134,8 @@ def _on_nodes(
     # A scan with no noise is simulated, often with edges sharper than any view can show.
     margin = 2 if units.noise < 0.05 * units.detail else 1
     chosen: AnyRecipe
-    if trial is None or settings.prior or not (tv_error := trial.tv_error()) < margin * error:
+    settled = settings.prior or preset.compact  # TV's solver has no compact form
+    if trial is None or settled or not (tv_error := trial.tv_error()) < margin * error:
         if weighting and preset.searches and (plain := Trial.of(scan, support, units.attenuation)):
             # With weights the held-out views favour the bright rays along edges, and so too weak a
             # prior. Their verdict counts as far as the noise is the photons'.

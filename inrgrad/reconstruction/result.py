@@ -20,6 +20,7 @@ from ..io.output.volumes import Slabs
 from ..layer import INRProjection
 from ..physics.materials import nearest_material
 from ..projectors.projector import Projector
+from .descent import stored_table
 from .field import Field
 from .settings import Settings
 
@@ -141,7 +142,7 @@ def load_model(
     place = Settings(device=None if device is None else str(device)).torch_device()
     stored = TensorFile.read(Path(path), "model", "checkpoint")
     field = Field.from_description(stored.content["field"])
-    state = stored.under(_PREFIX[stored.kind])
+    state = stored.under(_PREFIX[stored.kind]) | stored_table(field, stored.tensors)
     field.load_state_dict({name: state[name] for name in state if not name.startswith(PREFIX)})
     losses = stored.tensors["state.losses"].tolist() if stored.kind == "checkpoint" else []
     result = Reconstruction(field.grid, field.to(place), losses)

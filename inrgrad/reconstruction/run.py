@@ -28,8 +28,9 @@ from ..priors import Prior
 from ..scan import Scan
 from .budget import estimate
 from .checkpoint import Checkpoint, read_checkpoint
-from .field import Field
+from .field import stored_grid
 from .identity import Identity
+from .recipe import recipe_for
 from .result import Reconstruction
 from .settings import GridChoice, Settings
 from .support import chosen_support
@@ -124,7 +125,7 @@ def reconstruct(
         path = Path(checkpoint)
         file = Checkpoint(path, Ranks(group).from_first(lambda: read_checkpoint(path)))
     run = Run(scan, GridChoice.of(grid, scan.geometry), settings, file)
-    run.prepare(group)
+    run.prepare(group, lent=True)
     return run.finish(progress)
 
 
@@ -144,7 +145,7 @@ class Run:
     ) -> None:
         """Settle the `grid`, and refuse another run's checkpoint. This does not communicate."""
         self._scan, self._settings, self._checkpoint = scan, settings, checkpoint
-        self._started, self._ranks = time.monotonic(), Ranks()
+        self._started, self._ranks, self._shape = time.monotonic(), Ranks(), scan.geometry.shape
         self._resumed_from = checkpoint.step if checkpoint and checkpoint.stored else None
         self._training: Training | None = None
         self._calibration: Calibration | None = None
@@ -152,25 +153,30 @@ class Run:
             self._identity = Identity(scan, grid, settings, assumed)
         if checkpoint and checkpoint.stored:
             with torch.inference_mode(False):
-                self._field = Field.from_description(checkpoint.stored.content["field"])
-            self.grid = self._field.grid
+                self.grid = stored_grid(**checkpoint.stored.content["field"]["grid"])
             self._identity.require_same_run(checkpoint.path, checkpoint.stored, self.grid)
         else:
             self.grid = grid.make()
 
-    def prepare(self, group: Any) -> None:
-        """Calibrate, and build the training of an INR, on the ranks of `group`."""
+    def prepare(self, group: Any, lent: bool = False) -> None:
+        """Calibrate, and build the training of an INR, on the ranks of `group`.
+
+        The scan is `lent` if the caller goes on holding it.
+        """
         checkpoint, inr = self._checkpoint, self._settings.method == "inr"
         self._ranks = Ranks(group if inr else None)
         with torch.inference_mode(False), torch.enable_grad():
             settings = self._calibrate()
             if not inr:
                 return
-            scan = self._scan
-            if checkpoint and checkpoint.stored:
-                self._training = checkpoint.resume(scan, self._field, settings, group)
-            else:
-                self._training = Training(scan, self.grid, settings, group)
+            resumed, scan = checkpoint if checkpoint and checkpoint.stored else None, self._scan
+            field, recipe = (
+                resumed.plan() if resumed else recipe_for(scan, self.grid, settings, lent=lent)
+            )
+            self._training = Training(scan, self.grid, settings, group, field=field, recipe=recipe)
+            del scan, self._scan  # a large training keeps a smaller form, and needs the room
+            if resumed:
+                resumed.restore(self._training)
 
     def _calibrate(self) -> Settings:
         """Correct the scan. Returns the settings of what is left to the training."""
@@ -195,7 +201,7 @@ class Run:
                 found = replace(found, hardening=None, held_out=tried)
             self._calibration = found
             self._scan = corrected(scan, found)
-        return settings if later else replace(settings, calibrate=None)
+        return settings if later or not settings.materials else replace(settings, calibrate=None)
 
     def _found(self) -> Calibration | None:
         if self._calibration is None or self._training is None:
@@ -213,7 +219,7 @@ class Run:
         result.calibration = self._found()
         result.facts = {
             "command": "reconstruct",
-            "scan": {"shape": self._scan.geometry.shape},
+            "scan": {"shape": self._shape},
             "settings": settings.plain(),
             "recipe": asdict(training.recipe) if training else None,
             "run": {

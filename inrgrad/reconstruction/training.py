@@ -83,17 +83,18 @@ class Training:
 
     def state(self) -> dict[str, Tensor]:
         """All that `restore` needs. The tensors are live: the next step changes them."""
-        self._fit.settle()
+        if not isinstance(self._fit, Descent):  # whose own state holds the volume
+            self._fit.settle()
         state = {f"field.{name}": value for name, value in self.field.state_dict().items()}
         losses = torch.tensor(self.losses, dtype=torch.float64)
         return state | self._fit.state() | {"losses": losses}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         prefix = "field."
+        self._fit.restore(state)
         self.field.load_state_dict(
             {name[len(prefix) :]: value for name, value in state.items() if name.startswith(prefix)}
         )
-        self._fit.restore(state)
         self.losses = state["losses"].tolist()
 
     def result(self) -> Reconstruction:

@@ -97,7 +97,7 @@ class Trial:
     def _learned_error(self, recipe: DescentRecipe, strength: float) -> float:
         field = node_field(self._grid, self._grid, self._scale)
         steps = min(max(recipe.steps, _STEPS[0]), _STEPS[1])
-        short = replace(recipe, steps=steps, averaged=steps // 4, strength=strength)
+        short = replace(recipe, steps=steps, averaged=steps // 4, strength=strength, compact=False)
         descent = Descent(self._kept, field, short, Settings(device="cpu"), None, self._kept_rays)
         if self._response is None:
             self._response = descent.response()

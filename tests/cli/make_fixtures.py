@@ -15,7 +15,7 @@ import pytest
 import torch
 
 from benchmarks.quality.faulty_scans import FAULTS, Simulation
-from inrgrad import FanBeam, Grid, load_model
+from inrgrad import ConeBeam, FanBeam, Grid, load_model
 from inrgrad.io.output.tensor_file import VERSIONS
 from inrgrad.phantoms import Blob, Phantom
 from inrgrad.reconstruction import Field
@@ -89,6 +89,18 @@ def write_solver_checkpoint(folder, scratch):
         write_checkpoint(folder, scratch)
 
 
+def write_compact_checkpoint(folder, scratch):
+    """Of a volume too large to hold as floats."""
+    geometry = ConeBeam(np.arange(60) * 6.0, (6, 12), 2.0, 60, 120)
+    phantom = Phantom([Blob((1.0, -0.5, 0.0), (1.2, 1.5, 0.8), 0.05)])
+    np.save(folder / "projections.npy", phantom.projections(geometry).float().numpy())
+    description = DESCRIPTION.format(geometry).replace("fan", "cone")
+    (folder / "scan.toml").write_text(description.replace("= 2.5", "= [2.5, 5.5]"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("inrgrad.reconstruction.presets._MOST_NODES", 0)
+        _interrupt(folder, scratch)
+
+
 def write_calibrated(folder, scratch):
     """A scan with every fault, a checkpoint of its materials, and the model with its readings."""
     simulation = Simulation(2, 72, 60, seed=22)
@@ -106,6 +118,7 @@ if __name__ == "__main__":
         ("checkpoint", "-calibrated", write_calibrated),
         ("checkpoint", "-solver", write_solver_checkpoint),
         ("checkpoint", "-learned", write_checkpoint, "--prior", "learned"),
+        ("checkpoint", "-compact", write_compact_checkpoint),
     ]:
         folder = FIXTURES / f"{kind}-v{VERSIONS[kind]}{ending}"
         if not folder.exists():

@@ -31,7 +31,12 @@ def test_a_released_model_renders_as_it_did(folder, model, tmp_path, device):
 
 
 @pytest.mark.parametrize(
-    "folder", [*folders("checkpoint"), "checkpoint-v2-learned", "checkpoint-v2-solver", CALIBRATED]
+    "folder",
+    [
+        *folders("checkpoint"),
+        *(f"checkpoint-v2-{kind}" for kind in ("learned", "compact", "solver")),
+        CALIBRATED,
+    ],
 )
 def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
     scan, output = FIXTURES / folder, tmp_path / "v.npy"

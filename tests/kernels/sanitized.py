@@ -20,7 +20,7 @@ from build_support.ninja_build import CSRC, Unit, binding_flags, build, compiler
 from inrgrad.kernels import ops
 from inrgrad.kernels.denoising import denoise
 from tests.cuda import host
-from tests.priors.states import refined
+from tests.priors.states import refined, refined_compactly
 from tests.projectors.random_scans import KINDS, projectors
 
 
@@ -93,7 +93,8 @@ def _project(projector):
 
 def _regularise(grid, data):
     shifts = [data.draw(st.integers(0, 7)) for _ in grid.shape]
-    assert refined(grid.shape, shifts, ~grid.mask()).volume.isfinite().all()
+    step = data.draw(st.sampled_from([refined, refined_compactly]))
+    assert step(grid.shape, shifts, ~grid.mask()).volume.isfinite().all()
 
 
 def _denoise(grid, data):

@@ -2,6 +2,7 @@
 
 import torch
 
+from inrgrad.kernels.compact import Compact
 from inrgrad.priors.refinement import refine
 from inrgrad.priors.refiner import State, trained
 
@@ -16,6 +17,19 @@ def tuned(refiner, state):
     powers = State(*(x.square().mean()[None] for x in state))
     noise, share = torch.tensor([[0.01], [0.1]]).to(state.volume)
     return refiner.tuning(powers, noise, share)
+
+
+def compacted(x, dtype):
+    compact = Compact.zeros(x.shape, dtype, x.device)
+    compact[:] = x
+    return compact
+
+
+def refined_compactly(shape, shifts, outside):
+    state, refiner = random_state(shape), trained(len(shape), torch.device("cpu"))
+    compact = list(map(compacted, state, [torch.int16, *3 * [torch.int8]]))
+    refine(refiner, tuned(refiner, state), compact, shifts, outside.contiguous())
+    return State(*(x[:] for x in compact))
 
 
 def refined(shape, shifts, outside, device="cpu"):

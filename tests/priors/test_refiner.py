@@ -11,7 +11,7 @@ from inrgrad.kernels.dispatch import cpu_kernels, use_kernels
 from inrgrad.kernels.twins import TWIN
 from inrgrad.priors import refinement
 from inrgrad.priors.refiner import Refiner, trained
-from tests.priors.states import random_state, refined, tuned
+from tests.priors.states import random_state, refined, refined_compactly, tuned
 from training import refiner as training
 from training.objects import Objects
 
@@ -37,6 +37,21 @@ def test_the_kernel_matches_torch_in_thin_slabs(shape, shifts, extruded, monkeyp
     for kernels in cpu_kernels().values():
         with use_kernels(kernels):
             torch.testing.assert_close(refined(shape, shifts, outside), expected, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize(("shape", "shifts"), CASES)
+def test_a_compact_state_moves_as_floats_do(shape, shifts):
+    outside = torch.rand(shape) < 0.1
+    exact = refined(shape, shifts, outside)
+    with use_kernels(TWIN):
+        twin = refined_compactly(shape, shifts, outside)
+    torch.testing.assert_close(twin.volume, exact.volume, atol=0.01, rtol=0)
+    for kernels in cpu_kernels().values():
+        with use_kernels(kernels):
+            found = refined_compactly(shape, shifts, outside)
+        assert not found.volume[outside].any()
+        torch.testing.assert_close(found.volume, twin.volume, atol=4e-3, rtol=0)
+        assert ((found.move - exact.move).abs() <= 0.01 + exact.move.abs().max() / 254).all()
 
 
 @pytest.mark.parametrize("shape", [(37, 50), (20, 9, 21)])

@@ -136,7 +136,7 @@ def test_a_prior_that_leads_away_from_the_data_is_reported(tiny, monkeypatch):
 
     def ruin_the_last(refiner, tuning, state, *rest):
         refine(refiner, tuning, state, *rest)
-        state.volume.mul_(0.1 if next(steps) == 10 else 1)
+        state[0].mul_(0.1 if next(steps) == 10 else 1)
 
     monkeypatch.setattr(Trial, "of", lambda *_: None)
     monkeypatch.setattr(descent, "refine", ruin_the_last)
@@ -177,7 +177,8 @@ def test_it_is_the_default_for_volumes_that_it_can_hold(tiny):
 
     grid = default_grid(tiny.geometry)
     assert default(grid) == default(Grid((256,) * 3, 1), preset="fast") == "learned"
-    assert default(Grid((501,) * 3, 1)) == "tv"
+    assert default(Grid((501,) * 3, 1)) == "learned"
+    assert default(Grid((501,) * 3, 1), projector="leap") == "tv"
     assert default(Grid((20, 40, 40), 0.5)) == "tv"  # finer than the pixels
     assert default(grid, model="siren") == "tv"
     assert default(grid, preset="paper") == default(grid, prior_weight=0) == "none"
@@ -219,7 +220,7 @@ def test_the_data_chooses_the_learned_prior_for_a_measured_scan():
 def test_a_default_that_does_not_fit_gives_way_and_a_chosen_prior_does_not(tiny, monkeypatch):
     grid, real = default_grid(tiny.geometry), recipe.estimate
 
-    def large_if_learned(geometry, grid, settings, preset):
+    def large_if_learned(geometry, grid, settings, preset, lent=False):
         return replace(
             real(geometry, grid, settings, preset), volume=10**10 * (preset.prior == "learned")
         )

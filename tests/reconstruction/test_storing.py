@@ -137,7 +137,7 @@ def test_a_default_that_was_spelled_out_may_be_left_out(scan, path, whole):
 
 def test_a_run_keeps_the_prior_that_was_the_default_when_it_began(scan, path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("inrgrad.reconstruction.presets._MOST_NODES", 0)
+        patch.setattr("inrgrad.reconstruction.presets._WIDEST_PIXEL", 0)
         interrupt(scan, path)
     assert torch.equal(resume(scan, path).volume, resume(scan, None, prior="tv").volume)
 

@@ -44,15 +44,15 @@ def coordinates(runs: Runs, begin: int, size: int, axes: Tensor) -> Tensor:
     return out
 
 
-def pack(runs: Runs, volume: Tensor) -> Tensor:
-    values = volume.new_empty(runs.count)
+def pack(runs: Runs, volume: Tensor, out: Tensor | None = None) -> Tensor:
+    values = volume.new_empty(runs.count) if out is None else out
     for place, voxels in voxel_blocks(runs, 0, runs.count):
         values[place] = volume.view(-1)[flat_indices(runs.shape, voxels)]
     return values
 
 
-def unpack(runs: Runs, values: Tensor) -> Tensor:
-    volume = values.new_zeros(runs.shape)
+def unpack(runs: Runs, values: Tensor, out: Tensor | None = None) -> Tensor:
+    volume = values.new_zeros(runs.shape) if out is None else out
     for place, voxels in voxel_blocks(runs, 0, runs.count):
         volume.view(-1)[flat_indices(runs.shape, voxels)] = values[place]
     return volume

@@ -1,0 +1,63 @@
+"""Projection of a volume that is never whole as floats."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..geometry.runs import TILE, Runs
+from ..kernels.compact import Compact, Values, read
+from ..kernels.dispatch import kernels_for
+from ..kernels.pages import fresh_zeros, release_freed
+from .projector import Projector
+
+_BANDS = 32  # at most; each costs the adjoint a pass over the projections
+
+
+class _Band(NamedTuple):
+    lines: tuple[slice, slice]
+    begin: int  # the first ordinal
+    runs: Runs  # on these lines alone
+
+
+class Banded:
+    """A 3D `Projector`, applied to a few rows of every slice at a time.
+
+    Such a band holds whole runs, with consecutive ordinals.
+    """
+
+    def __init__(self, projector: Projector, like: Tensor) -> None:
+        """`like` has the device and type of the projections."""
+        self._projector, self._like, self._kernels = projector, like.new_empty(0), kernels_for(like)
+        runs, begin, self._bands = projector.grid.runs, 0, []
+        rows = TILE * math.ceil(runs.shape[1] / (_BANDS * TILE))
+        for first in range(0, runs.shape[1], rows):
+            band = runs.band(first, min(first + rows, runs.shape[1]))
+            if band.count:
+                lines = slice(None), slice(first, first + rows)
+                self._bands.append(_Band(lines, begin, band.to(like.device)))
+            begin += band.count
+
+    def __call__(self, x: Values, views: Tensor) -> Tensor:
+        kernels, (runs, detector) = self._kernels, self._projector.placed(self._like, views)
+        accumulator = kernels.start_projection(detector, 3)
+        for band, _, values in self._read(x):
+            kernels.project_chunk(runs, band.begin, values, detector, accumulator)
+        return kernels.finish_projection(detector, 3, accumulator)
+
+    def add_adjoint(self, y: Tensor, views: Tensor, total: Compact) -> None:
+        kernels, (runs, detector) = self._kernels, self._projector.placed(self._like, views)
+        for band, voxels, values in self._read(total):
+            kernels.backproject_chunk(runs, band.begin, detector, y, values)
+            total[band.lines] = kernels.unpack(band.runs, values, voxels)
+
+    def _read(self, x: Values) -> Iterator[tuple[_Band, Tensor, Tensor]]:
+        """Each band with its voxels and its packed values, which the next overwrites."""
+        size = max(math.prod(band.runs.shape) for band in self._bands)
+        release_freed(4 * size)
+        dense, packed = fresh_zeros(self._like, (2, size))
+        for band in self._bands:
+            shape, count = band.runs.shape, band.runs.count
+            voxels = read(x, band.lines, dense[: math.prod(shape)].view(shape))
+            yield band, voxels, self._kernels.pack(band.runs, voxels, packed[:count])
