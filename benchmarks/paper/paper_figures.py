@@ -16,6 +16,21 @@ def draw(stem: Path, baselines: dict[str, Run], runs: Runs, truth: Run, window: 
     _images({"reference": truth} | baselines, runs, window).savefig(f"{stem}-images.png", dpi=90)
 
 
+def close_ups(volumes: dict[str, np.ndarray], window: tuple) -> Figure:
+    """An upright slice of each cubic volume, and below it a part of that."""
+    figure = Figure((2.6 * len(volumes), 5.4), layout="constrained")
+    columns = figure.subplots(2, len(volumes), squeeze=False).T
+    for panels, (title, volume) in zip(columns, volumes.items(), strict=True):
+        tenth = len(volume) // 10
+        whole = volume[tenth:-tenth, 6 * tenth, tenth:-tenth]
+        part = whole[5 * tenth : 7 * tenth + tenth // 2, 3 * tenth : 5 * tenth + tenth // 2]
+        for panel, image in zip(panels, (whole, part), strict=True):
+            panel.imshow(image, "gray", origin="lower", clim=window, interpolation="nearest")
+            panel.set_axis_off()
+        panels[0].set_title(title, fontsize=10)
+    return figure
+
+
 def _curves(baselines: dict[str, Run], runs: Runs) -> Figure:
     figure = Figure((1.5 + 3.2 * len(runs), 3), layout="constrained")
     panels = figure.subplots(1, len(runs), sharey=True, squeeze=False)[0]

@@ -132,8 +132,9 @@ def _trained(
 def _network(model: str, grid: Grid, width: int) -> tuple[nn.Module, float]:
     """With its rate. A step of Adam moves a unit in proportion to its inputs, hence 1 / width."""
     if model == "hash":
-        side = max(grid.shape)
-        return HashGrid(grid.ndim, base_resolution=min(16, side), max_resolution=side), 1e-3
+        # In 3D a voxel is drawn twice in a whole run, so its entries must move in long steps.
+        side, rate = max(grid.shape), 1e-3 if grid.ndim == 2 else 1e-2
+        return HashGrid(grid.ndim, base_resolution=min(16, side), max_resolution=side), rate
     if model == "siren":
         return Siren(grid.ndim, width=width), 1e-4 * 256 / width
     return FourierMLP(grid.ndim, width=width), 1e-3 * 256 / width

@@ -16,13 +16,14 @@ from unittest.mock import patch
 import numpy as np
 import tifffile
 
-from benchmarks.paper.walnut_folder import GEOMETRY_FILE, nut
+from benchmarks.paper.walnut_folder import GEOMETRY_FILE
 from benchmarks.problems import problem
 from benchmarks.report import Report, parser
 from inrgrad import ConeBeam, VectorBeam
 from inrgrad.io import Reading
 from inrgrad.io.correction import Correction
 from inrgrad.io.verification import Verification
+from inrgrad.phantoms import Ellipsoid, Phantom
 
 CHECKS = [
     (Correction, "find_outliers"),
@@ -32,7 +33,7 @@ _PHOTONS, _COARSER = 40_000, 6
 
 
 def write(folder: Path, scale: float) -> None:
-    """The nut is projected on coarser pixels, since only the reading is timed."""
+    """A hollow ball is projected on coarser pixels, since only the reading is timed."""
     full = problem("walnut", scale).geometry
     angles = np.linspace(0, 360, max(round(1200 * scale), 24) + 1)
     shape, pitch = np.array(full.det_shape) // _COARSER, full.det_spacing[0]
@@ -45,7 +46,8 @@ def write(folder: Path, scale: float) -> None:
         "flats = 'io*'\ndarks = 'di*'\ntranspose = true\nflip_cols = true\n"
     )
     noise = np.random.default_rng(0).standard_normal(2 * int(np.prod(beam.det_shape)), np.float32)
-    phantom, starts = nut(), np.random.default_rng(1)
+    phantom = Phantom([Ellipsoid((0, 0, 0), 17, 0.06), Ellipsoid((2, 0, 1), 13, -0.04)])
+    starts = np.random.default_rng(1)
 
     def save(name: str, mean: np.ndarray) -> None:
         mean = mean.repeat(_COARSER, 0).repeat(_COARSER, 1)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from benchmarks import cases
-from benchmarks.paper import forbild, walnut, walnut_folder
+from benchmarks.paper import forbild, full_size, walnut, walnut_folder
 from benchmarks.problems import problem
 from benchmarks.quality import tuned_tv
 from inrgrad import Projector, fbp, load_scan
@@ -15,11 +15,11 @@ from inrgrad.classical.tv import tv
 from tests.measures import relative_error
 
 
-def rows_of(command, options, folder):
+def rows_of(command, options, folder, figures=("-mse", "-images")):
     command.main([*options.split(), "--output", str(folder)])
     (saved,) = folder.glob("*.json")
-    for figure in "mse", "images":
-        assert iio.imread(folder / f"{saved.stem}-{figure}.png").std() > 0
+    for figure in figures:
+        assert iio.imread(folder / f"{saved.stem}{figure}.png").std() > 0
     return json.loads(saved.read_text(encoding="utf-8"))["rows"]
 
 
@@ -34,20 +34,26 @@ def test_sampling_every_voxel_retraces_autodiff(tmp_path):
 
 
 def test_the_simulated_folder_holds_the_nut(tmp_path):
-    walnut_folder.simulate(tmp_path, 0.06, 40)
-    scan, grid = load_scan(tmp_path), problem("walnut", 0.06).grid
-    image, truth = fbp(scan.projections, Projector(scan.geometry, grid)), walnut_folder.nut()
-    truth = truth.volume(grid, 2)
+    truth = walnut_folder.simulate(tmp_path, 0.1, 120)
+    scan, grid = load_scan(tmp_path), problem("walnut", 0.1).grid
+    image = fbp(scan.projections, Projector(scan.geometry, grid))
     errors = [relative_error(image.flip(axes), truth) for axes in ([], [0], [1], [2])]
     assert errors[0] < 0.3
     assert errors[0] < min(errors[1:])
 
 
+def test_the_whole_command_is_interrupted_resumed_and_measured(tmp_path):
+    default, direct = rows_of(full_size, "--scale 0.05 --cases default fbp", tmp_path, [""])
+    assert 0 < default["resumed from"] <= default["steps"]
+    assert float(default["PSNR (dB)"]) > float(direct["PSNR (dB)"]) + 3
+    assert 0.2 < default["peak (GB)"] < 1
+
+
 def test_the_walnut_protocol_learns(tmp_path):
-    options = "--scale 0.025 --views 8 --steps 60 --fraction 0.25 --models hash --losses FLS"
-    _, voxels, row = rows_of(walnut, options, tmp_path)
-    assert row["at step"] > 45
-    assert row["final MSE"] < 2 * voxels["final MSE"]
+    options = "--scale 0.07 --steps 150 --fraction 0.01 --models hash --losses LS"
+    direct, voxels, row = rows_of(walnut, options, tmp_path)
+    for error in "final MSE", "final MSE against the truth":
+        assert row[error] < 1.5 * voxels[error] < direct[error]
 
 
 def test_the_tuned_weight_is_the_best_and_is_kept(tmp_path, monkeypatch):

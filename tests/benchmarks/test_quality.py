@@ -8,7 +8,6 @@ import pytest
 import torch
 
 from benchmarks import cases
-from benchmarks.memory import large
 from benchmarks.quality import (
     ablation,
     calibrated,
@@ -39,11 +38,6 @@ def test_quality_scores_and_draws(tmp_path, monkeypatch):
 def test_an_ablation_changes_the_result(tmp_path):
     rows = rows_of(ablation, "--cases forbild --changes none n/16 --scale 0.03", tmp_path)
     assert rows[0]["forbild (dB)"] != rows[1]["forbild (dB)"]
-
-
-def test_the_large_case_reports_its_memory(tmp_path):
-    (row,) = rows_of(large, "--scale 0.04", tmp_path)
-    assert row["predicted (GB)"] == pytest.approx(0.5, abs=0.2)
 
 
 def test_times_beat_any_static_image_of_a_moving_object(tmp_path, monkeypatch):
