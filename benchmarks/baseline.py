@@ -18,6 +18,7 @@ from inrgrad import FourierMLP, Grid, HashGrid, Siren
 from inrgrad.geometry import Geometry
 from inrgrad.kernels.twins.hash_grid import hash_encode
 from inrgrad.projectors.leap_geometry import XYZ, to_leap
+from inrgrad.reconstruction.field import Field
 
 CHUNKS = [1 << bits for bits in range(10, 18)]
 
@@ -117,9 +118,24 @@ class PlainFourierMLP(nn.Module):
         return self.mlp(torch.cat([phases.sin(), phases.cos()], 1))
 
 
+class PlainField(nn.Module):
+    """The attenuation in mm⁻¹ that a `field` with no softplus gives."""
+
+    def __init__(self, field: Field) -> None:
+        super().__init__()
+        if field.sharpness:
+            raise ValueError(f"the field must have no softplus, got sharpness {field.sharpness}")
+        self.network, self.scale = plain(field.network), field.scale
+        self.register_buffer("affine", field.affine.clone())
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.scale * self.network(torch.addcmul(self.affine[1], points, self.affine[0]))
+
+
 def plain(model: nn.Module) -> nn.Module:
     """A copy of `model` that uses no native code of this package."""
     twins = {HashGrid: PlainHashGrid, Siren: PlainSiren, FourierMLP: PlainFourierMLP}
+    twins[Field] = PlainField
     return twins.get(type(model), copy.deepcopy)(model)
 
 
@@ -151,9 +167,10 @@ class Baseline:
         compiled: bool = False,
         chunk: int | None = None,
         lr: float = 1e-3,
+        eps: float = 1e-8,
     ) -> None:
         self.model, self.grid, self.loss, self.fraction = model, grid, loss, fraction
-        self.optimizer = torch.optim.Adam(model.parameters(), lr=lr, fused=True)
+        self.optimizer = torch.optim.Adam(model.parameters(), lr=lr, eps=eps, fused=True)
         self.leapct = to_leap(geometry, grid)
         device = next(model.parameters()).device
         if device.type == "cuda" and not self.leapct.number_of_gpus():

@@ -1,60 +1,102 @@
 """The time to reach the best MSE of the `paper` preset on FORBILD, with each way of getting there.
 
 The prior "tv" runs with 10, 15, 22, ... steps until one run gets there; that run's time counts,
-with its calibration. The baseline is the `paper` preset's method in plain PyTorch on LEAP, so it
-needs as many steps to reach its own best. Its time is that number times its measured step.
+with its calibration. The baseline is the `paper` preset's method in plain PyTorch on LEAP, with the
+same first weights, loss and schedule. It draws other samples, so it is timed to its own best.
 """
 
 import math
+import sys
 import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
 
 from benchmarks import cases, report, timing
 from benchmarks.baseline import Baseline, plain
-from inrgrad import FilteredLeastSquares, HashGrid, reconstruct
+from inrgrad import reconstruct
+from inrgrad.losses import LevelledLeastSquares
 from inrgrad.reconstruction import Settings, Training
+
+_SCORED = 10  # steps from one score to the next
+
+
+class Mark(NamedTuple):
+    mse: float
+    steps: int
+    seconds: float  # spent training until then
+
+
+class PlainTraining:
+    """The course of a `training` of the `paper` preset that has not begun, run by `Baseline`."""
+
+    def __init__(self, training: Training, case: cases.Case) -> None:
+        self.recipe, self.steps_done = training.recipe, 0
+        beam, y = case.scan.geometry, case.scan.projections
+        misfit, gain = LevelledLeastSquares(beam, self.recipe.knee), self.recipe.gain / len(y)
+        self.baseline = Baseline(
+            plain(training.field),
+            beam,
+            training.field.support,
+            lambda z: gain * misfit(z, y),
+            self.recipe.fraction,
+            eps=1e-18,  # as in `AdamFit`
+        )
+
+    def step(self) -> float:
+        (group,) = self.baseline.optimizer.param_groups
+        group["lr"] = self.recipe.rate * self.recipe.rate_factor(self.steps_done)
+        self.steps_done += 1
+        return self.baseline.step()
 
 
 def main(argv: list[str] | None = None) -> None:
-    arguments = report.parser(__doc__, seconds=6).parse_args(argv)
+    parser = report.parser(__doc__)
+    parser.add_argument("--steps", type=int, help="of the schedule, in place of the preset's")
+    arguments = parser.parse_args(argv)
     table = report.Report("race", arguments)
     timing.match_leap_threads()
     views, size = (max(8, round(n * arguments.scale)) for n in (180, 512))
     case = cases.forbild(views, size=size)
-    training = Training(case.scan, case.grid, Settings(preset="paper", device="cpu"))
-    goal, steps, seconds = _best_of(training, case)
-    times = {"paper preset": (steps, goal, seconds), "prior tv": _first_to(goal, case)}
-    if table.has("LEAP", "leapctype"):
-        loss, y = FilteredLeastSquares(case.scan.geometry), case.scan.projections
-        model = plain(HashGrid(**training.field.arguments))
-        baseline = Baseline(model, case.scan.geometry, case.grid, lambda z: loss(z, y), 1 / 16)
-        step = timing.time_in_turn({"step": baseline.step}, arguments.seconds)["step"].seconds
-        times["plain PyTorch on LEAP"] = steps, None, steps * step
-    slowest = max(seconds for _, _, seconds in times.values())
-    for way, (steps, mse, seconds) in times.items():
-        figures = {"steps": steps, "MSE (1/mm²)": mse, "seconds": seconds}
-        table.add({"way": way} | figures | {"times faster": slowest / seconds})
+    settings = Settings(preset="paper", steps=arguments.steps, device="cpu")
+    ours = Training(case.scan, case.grid, settings)
+    twin = PlainTraining(ours, case) if table.has("LEAP", "leapctype") else None
+
+    def add(way: str, marks: list[Mark]) -> Mark:
+        best = min(marks)
+        figures = {"steps": best.steps, "MSE (1/mm²)": best.mse, "seconds": best.seconds}
+        whole = {"all steps": marks[-1].steps, "their seconds": marks[-1].seconds}
+        table.add({"way": way} | figures | whole, marks=[mark._asdict() for mark in marks])
+        return best
+
+    goal = add("paper preset", _marks(ours.step, lambda: ours.result().volume, ours.steps, case))
+    add("prior tv", [_first_to(goal.mse, case)])
+    if twin:
+        add("plain PyTorch on LEAP", _marks(twin.step, twin.baseline.volume, ours.steps, case))
     table.finish()
 
 
-def _best_of(training: Training, case: cases.Case) -> tuple[float, int, float]:
-    """The lowest MSE at any tenth step, that step, and the time spent training until then."""
-    best, seconds = (math.inf, 0, 0.0), 0.0
-    while training.steps_done < training.steps:
-        seconds += timing.time_once(training.step)
-        if training.steps_done % 10 == 0:
-            best = min(
-                best, (case.score(training.result().volume).mse, training.steps_done, seconds)
-            )
-    return best
+def _marks(
+    step: Callable[[], float], volume: Callable[[], Tensor], steps: int, case: cases.Case
+) -> list[Mark]:
+    marks, seconds = [], 0.0
+    for done in range(1, steps + 1):
+        seconds += timing.time_once(step)
+        if done % _SCORED == 0 or done == steps:
+            marks.append(Mark(case.score(volume()).mse, done, seconds))
+        if done % math.ceil(steps / 10) == 0:
+            print(f"  step {done} of {steps} after {seconds:.0f} s", file=sys.stderr)
+    return marks
 
 
-def _first_to(goal: float, case: cases.Case) -> tuple[int, float, float]:
+def _first_to(goal: float, case: cases.Case) -> Mark:
     for steps in (round(10 * 1.5**power) for power in range(12)):
         start = time.perf_counter()
         volume = reconstruct(case.scan, case.grid, steps=steps, device="cpu", prior="tv").volume
         seconds, mse = time.perf_counter() - start, case.score(volume).mse
         if mse <= goal:
-            return steps, mse, seconds
+            return Mark(mse, steps, seconds)
     raise RuntimeError(f"the prior tv did not reach an MSE of {goal:.3g}")
 
 
