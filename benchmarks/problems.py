@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from inrgrad.geometry import ConeBeam, FanBeam, Geometry, Grid
+from inrgrad.geometry import ConeBeam, FanBeam, Geometry, Grid, ParallelBeam
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,7 @@ class Problem:
 
     def __str__(self) -> str:
         kind = "fan" if self.grid.ndim == 2 else "cone"
+        kind = "parallel" if isinstance(self.geometry, ParallelBeam) else kind
         return f"{kind} {'×'.join(map(str, self.grid.shape))}, {self.geometry.num_views} views"
 
     def data(self) -> torch.Tensor:
@@ -41,3 +42,10 @@ def problem(name: str, scale: float = 1.0) -> Problem:
     angles = np.arange(new_views) * 360 / new_views
     geometry = beam(angles, [round(size / zoom) for size in detector], pixel * zoom, sod, sdd)
     return Problem(geometry, Grid((new_side,) * geometry.ndim, voxel * zoom), fraction)
+
+
+def parallel_problem(scale: float = 1.0) -> Problem:
+    """64 slices of 256² in 120 views over half a turn, with a slice on each detector row."""
+    slices, side, views = (max(8, round(size * scale)) for size in (64, 256, 120))
+    beam = ParallelBeam(np.arange(views) * 180 / views, (slices, side), 256 / side)
+    return Problem(beam, Grid((slices, side, side), 256 / side), 1 / 512)

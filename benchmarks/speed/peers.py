@@ -1,6 +1,8 @@
 """Each library's projector on a `Problem`, called directly and on data in its own layout."""
 
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,10 @@ import torch
 from torch import Tensor
 
 import inrgrad
+from benchmarks.peer_frames import MbirFrame, RtkFrame, SvmbirFrame
 from benchmarks.problems import Problem
 from benchmarks.timing import on_build
+from inrgrad import ConeBeam, FanBeam, ParallelBeam
 from inrgrad.projectors.leap_geometry import XYZ, ZYX, to_leap
 
 
@@ -18,6 +22,7 @@ class Pair(NamedTuple):
 
     project: Callable[[], Any]
     backproject: Callable[[], Any]
+    as_array: Callable[[Any], Any] = lambda projections: projections  # not timed
 
 
 def native(problem: Problem, x: Tensor, build: str) -> Pair:
@@ -52,36 +57,70 @@ def astra(problem: Problem, x: Tensor, model: str) -> Pair:
 
 
 def mbirtorch(problem: Problem, x: Tensor) -> Pair:
-    """It has no fan beam, so that is a cone beam whose one thin row stays inside one slice."""
-    import mbirtorch
-
-    torch.compiler.reset()  # or a second problem would get slower code, for shapes that vary
-    geometry, voxel = problem.geometry, problem.grid.spacing[0]
-    shape = (geometry.num_views, *(1, *geometry.det_shape)[-2:])
-    angles = np.deg2rad(geometry.angles_deg)
-    model = mbirtorch.ConeBeamModel(shape, angles, geometry.sdd, geometry.sod)
-    volume = x.reshape(-1, *x.shape[-2:]).permute(1, 2, 0).contiguous()
-    model.set_params(
-        delta_det_channel=geometry.det_spacing[-1],
-        delta_det_row=geometry.det_spacing[0] if geometry.ndim == 3 else voxel,
-        delta_voxel=voxel,
-        recon_shape=tuple(volume.shape),
-        verbose=0,
-    )
+    frame = MbirFrame("mbirtorch", problem.geometry, problem.grid)
+    model, y = frame.model, torch.rand(frame.sinogram_shape)
     inside = model.full_indices_device()
-    lines = volume.flatten(0, 1)[inside]
-    y = torch.rand(shape)
+    lines = frame.theirs(x).flatten(0, 1)[inside]
     return Pair(
         lambda: model.sparse_forward_project(lines, inside),
         lambda: model.sparse_back_project(y, inside),
     )
 
 
+def mbirjax(problem: Problem, x: Tensor) -> Pair:
+    import mbirjax
+
+    frame = MbirFrame("mbirjax", problem.geometry, problem.grid)
+    model, inside = frame.model, mbirjax.gen_full_indices(frame.shape, frame.mask)
+    lines = model._shard_recon(frame.theirs(x).flatten(0, 1).numpy()[np.asarray(inside)])
+    y = model._shard_sinogram(torch.rand(frame.sinogram_shape).numpy())
+    return Pair(
+        lambda: model.sparse_forward_project(lines, inside).block_until_ready(),
+        lambda: model.sparse_back_project(y, inside).block_until_ready(),
+        lambda z: np.array(z)[: problem.geometry.num_views],  # its devices pad the views
+    )
+
+
+def svmbir(problem: Problem, x: Tensor) -> Pair:
+    """Each call reads the system matrix from a file, which the first one writes."""
+    import svmbir
+
+    cache = tempfile.TemporaryDirectory()
+    frame = SvmbirFrame(problem.geometry, problem.grid, Path(cache.name))
+    volume, y = frame.theirs(x), problem.data().numpy()
+    return Pair(  # the folder lasts as long as the functions that hold it
+        lambda _=cache: svmbir.project(volume, num_channels=y.shape[-1], **frame.arguments),
+        lambda _=cache: svmbir.backproject(y, **frame.size, **frame.arguments),
+    )
+
+
+def rtk(problem: Problem, x: Tensor, backprojector: str) -> Pair:
+    """Joseph's projector. RTK's default backprojector goes by voxels, and is not its adjoint."""
+    frame = RtkFrame(problem.geometry, problem.grid, margin=0)
+    types = frame.Image, frame.Image
+    forward = frame.rtk.JosephForwardProjectionImageFilter[types].New()
+    back = getattr(frame.rtk, backprojector)[types].New()
+    volume, y = frame.theirs(x), frame.projections(problem.data())
+    no_volume = frame.theirs(torch.zeros_like(x))
+    no_y = frame.projections(torch.zeros(problem.geometry.shape))
+    for step, start, source in (forward, no_y, volume), (back, no_volume, y):
+        step.SetInput(0, start)
+        step.SetInput(1, source)
+        step.SetGeometry(frame.geometry)
+
+    def run(step: Any, _: RtkFrame = frame) -> Any:  # the frame holds the images' sources
+        step.Modified()
+        step.Update()
+        return step.GetOutput()
+
+    return Pair(lambda: run(forward), lambda: run(back), frame.itk.array_from_image)
+
+
 class Peer(NamedTuple):
     module: str
     variants: dict[str, Callable[[Problem, Tensor], Pair]]
-    dimensions: tuple[int, ...] = (2, 3)
-    compiles: bool = False
+    beams: tuple[type, ...] = (FanBeam, ConeBeam, ParallelBeam)
+    prepares: bool = False  # whether its first calls compile, or build a matrix
 
 
 PEERS = {
@@ -89,8 +128,16 @@ PEERS = {
         "leapctype",
         {"LEAP, zyx": lambda p, x: leap(p, x, ZYX), "LEAP, xyz": lambda p, x: leap(p, x, XYZ)},
     ),
-    "ASTRA": Peer(
-        "astra", {"ASTRA, line": lambda p, x: astra(p, x, "line_fanflat")}, dimensions=(2,)
+    "ASTRA": Peer("astra", {"ASTRA, line": lambda p, x: astra(p, x, "line_fanflat")}, (FanBeam,)),
+    "mbirtorch": Peer("mbirtorch", {"mbirtorch": mbirtorch}, prepares=True),
+    "mbirjax": Peer("mbirjax", {"mbirjax": mbirjax}, prepares=True),
+    "svmbir": Peer("svmbir", {"svmbir": svmbir}, (ParallelBeam,), prepares=True),
+    "RTK": Peer(
+        "itk",
+        {
+            "RTK, by voxels": lambda p, x: rtk(p, x, "BackProjectionImageFilter"),
+            "RTK, Joseph": lambda p, x: rtk(p, x, "JosephBackProjectionImageFilter"),
+        },
+        (ConeBeam, ParallelBeam),
     ),
-    "mbirtorch": Peer("mbirtorch", {"mbirtorch": mbirtorch}, compiles=True),
 }

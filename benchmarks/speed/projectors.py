@@ -1,5 +1,6 @@
-"""Forward and adjoint projection on the CPU, against LEAP, ASTRA and mbirtorch.
+"""Forward and adjoint projection on the CPU, against other libraries.
 
+The first pair of a peer that compiles, or builds a system matrix, is timed apart from the rest.
 The case `tilted` is `cone128` with the detector turned by 2° about each of its axes, against the
 upright one.
 """
@@ -11,20 +12,22 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from benchmarks.problems import Problem, problem
+from benchmarks.problems import Problem, parallel_problem, problem
 from benchmarks.report import Report, parser, relative_error
 from benchmarks.speed import peers
-from benchmarks.timing import match_leap_threads, time_in_turn
+from benchmarks.timing import match_leap_threads, time_in_turn, time_once
 from inrgrad import Grid, VectorBeam
 
-CASES = ("fan", "cone128", "cone256", "tilted")
+CASES = ("fan", "cone128", "cone256", "parallel", "tilted")
 FAR_BEHIND = 1.5  # times the fastest peer
 
 
-def ball(grid: Grid) -> Tensor:
-    """Non-zero in the field of view, and the same in every library's frame."""
-    axes = torch.meshgrid(*(torch.from_numpy(p).float() for p in grid.positions()), indexing="ij")
-    return (-sum(axis**2 for axis in axes) / (grid.extent[0] / 4) ** 2).exp() * grid.mask()
+def blob(grid: Grid) -> Tensor:
+    """Non-zero in the field of view, and off every axis, so that a flipped one would show."""
+    sides = zip(grid.positions(), grid.extent, (0.02, 0.04, -0.06), strict=False)
+    shares = (torch.from_numpy(place / side - middle).float() for place, side, middle in sides)
+    axes = torch.meshgrid(*shares, indexing="ij")
+    return (-sum(axis**2 for axis in axes) / 0.16**2).exp() * grid.mask()
 
 
 def tilted(scan: Problem) -> Problem:
@@ -58,7 +61,8 @@ def measure(
         row |= {f"{way} (s)": times[name, way].seconds for way in ("forward", "adjoint")}
         row |= {"both (s)": both[name], "time over the first": both[name] / both[first]}
         row["runs"] = min(times[name, way].runs for way in ("forward", "adjoint"))
-        row["difference"] = relative_error(results[name], results[first]) if same else None
+        got = pairs[name].as_array(results[name])
+        row["difference"] = relative_error(got, results[first]) if same else None
         report.add(row)
     return both
 
@@ -73,8 +77,11 @@ def main() -> None:
         match_leap_threads()
     report, behind = Report("projectors", arguments), set()
     for case in arguments.cases:
-        scan = problem("cone128" if case == "tilted" else case, arguments.scale)
-        x = ball(scan.grid)
+        if case == "parallel":
+            scan = parallel_problem(arguments.scale)
+        else:
+            scan = problem("cone128" if case == "tilted" else case, arguments.scale)
+        x = blob(scan.grid)
         ours = {f"inrgrad, {build}": peers.native(scan, x, build) for build in arguments.builds}
         if case == "tilted":
             for build, (name, upright) in zip(arguments.builds, ours.items(), strict=True):
@@ -84,7 +91,7 @@ def main() -> None:
         theirs = {}
         for name in arguments.peers:
             peer = peers.PEERS[name]
-            if scan.grid.ndim not in peer.dimensions or not report.has(name, peer.module):
+            if type(scan.geometry) not in peer.beams or not report.has(name, peer.module):
                 continue
             for variant, make in peer.variants.items():
                 if case == "cone256" and variant in behind:
@@ -94,8 +101,11 @@ def main() -> None:
                     )
                     continue
                 pair = theirs[variant] = make(scan, x)
-                if peer.compiles:
-                    pair.project(), pair.backproject()
+                if peer.prepares:
+                    first = time_once(pair.project) + time_once(pair.backproject)
+                    report.add(
+                        {"problem": str(scan), "set-up of": variant, "first pair (s)": first}
+                    )
         both = measure(str(scan), ours | theirs, arguments.seconds, report)
         if case == "cone128" and theirs and not arguments.thorough:
             best = min(both[name] for name in theirs)
