@@ -2,7 +2,10 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,20 +29,24 @@ class Curve:
     def __init__(self, case: Case) -> None:
         self.case, self.setup = case, 0.0
         self.points: list[Point] = []
-        self._zero = self._paused = time.perf_counter()
+        self._zero = time.perf_counter()
+        self._excused: list[tuple[float, float]] = []
 
     def start(self) -> None:
         """Set the clock to 0. The time until the first start is the set-up."""
         now = time.perf_counter()
         self.setup, self._zero = self.setup or now - self._zero, now
 
-    def pause(self) -> None:
-        """The time from here to `resume` is set-up too."""
-        self._paused = time.perf_counter()
-
-    def resume(self) -> None:
-        waited = time.perf_counter() - self._paused
-        self.setup, self._zero = self.setup + waited, self._zero + waited
+    def excuse(self, seconds: float) -> None:
+        """The last `seconds` were set-up too. What was excused before does not count twice."""
+        end = time.perf_counter()
+        begin, counted = end - seconds, 0.0
+        while self._excused and self._excused[-1][1] > begin:
+            first, last = self._excused.pop()
+            begin, counted = min(begin, first), counted + last - first
+        self._excused.append((begin, end))
+        self.setup += end - begin - counted
+        self._zero += end - begin - counted
 
     def mark(self, iterations: int | None, volume: Callable[[], Tensor]) -> None:
         now = time.perf_counter()
@@ -47,12 +54,11 @@ class Curve:
         self._zero += time.perf_counter() - now
 
 
-def mbirtorch(curve: Curve, marks: Sequence[int], weight_type: str, **parameters: Any) -> None:
-    """Coordinate descent with a qGGMRF prior, from its own FBP. Compiling is set-up."""
-    import mbirtorch
-    from torch._dynamo import callback_handler
-
-    frame = MbirFrame("mbirtorch", curve.case.scan.geometry, curve.case.grid)
+def mbir(
+    library: str, curve: Curve, marks: Sequence[int], weight_type: str, **parameters: Any
+) -> None:
+    """Coordinate descent with a qGGMRF prior, from the library's own FBP. Compiling is set-up."""
+    frame = MbirFrame(library, curve.case.scan.geometry, curve.case.grid)
     model, y = frame.model, curve.case.scan.projections.numpy()
     model.set_params(**parameters)
     iterate, done = model.vcd_partition_iterator, 0
@@ -61,25 +67,54 @@ def mbirtorch(curve: Curve, marks: Sequence[int], weight_type: str, **parameters
         nonlocal done
         state, done = iterate(*arguments, **options), done + 1
         if done in marks:
-            curve.mark(done, lambda: frame.ours(state[0].tensors[0]))
+            if library == "mbirjax":
+                state[0].block_until_ready()
+            curve.mark(done, lambda: frame.ours(model._gather_recon(state[0])))
         return state
 
     model.vcd_partition_iterator = watched
-    callback_handler.register_start_callback(lambda _: curve.pause())
-    callback_handler.register_end_callback(lambda _: curve.resume())
-    try:
+    np.random.seed(0)
+    with (_jax_compiling if library == "mbirjax" else _torch_compiling)(curve):
         curve.start()
+        plain = weight_type == "unweighted"
         model.recon(
             y,
-            None if weight_type == "unweighted" else mbirtorch.gen_weights(y, weight_type),
+            None if plain else import_module(library).gen_weights(y, weight_type),
             max_iterations=max(marks),
             stop_threshold_change_pct=0,
             logfile_path=None,
             print_logs=False,
-            rng=np.random.default_rng(0),
         )
+
+
+@contextmanager
+def _torch_compiling(curve: Curve) -> Iterator[None]:
+    from torch._dynamo import callback_handler
+
+    starts: list[float] = []
+    callback_handler.register_start_callback(lambda _: starts.append(time.perf_counter()))
+    callback_handler.register_end_callback(
+        lambda _: curve.excuse(time.perf_counter() - starts.pop())
+    )
+    try:
+        yield
     finally:
         callback_handler.clear()
+
+
+@contextmanager
+def _jax_compiling(curve: Curve) -> Iterator[None]:
+    from jax import monitoring
+
+    def listen(event: str, seconds: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            curve.excuse(seconds)
+
+    monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        monitoring.unregister_event_duration_listener(listen)
 
 
 def svmbir(curve: Curve, marks: Sequence[int], **parameters: Any) -> None:
@@ -151,7 +186,8 @@ class Peer(NamedTuple):
 
 
 PEERS = {
-    "mbirtorch": Peer("mbirtorch", mbirtorch),
+    "mbirtorch": Peer("mbirtorch", partial(mbir, "mbirtorch")),
+    "mbirjax": Peer("mbirjax", partial(mbir, "mbirjax")),
     "svmbir": Peer("svmbir", svmbir),
     "rtk-fdk": Peer("itk", rtk_fdk),
     "rtk-tv": Peer("itk", rtk_tv),

@@ -13,7 +13,7 @@ from benchmarks.quality import peers, peers_methods
 from benchmarks.quality.peers_cases import CASES
 from benchmarks.speed import peers as pairs
 from benchmarks.speed.projectors import blob
-from inrgrad import ConeBeam, Grid, ParallelBeam, Projector
+from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector
 from tests.benchmarks.test_quality import rows_of
 from tests.measures import relative_error
 
@@ -22,6 +22,7 @@ PROBLEMS = {
     "cone": Problem(
         ConeBeam(ANGLES, (24, 56), (2.25, 1.5), 100, 150), Grid((20, 48, 48), (1.5, 1, 1)), 1
     ),
+    "fan": Problem(FanBeam(ANGLES, 56, 1.5, 100, 150), Grid((48, 48), 1), 1),
     "parallel": Problem(ParallelBeam(ANGLES, (20, 56), 1), Grid((20, 48, 48), 1), 1),
 }
 
@@ -44,8 +45,12 @@ def _uncompiled():
 
 @pytest.mark.parametrize(
     ("name", "beam"),
-    [(name, beam) for name in ("mbirtorch", "mbirjax", "RTK") for beam in PROBLEMS]
-    + [("svmbir", "parallel")],
+    [
+        (name, beam)
+        for name, peer in pairs.PEERS.items()
+        for beam, scan in PROBLEMS.items()
+        if type(scan.geometry) in peer.beams
+    ],
 )
 def test_a_peer_projects_with_no_flip_or_shift(name, beam):
     peer, scan = pairs.PEERS[name], PROBLEMS[beam]
@@ -55,7 +60,7 @@ def test_a_peer_projects_with_no_flip_or_shift(name, beam):
     shifted = (expected + expected.roll(1, -1)) / 2
     for make in peer.variants.values():
         pair = make(scan, x)
-        got = torch.as_tensor(pair.as_array(pair.project()))
+        got = torch.as_tensor(pair.as_array(pair.project())).reshape(expected.shape)
         assert relative_error(got, expected) < 0.02 < relative_error(shifted, expected) / 2
 
 
@@ -69,7 +74,7 @@ def test_scoring_and_set_up_are_off_the_clock(monkeypatch):
 
     curve = peers_methods.Curve(Case(None, None, torch.ones(2, 2), torch.ones(2, 2, dtype=bool)))
     spend(100), curve.start(), spend(1)
-    curve.pause(), spend(20), curve.resume(), spend(2)
+    spend(12), curve.excuse(5), spend(8), curve.excuse(20), spend(2)
     curve.mark(1, lambda: spend(50))
     spend(4), curve.mark(2, lambda: spend(50))
     curve.start(), spend(5), curve.mark(3, lambda: spend(50))
@@ -99,6 +104,7 @@ def test_an_absent_peer_is_skipped_by_name(tmp_path, monkeypatch):
     ("method", "case", "scale", "most"),
     [
         ("mbirtorch", "chest-25", 0.125, 6),
+        ("mbirjax", "chest-25", 0.125, 6),
         ("rtk-tv", "chest-25", 0.125, 6),
         ("svmbir", "slab-32", 0.375, 40),
     ],
