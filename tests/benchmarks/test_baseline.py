@@ -59,3 +59,18 @@ def test_its_steps_follow_the_layers(name):
         assert baseline.step() == pytest.approx(value.item(), rel=1e-4)
         gradients = [m.mlp[-1].weight.grad for m in (baseline.model, model)]
         assert relative_error(*gradients) < tolerance
+
+
+def test_compiling_changes_no_step():
+    require_leap()
+    scan = problem("fan", 0.05)
+    model, loss = new_model("user", 2), data_loss(scan, scan.data())
+    losses = []
+    for compiled in False, True:
+        task = scan.geometry, scan.grid, loss, scan.fraction
+        baseline = Baseline(copy.deepcopy(model), *task, compiled=compiled, chunk=100)
+        torch.manual_seed(0)
+        with torch.compiler.set_stance("fail_on_recompile"):
+            losses.append([baseline.step() for _ in range(3)])
+    assert losses[1] == pytest.approx(losses[0], rel=1e-4)
+    assert losses[0][2] != pytest.approx(losses[0][0], rel=1e-2)
