@@ -5,6 +5,7 @@
 // the sampled backward pass needs no copy of the projections.
 #include "kernels.h"
 #include "lines.h"
+#include "pages.h"
 
 namespace inrgrad::INRGRAD_ISA {
 namespace {
@@ -186,7 +187,7 @@ void backproject_lines(const Context& context, const Runs& runs, Range range,
   constexpr int64_t kCopiedFloats = 1 << 23;
   const int64_t group =
       std::min(detector.count, std::clamp<int64_t>(kCopiedFloats / stride, 4, 32));
-  Scratch images(group * stride);
+  const Pages images(group * stride);
   for (int64_t first = 0; first < detector.count; first += group) {
     const int64_t size = std::min(group, detector.count - first);
     const View* views = detector.views + first;

@@ -3,16 +3,11 @@
 // Output channels run along the lanes, and a few neighbouring cells share each load of the weights.
 #pragma once
 
-#include <cstdlib>
 #include <deque>
 #include <functional>
 #include <map>
 
-#include "workspace.h"
-
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
+#include "pages.h"
 
 namespace inrgrad::INRGRAD_ISA {
 
@@ -77,29 +72,6 @@ void multiply_row(const CellLayer& layer, const Taps& taps, int64_t count, int64
     at += vectors * kLanes;
   }
 }
-
-// Memory that is not zeroed, on huge pages where Linux grants them: faults on small ones would take
-// as long as the layers.
-class Pages {
- public:
-  explicit Pages(int64_t size) {
-    constexpr int64_t kHuge = 1 << 21;
-    const int64_t bytes = 4 * size, alignment = bytes < kHuge ? 64 : kHuge;
-    void* data = nullptr;
-    if (posix_memalign(&data, alignment, bytes)) throw std::bad_alloc();
-    data_.reset(static_cast<float*>(data));
-#ifdef MADV_HUGEPAGE
-    if (bytes >= kHuge) madvise(data, bytes / kHuge * kHuge, MADV_HUGEPAGE);
-#endif
-  }
-  operator float*() const { return data_.get(); }
-
- private:
-  struct Free {
-    void operator()(float* data) const { std::free(data); }
-  };
-  std::unique_ptr<float, Free> data_;
-};
 
 // Planes that no layer needs at the moment, by their size.
 using Spares = std::map<int64_t, std::vector<Pages>>;
