@@ -65,9 +65,9 @@ SIGNATURES = [
     'reconstruct(scan, grid=None, method="inr", steps=None, seed=0, *, preset="default", '
     'model="hash", projector="native", device=None, memory_limit=None, prior_weight=None, '
     "weighted=False, progress=None, group=None, prior=None, checkpoint=None, calibrate=None, "
-    "materials=None)",
+    "materials=None, hann=None)",
     "load_model(path, *, device=None)",
-    "fbp(y, projector)",
+    "fbp(y, projector, *, hann=None)",
     "cgls(y, projector, steps=20, *, callback=None)",
 ]
 
@@ -76,7 +76,7 @@ GRID = "--shape --voxel-size"
 READING = "--views --rows --cols --binning --center --reverse --no-reverse --remove-rings"
 READING += " --skip-views --roll"
 METHOD = "--method --steps --preset --model --projector --prior --prior-weight --weighted --seed"
-METHOD += " --calibrate --materials"
+METHOD += " --calibrate --materials --hann"
 RUNNING = "--resume --checkpoint-every --device --memory-limit"
 FLAGS = {
     "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING}",

@@ -36,7 +36,7 @@ def measure(name: str, scale: float, method: str, settings: Any) -> tuple[list[P
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = report.parser(__doc__, cases=CASES, methods=[*OURS, *PEERS])
+    parser = report.parser(__doc__, cases=CASES, methods=[*OURS, "fbp-hann", *PEERS])
     parser.add_argument("--set", nargs="+", type=_setting, default=[], metavar="NAME=VALUE")
     arguments = parser.parse_args(argv)
     some = [] if arguments.methods == arguments.offered["methods"] else arguments.methods
@@ -45,6 +45,8 @@ def main(argv: list[str] | None = None) -> None:
         for method in arguments.methods:
             if method in OURS:
                 label, settings = f"inrgrad, {method}", METHODS[method]
+            elif method == "fbp-hann" and "rtk-fdk" in SETTINGS[case]:  # with RTK's window
+                label, settings = "inrgrad, fbp-hann", METHODS["fbp"] | SETTINGS[case]["rtk-fdk"]
             elif method in SETTINGS[case] and table.has(method, PEERS[method].module):
                 label, settings = method, SETTINGS[case][method] | dict(arguments.set)
             else:
@@ -53,7 +55,7 @@ def main(argv: list[str] | None = None) -> None:
             for point in points:
                 row = {"case": case, "method": label, "iterations": point.iterations}
                 row |= {"PSNR (dB)": f"{point.psnr:.2f}", "seconds": point.seconds}
-                table.add(row | {"set-up (s)": None if method in OURS else setup}, **settings)
+                table.add(row | {"set-up (s)": setup if method in PEERS else None}, **settings)
     table.note("The peak of the PSNR is the truth's maximum.")
     table.finish()
 

@@ -23,12 +23,14 @@ def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=CASES)
     parser.add_argument("--preset", default="default", choices=("fast", "default", "best", "paper"))
     parser.add_argument("--prior", choices=("learned", "tv", "none"))
+    parser.add_argument("--model", default="hash", choices=("hash", "siren", "fourier"))
     arguments = parser.parse_args(argv)
-    table = report.Report(f"quality-{arguments.preset}", arguments)
+    chosen = {name: getattr(arguments, name) for name in ("preset", "prior", "model")}
+    table = report.Report("-".join(["quality", *filter(None, chosen.values())]), arguments)
     for name in arguments.cases:
         others, case = baselines(name, arguments.output), CASES[name]()
         start = time.perf_counter()
-        result = reconstruct(case.scan, case.grid, preset=arguments.preset, prior=arguments.prior)
+        result = reconstruct(case.scan, case.grid, **chosen)
         volume, seconds = result.volume, time.perf_counter() - start
         score, tuned, field = case.score(volume), others["tuned tv"], result.field
         row = {"case": name} | {method: f"{other.psnr:.2f}" for method, other in others.items()}

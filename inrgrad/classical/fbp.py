@@ -28,18 +28,20 @@ _BATCH = 1 << 24  # filtered values that are backprojected in one pass over the 
 _INSTEAD = 'use cgls, or reconstruct with the method "tv" or "inr"'
 
 
-def fbp(y: Tensor | np.ndarray, projector: Any) -> Tensor:
+def fbp(y: Tensor | np.ndarray, projector: Any, *, hann: float | None = None) -> Tensor:
     """The filtered backprojection of `[*batch, views, *det_shape]` line integrals, in mm⁻¹.
 
     The source must move on one or more circles about one axis; a helix or any other path raises
     ValueError. Angles that leave lines unmeasured give a warning. The result has a gradient by
-    `y`, but not by the geometry.
+    `y`, but not by the geometry. With `hann`, a Hann window fades the ramp filter to 0 at that
+    share of the detector's highest frequency, which trades sharpness for less noise and streaks.
     """
+    hann = checked_hann(hann)
     operator = as_projector(projector)
     geometry, grid = getattr(operator, "geometry", None), operator.grid
     if geometry is None:
         raise ValueError(f"FBP needs a projector with an inrgrad geometry; {_INSTEAD}")
-    inversion = on_host(lambda: _Inversion(geometry.detach(), grid))
+    inversion = on_host(lambda: _Inversion(geometry.detach(), grid, hann))
     if flaw := inversion.flaw():
         warnings.warn(f"{flaw}; {_INSTEAD}", stacklevel=2)
     volume = inversion.T(y)
@@ -47,10 +49,16 @@ def fbp(y: Tensor | np.ndarray, projector: Any) -> Tensor:
     return volume + no_gradient(learned, "fbp") if learned else volume
 
 
+def checked_hann(hann: float | None) -> float | None:
+    if hann is not None and (hann := checks.number("hann", hann, positive=True)) > 1:
+        raise ValueError(f"hann is a share of the highest frequency, so at most 1, got {hann}")
+    return hann
+
+
 class _Inversion(BaseProjector):
     """FBP as the `T` of a linear map, which gives it every derivative by its data."""
 
-    def __init__(self, geometry: Geometry, grid: Grid) -> None:
+    def __init__(self, geometry: Geometry, grid: Grid, hann: float | None) -> None:
         super().__init__(grid, geometry.shape)
         orbits = find_orbits(geometry)
         if orbits is None:
@@ -58,7 +66,7 @@ class _Inversion(BaseProjector):
             raise ValueError(
                 f"FBP has no valid formula here: the source's path is {path}; {_INSTEAD}"
             )
-        self._circles = [_Circle(geometry, orbit, grid) for orbit in orbits]
+        self._circles = [_Circle(geometry, orbit, grid, hann) for orbit in orbits]
         self._tilted = getattr(geometry, "tilt_deg", 0) != 0
 
     def flaw(self) -> str | None:
@@ -117,7 +125,7 @@ class _Circle:
     the ramp, which a displaced detector needs, and gives room to continue an overfilling object.
     """
 
-    def __init__(self, geometry: Geometry, orbit: Orbit, grid: Grid) -> None:
+    def __init__(self, geometry: Geometry, orbit: Orbit, grid: Grid, hann: float | None) -> None:
         self.orbit = orbit
         measured = geometry.select(orbit.views)
         self._measured = rays = Rays(measured)
@@ -127,7 +135,7 @@ class _Circle:
         self._margins = self._margins_for(grid)
         enlarged = _enlarged(measured, self._margins[-len(measured.det_shape) :])
         self._rays, self._projector = Rays(enlarged), Projector(enlarged, grid)
-        self._ramp = Ramp(enlarged, 0.1 / max(enlarged.det_shape))
+        self._ramp = Ramp(enlarged, 0.1 / max(enlarged.det_shape), hann=hann)
 
         poses = rays.poses
         self._outward = orbit.split(poses.source - (0 if poses.parallel else orbit.center))[1]

@@ -46,6 +46,9 @@ class SettingsFlags:
     materials: Annotated[
         int | None, _method("The object is air and N uniform materials.", min=1, metavar="N")
     ] = None
+    hann: Annotated[
+        float | None, _method("Smooth FBP: 1 a little, 0.2 a lot.", metavar="CUTOFF")
+    ] = None
     seed: Annotated[int, _method("Fixes every random choice.", metavar="N")] = 0
 
 

@@ -25,11 +25,19 @@ class Ramp:
     Each view is filtered along parallel lines: `along` is the detector axis (-1 or -2) nearest to
     them, and `slope` is how many pixels they cross for each pixel along it, rounded to
     `resolution`. With no geometry the lines are the last axis. Above the frequency `knee` the
-    response is level.
+    response is level. With `hann` it fades to 0 at that share of the highest frequency.
     """
 
-    def __init__(self, geometry: Geometry | None, resolution: float, knee: float = 0.5) -> None:
-        self.knee = knee
+    hann: float | None = None  # as in a loss pickled by 0.1
+
+    def __init__(
+        self,
+        geometry: Geometry | None,
+        resolution: float,
+        knee: float = 0.5,
+        hann: float | None = None,
+    ) -> None:
+        self.knee, self.hann = knee, hann
         self.along, self.slope = np.array([-1]), np.zeros(1)
         self._arc_step = 0.0  # radians per column of a curved detector
         if geometry is not None:
@@ -66,7 +74,7 @@ class Ramp:
         response = self._responses.pop(key, None)
         if response is None:
             with torch.inference_mode(False):  # a later call may need it in a graph
-                response = _spectrum(size, slope, self._arc_step, self.knee, data)
+                response = _spectrum(size, slope, self._arc_step, self.knee, self.hann, data)
         self._responses[key] = response
         for stale in list(self._responses)[:-_KEPT]:
             self._responses.pop(stale, None)
@@ -74,7 +82,12 @@ class Ramp:
 
 
 def _spectrum(
-    size: tuple[int, ...], slope: float, arc_step: float, knee: float, like: Tensor
+    size: tuple[int, ...],
+    slope: float,
+    arc_step: float,
+    knee: float,
+    hann: float | None,
+    like: Tensor,
 ) -> Tensor:
     """Of the sampled kernel, since sampling |f| would lose the mean of the image.
 
@@ -84,6 +97,11 @@ def _spectrum(
     waves = torch.sin(torch.pi * (knee * n % 1)) / (torch.pi * n * (n * arc_step / torch.pi).sinc())
     taps = torch.where(n < like.shape[-1], -waves.square(), 0)
     taps[:1].fill_(knee * (1 - knee))
+    if hann:
+        window = torch.cos(torch.pi * (n / (hann * size[-1])).clamp(max=0.5)).square()
+        taps = torch.fft.irfft(torch.fft.hfft(taps, size[-1])[: len(n)] * window, size[-1])[
+            : len(n)
+        ]
     if slope:  # tap n lies n × slope rows away, which is a phase
         across = torch.fft.fftfreq(size[0], dtype=like.dtype, device=like.device)
         phase = across[:, None] * (-2 * torch.pi * slope * n)

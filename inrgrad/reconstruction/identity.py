@@ -68,7 +68,9 @@ class Identity:
 
     def require_same_run(self, path: Path, stored: TensorFile, grid: Grid) -> None:
         """Raise unless `stored`, whose model is on `grid`, comes from this scan and options."""
-        then = dict.fromkeys(("prior", "calibrate", "materials")) | stored.content["options"]
+        then = (
+            dict.fromkeys(("prior", "calibrate", "materials", "hann")) | stored.content["options"]
+        )
         now = dict(self._options)
         named = Preset.of(self._settings, self._geometry, grid).prior  # a default may be named
         if named == stored.content["recipe"].get("prior", "tv") != "own":

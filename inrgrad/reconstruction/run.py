@@ -61,6 +61,7 @@ def reconstruct(
     checkpoint: str | os.PathLike[str] | None = None,
     calibrate: str | Collection[str] | None = None,
     materials: int | None = None,
+    hann: float | None = None,
 ) -> Reconstruction:
     """Reconstruct a scan. The result's `volume` is in mm⁻¹.
 
@@ -85,6 +86,7 @@ def reconstruct(
             to learn from the scan. `result.calibration` says what was found.
         materials: the object is air and this many uniform materials, whose attenuations are
             learned. `result.labels` says which is where.
+        hann: for "fbp", the share of the highest frequency at which a smoothing window ends.
     """
     if not isinstance(scan, Scan):
         raise TypeError(
@@ -108,6 +110,7 @@ def reconstruct(
         prior=prior,
         calibrate=calibrate,
         materials=materials,
+        hann=hann,
     )
     tensors = [source.tensor for source in scan.geometry.sources()]
     if checks.carries_gradient([scan.projections, tensors]):
@@ -272,7 +275,7 @@ def _on_voxels(
             progress(len(losses), steps, loss)
 
     if settings.method == "fbp":
-        volume = fbp(data, projector)
+        volume = fbp(data, projector, hann=settings.hann)
     elif settings.method == "cgls":
         volume = cgls(data, projector, steps, callback=note)
     else:

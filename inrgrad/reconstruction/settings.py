@@ -9,6 +9,7 @@ import torch
 
 from .. import checks
 from ..calibration.search import CORRECTIONS
+from ..classical.fbp import checked_hann
 from ..geometry import Geometry, Grid
 from ..geometry.extent import default_grid
 from ..memory import parse_size
@@ -56,6 +57,7 @@ class Settings:
     prior: str | Prior | None = None
     calibrate: str | Collection[str] | None = None  # kept as names with commas between them
     materials: int | None = None
+    hann: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -79,7 +81,9 @@ class Settings:
             parse_size(self.memory_limit)
         if self.prior_weight is not None and checks.number("prior_weight", self.prior_weight) < 0:
             raise ValueError(f"prior_weight must not be negative, got {self.prior_weight}")
+        checked_hann(self.hann)
         ignored = {
+            "hann": self.hann is not None and self.method != "fbp",
             "steps": self.steps is not None and self.method == "fbp",
             "prior_weight": self.prior_weight is not None and self.method in ("fbp", "cgls"),
             "prior": self.prior is not None and self.method != "inr",

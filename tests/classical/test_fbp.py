@@ -4,7 +4,18 @@ import scipy.io
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, VectorBeam, fbp, load_scan
+from inrgrad import (
+    ConeBeam,
+    FanBeam,
+    Grid,
+    ParallelBeam,
+    Projector,
+    Scan,
+    VectorBeam,
+    fbp,
+    load_scan,
+    reconstruct,
+)
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom
 from tests.measures import relative_error
 from tests.scans import as_vectors, turn
@@ -197,3 +208,32 @@ def test_leaps_slices_of_a_real_short_cone_scan(data):
     with np.load(data / "molar/leap-fdk-slices.npz") as slices:
         for axis, name in enumerate("zyx"):
             assert relative_error(volume.select(axis, 75), slices[f"{name}75"]) < 0.04
+
+
+@pytest.mark.parametrize("beam", [fan(turn(90)), cone(turn(30)), cone(turn(30), roll_deg=90)])
+def test_the_widest_hann_window_is_the_mean_of_neighbouring_pixels(beam):
+    phantom, grid = (FLAT, PLANE) if beam.ndim == 2 else (SOLID, SLAB)
+    y, A = phantom.projections(beam), Projector(beam, grid)
+    axis = -2 if getattr(beam, "roll_deg", 0) else -1
+    middle = y.narrow(axis, y.shape[axis] // 4, y.shape[axis] // 2)
+    noise = torch.zeros_like(y)
+    noise.narrow(axis, y.shape[axis] // 4, middle.shape[axis]).normal_()
+    mean = noise / 2 + (noise.roll(1, axis) + noise.roll(-1, axis)) / 4
+    assert relative_error(fbp(noise, A, hann=1), fbp(mean, A)) < 0.02
+    assert relative_error(fbp(noise, A), fbp(mean, A)) > 0.5
+
+
+def test_a_hann_window_ends_where_it_is_told_and_keeps_the_mass():
+    beam = ParallelBeam(turn(60, 180), 150, 0.3)
+    A, y = Projector(beam, Grid((128, 128), 0.3)), FLAT.projections(beam)
+    ripple = torch.cos(torch.pi * 0.4 * torch.arange(150)) * torch.hann_window(150)
+    plain, *kept = (fbp(ripple.expand(60, -1), A, hann=at).norm() for at in (None, 0.8, 0.35))
+    assert [float(size / plain) for size in kept] == pytest.approx([0.5, 0], abs=0.02)
+    smooth = reconstruct(Scan(y, beam), A.grid, "fbp", hann=0.3).volume
+    assert relative_error(smooth, fbp(y, A, hann=0.3)) < 1e-5 < relative_error(smooth, fbp(y, A))
+    assert float(smooth.sum()) == pytest.approx(float(fbp(y, A).sum()), rel=0.005)
+    for wrong in 0, 1.5:
+        with pytest.raises(ValueError, match="hann"):
+            fbp(y, A, hann=wrong)
+    with pytest.raises(ValueError, match="no use for hann"):
+        reconstruct(Scan(y, beam), hann=1)
