@@ -11,7 +11,7 @@ from ..layer.plan import Job
 from ..memory import Estimate, runtime_bytes
 from ..models import HashGrid
 from .data_step import GROUPS
-from .presets import Preset, sample_size
+from .presets import Preset, can_compact, sample_size
 from .settings import Settings
 
 # Of the models that are not sized by the grid, at most; tiny-cuda-nn's cannot be built to ask.
@@ -31,6 +31,9 @@ def estimate(
     lent: bool = False,
 ) -> Estimate:
     """A `lent` scan stays in memory, even where the run has no more use for it."""
+    preset = preset or compacted_to_fit(
+        geometry, grid, settings, Preset.of(settings, geometry, grid)
+    )
     needed = _of_the_method(geometry, grid, settings, preset, lent)
     # The weights, and the data with them and without its bias; the calibrated data.
     copies = 3 * settings.weighted + bool(settings.calibrate)
@@ -43,15 +46,24 @@ def estimate(
     return max(needed, search, key=lambda each: each.total)
 
 
+def compacted_to_fit(geometry: Geometry, grid: Grid, settings: Settings, preset: Preset) -> Preset:
+    """`preset`, made compact if the learned prior would otherwise exceed the memory."""
+    if preset.prior != "learned" or not can_compact(settings, grid):
+        return preset
+    fits = estimate(geometry, grid, settings, preset).fits(
+        settings.limit(), settings.torch_device()
+    )
+    return preset if fits else replace(preset, compact=True)
+
+
 def _of_the_method(
-    geometry: Geometry, grid: Grid, settings: Settings, preset: Preset | None, lent: bool
+    geometry: Geometry, grid: Grid, settings: Settings, preset: Preset, lent: bool
 ) -> Estimate:
     device = settings.torch_device()
     if settings.method != "inr":
         copies = {"fbp": (1, 2), "cgls": (3, 4), "tv": (4, 4 + grid.ndim)}[settings.method]
         data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(grid.shape)
         return Estimate(runtime_bytes(device), copies[0] * data, 0, copies[1] * volume, 0)
-    preset = preset or Preset.of(settings, geometry, grid)
     voxels, subsets = preset.refined(grid, geometry), preset.subsets(geometry)
     data, volume = 4 * math.prod(geometry.shape), 4 * math.prod(voxels.shape)
     if settings.materials:

@@ -154,9 +154,10 @@ class Descent:
         """It takes the tensors of `state` for its own, the field's table among them."""
         device = self._outside.device
         replace_table(self._field, state.get(_TABLE))
-        self._response = state["descent.response"].to(device)
-        if "descent.volume" in state:
-            self._volumes = {name: _stored(state, f"descent.{name}", device) for name in _VOLUMES}
+        response = state.get("descent.response")
+        self._response = None if response is None else response.to(device)
+        names = _VOLUMES if "descent.volume" in state else ()
+        self._volumes = {name: _stored(state, f"descent.{name}", device) for name in names}
 
 
 def stored_table(field: Field, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -10,13 +10,13 @@ import torch
 from ..geometry import Geometry, Grid
 from ..models.network import Network
 from ..scan import Scan
-from .budget import estimate
+from .budget import compacted_to_fit, estimate
 from .descent import DescentRecipe, parting
 from .field import Field
 from .materials.recipe import materials_recipe
 from .materials.segmenting import MaterialsRecipe
 from .nodes import node_field
-from .presets import Course, Preset, can_compact
+from .presets import Course, Preset
 from .primal_dual import PrimalDualRecipe
 from .rays import Weighting
 from .settings import Settings
@@ -72,10 +72,8 @@ def recipe_for(
     if settings.materials:
         return materials_recipe(scan, grid, whole, settings)
     if preset.prior == "learned":
+        preset = compacted_to_fit(geometry, whole, settings, preset)
         needed = estimate(geometry, whole, settings, preset, lent)
-        if not needed.fits(limit, device) and can_compact(settings, whole):
-            preset = replace(preset, compact=True)
-            needed = estimate(geometry, whole, settings, preset, lent)
         if settings.prior:  # a default that cannot fit gives way
             needed.require_within(limit, device)
         if needed.fits(limit, device):

@@ -10,7 +10,10 @@ from signal import SIGKILL, SIGTERM
 import numpy as np
 import pytest
 
+from inrgrad import load_scan
 from inrgrad.cli.ranks import joined
+from inrgrad.geometry.extent import default_grid
+from inrgrad.reconstruction import Settings, predict_memory
 from tests.cli.processes import LOOPBACK, PATIENCE, Mishap, free_port, launch
 from tests.cli.runs import STEPS, run, saved_step, training, write_scan
 from tests.measures import relative_error
@@ -56,12 +59,16 @@ def test_a_run_outlives_a_dead_rank_and_a_signal(tiny_scan, tmp_path, uninterrup
     assert relative_error(np.load(output), np.load(uninterrupted)) < 1e-3
 
 
-def test_ranks_divide_the_views_of_the_learned_priors_descent(tiny_scan, tmp_path):
-    alone, shared = (
-        training(tiny_scan, tmp_path / f"{name}.npy", "--prior", "learned") for name in "ab"
-    )
+@pytest.mark.parametrize("compact", [False, True])
+def test_ranks_divide_the_views_of_the_learned_priors_descent(tiny_scan, tmp_path, compact):
+    geometry, options = load_scan(tiny_scan).geometry, ["--prior", "learned"]
+    if compact:
+        floats = predict_memory(geometry, default_grid(geometry), Settings(device="cpu"))
+        options += ["--memory-limit", floats - 1]
+    alone, shared = (training(tiny_scan, tmp_path / f"{name}.npy", *options) for name in "ab")
     assert run(*alone).code == 0
     assert [ended.code for ended in launch(shared, None, None)] == [0, 0]
+    assert json.loads((tmp_path / "b.npy.json").read_text())["recipe"]["compact"] == compact
     assert relative_error(np.load(tmp_path / "b.npy"), np.load(tmp_path / "a.npy")) < 1e-3
 
 

@@ -88,6 +88,7 @@ def test_a_limit_that_floats_exceed_makes_the_run_compact(scan):
     floats = estimate(BEAM, GRID, Settings(device="cpu")).total
     settings = Settings(preset="fast", device="cpu", memory_limit=floats - 1)
     assert recipe_for(scan, GRID, settings)[1].compact
+    assert estimate(BEAM, GRID, settings).total < floats
 
 
 def test_a_scan_that_the_caller_keeps_is_counted():
