@@ -32,12 +32,17 @@ def release_freed(size: int) -> None:
     """
     if size < _HUGE_PAGE or sys.platform != "linux":
         return
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    if trim := getattr(_libc(), "malloc_trim", None):
         trim(0)
 
 
 @cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
+@cache
 def _madvise() -> Any:
-    function = ctypes.CDLL(None).madvise
+    function = _libc().madvise
     function.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
     return function

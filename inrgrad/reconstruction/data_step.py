@@ -107,11 +107,7 @@ class DataStep:
             del slope
 
     def _project(self, x: Values, views: slice) -> Tensor:
-        return (
-            self._banded(x, _indices(views))
-            if self._banded
-            else self._projector(x, _indices(views))
-        )
+        return (self._banded or self._projector)(x, _indices(views))
 
     def _residual(self, x: Values, views: slice) -> Tensor:
         residual = self._project(x, views)

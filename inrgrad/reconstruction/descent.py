@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry
+from ..geometry.grid import compact_mask
 from ..kernels.compact import Compact, Values, parts, squares
 from ..kernels.pages import release_freed
 from ..layer.ranks import Ranks
@@ -73,9 +74,8 @@ class Descent:
         self._data_step = DataStep(
             projector, geometry, rays, field.scale, knee, Ranks(group), recipe.compact
         )
-        self._refiner, mask = trained(grid.ndim, device), grid.mask()
-        uniform = grid.ndim == 3 and not isinstance(grid.fov, Tensor)
-        self._outside = (~(mask[:1] if uniform else mask)).to(device).contiguous()
+        self._refiner = trained(grid.ndim, device)
+        self._outside = (~compact_mask(grid)).to(device).contiguous()
         self._volumes: dict[str, Values] = {}  # from the first step to the last
         self._response: Tensor | None = None
 
