@@ -56,6 +56,15 @@ class Case:
         predicted = Projector(self.held_out.geometry, grid or self.grid)(volume).cpu()
         return float((predicted - measured).norm() / measured.norm())
 
+    def fingerprint(self) -> str:
+        """What a kept result is checked against.
+
+        Sums are rounded, since their last digits depend on the threads and the instruction set.
+        """
+        arrays = self.scan.projections, self.reference, self.scored
+        sums = [f"{float(array.double().square().sum()):.4e}" for array in arrays]
+        return repr((sums, self.scan.geometry, self.grid))
+
 
 def forbild(views: int = 180, photons: float | None = None, size: int = 512) -> Case:
     scan, grid, truth = forbild_problem(size, views)

@@ -5,6 +5,7 @@ falls to 0 along half a cosine. Autodiff and the estimator share them, and the i
 """
 
 import argparse
+import hashlib
 import math
 import time
 from collections.abc import Callable
@@ -59,6 +60,7 @@ def parser(
     result.add_argument("--steps", type=int, default=steps)
     result.add_argument("--fraction", type=float, default=fraction, help="of the voxels, per step")
     result.add_argument("--width", type=int, default=256, help="of the Fourier and SIREN networks")
+    result.add_argument("--sigma", type=float, default=10.0, help="of the Fourier features")
     result.add_argument("--resume", action="store_true", help="keep the runs that have ended")
     result.add_argument("--seed", type=int, default=0)
     result.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -89,12 +91,11 @@ def train(
 ) -> Run:
     """The network's output is attenuation in multiples of `unit`, so that it is near 1.
 
-    Each run is stored as it ends, and with --resume a stored one is not repeated.
+    Each run is stored as it ends, and with --resume one of the same scan is not repeated.
     """
-    shape = "x".join(map(str, case.grid.shape))
-    choices = options.steps, options.fraction, options.width, options.seed
-    parts = shape, case.scan.geometry.num_views, model, loss, autodiff, *choices
-    path = options.output / "runs" / f"{'-'.join(map(str, parts))}.pt"
+    choices = options.steps, options.fraction, options.width, options.sigma, options.seed
+    digest = hashlib.sha256(repr((case.fingerprint(), autodiff, choices)).encode()).hexdigest()
+    path = options.output / "runs" / f"{model}-{loss}-{digest[:16]}.pt"
     if options.resume and path.exists():
         return Run(**torch.load(path))
     run = _trained(case, model, loss, autodiff, unit, options)
@@ -107,7 +108,7 @@ def _trained(
     case: Case, model: str, loss: str, autodiff: bool, unit: float, options: argparse.Namespace
 ) -> Run:
     torch.manual_seed(options.seed)
-    network, rate = _network(model, case.grid, options.width)
+    network, rate = _network(model, case.grid, options.width, options.sigma)
     projector = Projector(case.scan.geometry, case.grid)
     layer = INRProjection(network, projector, options.fraction).to(options.device)
     project = _through_autodiff(network, projector, options.device) if autodiff else layer
@@ -129,7 +130,7 @@ def _trained(
     return run
 
 
-def _network(model: str, grid: Grid, width: int) -> tuple[nn.Module, float]:
+def _network(model: str, grid: Grid, width: int, sigma: float) -> tuple[nn.Module, float]:
     """With its rate. A step of Adam moves a unit in proportion to its inputs, hence 1 / width."""
     if model == "hash":
         # In 3D a voxel is drawn twice in a whole run, so its entries must move in long steps.
@@ -137,7 +138,7 @@ def _network(model: str, grid: Grid, width: int) -> tuple[nn.Module, float]:
         return HashGrid(grid.ndim, base_resolution=min(16, side), max_resolution=side), rate
     if model == "siren":
         return Siren(grid.ndim, width=width), 1e-4 * 256 / width
-    return FourierMLP(grid.ndim, width=width), 1e-3 * 256 / width
+    return FourierMLP(grid.ndim, sigma=sigma, width=width), 1e-3 * 256 / width
 
 
 def _through_autodiff(

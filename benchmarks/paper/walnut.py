@@ -5,6 +5,7 @@ Walnut1/Projections/tubeV2, which gets the paper's grid of 501³; or any other s
 default grid. Without SCAN, a folder is simulated, and the error against its truth is given too.
 
 --scale bins the detector, coarsens the grid and thins the views, so that they stay as sparse.
+Scale --sigma with it: its waves are in cycles per volume, and must not outrun the views.
 """
 
 import tempfile

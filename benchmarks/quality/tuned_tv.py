@@ -69,7 +69,7 @@ def sparse_baseline(name: str, case: Case, output: Path, *, search: bool) -> Res
 
 
 def _load(path: Path, case: Case) -> dict[str, Result] | None:
-    if not path.exists() or (stored := torch.load(path))["key"] != _fingerprint(case):
+    if not path.exists() or (stored := torch.load(path))["key"] != case.fingerprint():
         return None
     return {method: Result(**fields) for method, fields in stored["results"].items()}
 
@@ -77,7 +77,7 @@ def _load(path: Path, case: Case) -> dict[str, Result] | None:
 def _save(path: Path, case: Case, results: dict[str, Result]) -> dict[str, Result]:
     path.parent.mkdir(parents=True, exist_ok=True)
     fields = {method: asdict(result) for method, result in results.items()}
-    torch.save({"key": _fingerprint(case), "results": fields}, path.with_suffix(".partial"))
+    torch.save({"key": case.fingerprint(), "results": fields}, path.with_suffix(".partial"))
     path.with_suffix(".partial").replace(path)
     return results
 
@@ -160,13 +160,6 @@ class _Problem:
 
 class _PastTheBest(Exception):
     pass
-
-
-def _fingerprint(case: Case) -> str:
-    """Sums are rounded, since their last digits depend on the threads and the instruction set."""
-    arrays = case.scan.projections, case.reference, case.scored
-    sums = [f"{float(array.double().square().sum()):.4e}" for array in arrays]
-    return repr((sums, case.scan.geometry, case.grid))
 
 
 def _figures(result: Result) -> dict[str, float | None]:

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from benchmarks import cases
-from benchmarks.paper import forbild, full_size, walnut, walnut_folder
+from benchmarks.paper import forbild, full_size, paper_training, walnut, walnut_folder
 from benchmarks.problems import problem
 from benchmarks.quality import tuned_tv
 from inrgrad import Projector, fbp, load_scan
@@ -54,6 +54,21 @@ def test_the_walnut_protocol_learns(tmp_path):
     direct, voxels, row = rows_of(walnut, options, tmp_path)
     for error in "final MSE", "final MSE against the truth":
         assert row[error] < 1.5 * voxels[error] < direct[error]
+
+
+def test_a_kept_run_stands_only_for_its_own_scan_and_options(tmp_path):
+    def final(case, *flags):
+        options = paper_training.parser(None, 2, 0.5).parse_args(
+            ["--resume", "--width", "8", "--device", "cpu", "--output", str(tmp_path), *flags]
+        )
+        return paper_training.train(case, "fourier", "LS", False, 0.02, options)
+
+    case = cases.forbild(6, size=16)
+    first = final(case)
+    assert final(case).seconds == first.seconds
+    assert final(case, "--sigma", "2").final != first.final
+    case.scan.projections.neg_()[0].zero_()
+    assert final(case).final != first.final
 
 
 def test_the_tuned_weight_is_the_best_and_is_kept(tmp_path, monkeypatch):
