@@ -99,6 +99,9 @@ class Preset(Course):
         cells = max(2, max(grid.shape) - 1)
         if model == "tcnn":
             return {"dim": grid.ndim, "resolution": max(grid.shape), "seed": seed}
+        if model == "fourier" and grid.ndim == 3:
+            # So few waves in a volume leave out its broad features, unless most of them are slow.
+            return {"dim": 3, "sigma": max(2.0, max(grid.shape) / 50)}
         if model != "hash":
             return {"dim": grid.ndim}
         extent = [(size - 1) / cells for size in grid.shape[::-1]]

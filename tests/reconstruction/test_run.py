@@ -97,6 +97,10 @@ def test_every_preset_and_model_lowers_the_loss(options):
     assert result.losses[-1] < 0.99 * result.losses[0]
 
 
+def test_fourier_features_are_slow_enough_for_a_small_volume():
+    assert error_of(cone(), model="fourier", preset="paper", steps=60) < 0.35  # 0.8 at sigma 10
+
+
 def test_the_default_grid_is_what_the_detector_sees():
     grid = reconstruct(fan()[0], method="fbp").grid
     assert grid.shape == (52, 52) and grid.spacing == pytest.approx((1, 1))
