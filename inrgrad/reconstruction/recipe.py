@@ -1,6 +1,7 @@
 """What a preset comes to for one scan: an untrained field, and every number of its training."""
 
 import math
+import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeAlias
@@ -8,6 +9,7 @@ from typing import Any, TypeAlias
 import torch
 
 from ..geometry import Geometry, Grid
+from ..memory import format_size
 from ..models.network import Network
 from ..scan import Scan
 from .budget import compacted_to_fit, estimate
@@ -79,7 +81,15 @@ def recipe_for(
         if needed.fits(limit, device):
             return _on_nodes(scan, grid, whole, settings, preset)
         preset = Preset.of(replace(settings, prior="tv"), geometry, grid)
-    estimate(geometry, whole, settings, preset).require_within(limit, device)
+        estimate(geometry, whole, settings, preset).require_within(limit, device)
+        warnings.warn(
+            f"the learned prior would need {format_size(needed.total)} of memory, so this run "
+            'uses the prior "tv", which blurs the fine detail of a large volume; '
+            "allow more memory, or reconstruct fewer slices at a time",
+            stacklevel=2,
+        )
+    else:
+        estimate(geometry, whole, settings, preset).require_within(limit, device)
     support = preset.refined(whole, geometry)
     units = Units.of(scan, support)
     weighting = Weighting.suiting(scan, units) if settings.weighted else None

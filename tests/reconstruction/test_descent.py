@@ -228,6 +228,7 @@ def test_a_default_that_does_not_fit_gives_way_and_a_chosen_prior_does_not(tiny,
     monkeypatch.setattr(Trial, "tv_error", lambda _: np.inf)
     assert recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu"))[1].prior == "learned"
     monkeypatch.setattr(recipe, "estimate", large_if_learned)
-    assert recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu"))[1].prior == "tv"
+    with pytest.warns(UserWarning, match="learned prior would need 10 GB"):
+        assert recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu"))[1].prior == "tv"
     with pytest.raises(MemoryError):
         recipe_for(tiny, grid, Settings(memory_limit="1GB", device="cpu", prior="learned"))
