@@ -18,7 +18,7 @@ from inrgrad import FourierMLP, Grid, HashGrid, Siren
 from inrgrad.geometry import Geometry
 from inrgrad.kernels.twins.hash_grid import hash_encode
 from inrgrad.projectors.leap_geometry import XYZ, to_leap
-from inrgrad.reconstruction.field import Field
+from inrgrad.representations.network import Field
 
 CHUNKS = [1 << bits for bits in range(10, 18)]
 

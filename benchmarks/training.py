@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import inrgrad
 from benchmarks.problems import Problem
-from inrgrad.models.evaluation import Appetite
+from inrgrad.models.evaluation import MemoryPerPoint
 from inrgrad.models.tcnn import tcnn_hash_grid
 
 
@@ -37,7 +37,7 @@ def new_model(name: str, dim: int, **options: int) -> nn.Module:
 def oversized_graph(model: nn.Module, scan: Problem) -> str | None:
     """Why autodiff through every voxel cannot run in this machine's free memory, if it cannot."""
     probe = torch.rand(1024, scan.grid.ndim)
-    needed = Appetite.of(model, probe).point_bytes * scan.grid.runs.count
+    needed = MemoryPerPoint.of(model, probe).point_bytes * scan.grid.runs.count
     free = psutil.virtual_memory().available
     if 1.5 * needed < free:  # the backward pass adds its own temporaries
         return None

@@ -7,8 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .classical.cgls import cgls as cgls
-    from .classical.fbp import fbp as fbp
     from .geometry import ConeBeam as ConeBeam
     from .geometry import FanBeam as FanBeam
     from .geometry import Grid as Grid
@@ -34,6 +32,8 @@ if TYPE_CHECKING:
     from .reconstruction import load_model as load_model
     from .reconstruction import reconstruct as reconstruct
     from .scan import Scan as Scan
+    from .solvers.cgls import cgls as cgls
+    from .solvers.fbp import fbp as fbp
 
 __version__ = "0.1.0"
 
@@ -59,8 +59,8 @@ _HOMES = {
     "Siren": "models",
     "TotalVariation": "priors",
     "VectorBeam": "geometry",
-    "cgls": "classical.cgls",
-    "fbp": "classical.fbp",
+    "cgls": "solvers.cgls",
+    "fbp": "solvers.fbp",
     "from_leap": "projectors.leap_geometry",
     "load_model": "reconstruction",
     "load_scan": "io",

@@ -126,7 +126,7 @@ class Estimate:
         remedies = [
             (self.projections, "use fewer views, or bin or crop the detector"),
             (self.model, "use a smaller model"),
-            (self.volume, "use a coarser grid, or an INR on the streamed path"),
+            (self.volume, "use a coarser grid, or a network on the streamed path"),
             (self.chunks, "lower chunk_size"),
         ]
         advice = max(remedies)[1] + ("" if limit is None else "; or raise the limit")

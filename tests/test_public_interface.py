@@ -62,8 +62,8 @@ SIGNATURES = [
     "Scan.detach()",
     "load_scan(path, *, views=None, rows=None, cols=None, binning=1, center=None, reverse=None, "
     "remove_rings=False, skip_views=(), roll=None)",
-    'reconstruct(scan, grid=None, method="inr", steps=None, seed=0, *, preset="default", '
-    'model="hash", projector="native", device=None, memory_limit=None, prior_weight=None, '
+    'reconstruct(scan, grid=None, method="auto", steps=None, seed=0, *, preset="default", '
+    'model=None, projector="native", device=None, memory_limit=None, prior_weight=None, '
     "weighted=False, progress=None, group=None, prior=None, checkpoint=None, calibrate=None, "
     "materials=None, hann=None)",
     "load_model(path, *, device=None)",
@@ -132,7 +132,7 @@ def test_the_documented_attributes_exist():
         (inrgrad.Siren(2, width=4), "mlp"),
         (
             inrgrad.reconstruct(scan, grid, "cgls", steps=1),
-            "volume grid losses slabs render save project calibration labels",
+            "volume grid losses slabs render save project calibration labels plan",
         ),
     ]
     assert not [name for it, names in promised for name in names.split() if not hasattr(it, name)]

@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from inrgrad.priors.refiner import MEMORY, PERIOD, Refiner, State
+from inrgrad.priors.refiner import MOMENTUM, PERIOD, Refiner, State
 from training.objects import Objects
 from training.scans import Scan, filtered, random_scan
 from training.soap import Soap
@@ -39,7 +39,7 @@ def new_run(objects: Objects, chance: random.Random, faults: float) -> Run:
     while (truth := objects.draw()).std() < 0.01:
         pass
     scan, zeros = random_scan(truth, chance, faults), torch.zeros_like(truth)
-    return Run(truth, scan, State(zeros, scan.pull, scan.pull, zeros), chance.randint(2, 8))
+    return Run(truth, scan, State(zeros, scan.descent, scan.descent, zeros), chance.randint(2, 8))
 
 
 def advance(refiner: Refiner, runs: list[Run], steps: int, chance: random.Random) -> Tensor:
@@ -57,11 +57,11 @@ def advance(refiner: Refiner, runs: list[Run], steps: int, chance: random.Random
         if step == steps:
             break
         start, shifts = tuning.start(state), [chance.randrange(PERIOD) for _ in axes]
-        shifted = [x.roll(shifts, axes) for x in (start, state.pulls, state.move)]
+        shifted = [x.roll(shifts, axes) for x in (start, state.momentum, state.update)]
         (change,) = refiner(iter([refiner.inputs(*shifted, tuning)]), tuning, periodic=True)
         volume = (start + change.roll([-shift for shift in shifts], axes)).relu()
-        pull = scan.pull - filtered(volume, scan.response)
-        state = State(volume, pull, MEMORY * state.pulls + pull, volume - state.volume)
+        descent = scan.descent - filtered(volume, scan.response)
+        state = State(volume, descent, MOMENTUM * state.momentum + descent, volume - state.volume)
     for index, run in enumerate(runs):
         run.state, run.updates = State(*(x[index].detach() for x in state)), run.updates - 1
     return torch.stack(errors)

@@ -17,11 +17,11 @@ _WIDEST = 512  # voxels across the whole volume
 
 
 class Scan(NamedTuple):
-    """The pull on `x` is `pull - filtered(x, response)`."""
+    """The descent on `x` is `descent - filtered(x, response)`."""
 
     response: Tensor
-    pull: Tensor
-    noise: Tensor  # the pull's deviation, as an estimate would give it
+    descent: Tensor
+    noise: Tensor  # the descent's deviation, as an estimate would give it
     share: Tensor  # the mean response
 
 
@@ -74,8 +74,8 @@ def random_scan(truth: Tensor, chance: random.Random, faults: float) -> Scan:
 
     half = (..., slice(side // 2 + 1))
     response = (weight * blur)[half]
-    pull = filtered(truth[None], response) + filtered(torch.randn(1, *shape), spectrum[half])
-    return Scan(response, pull[0], noise, (weight * blur).mean())
+    descent = filtered(truth[None], response) + filtered(torch.randn(1, *shape), spectrum[half])
+    return Scan(response, descent[0], noise, (weight * blur).mean())
 
 
 def _symmetric_noise(shape: tuple[int, ...]) -> Tensor:

@@ -27,7 +27,7 @@ CASES = {
     "fast": "--preset fast",
     "tv": "--method tv",
     "fbp": "--method fbp",
-    "hashed": "--prior tv",
+    "hashed": "--model hash --prior tv",
 }
 _COMMAND = """
 import atexit

@@ -1,4 +1,4 @@
-"""What each ingredient of `--prior tv` is worth, on the small scans it was developed on.
+"""What each ingredient of `--model hash --prior tv` is worth, on its small development scans.
 
 Each row changes one thing. The runs take 200 steps, and the disc has no sub-voxels.
 """
@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.ndimage
@@ -15,22 +16,22 @@ from torch.nn.functional import avg_pool1d, avg_pool2d
 
 from benchmarks import cases, report
 from benchmarks.cases import Case
-from inrgrad import FanBeam, Grid, Projector, Scan
+from inrgrad import FanBeam, Grid, Projector, Scan, reconstruct
 from inrgrad.phantoms import add_poisson_noise
-from inrgrad.reconstruction import Settings, Training
-from inrgrad.reconstruction.presets import Preset
-from inrgrad.reconstruction.recipe import recipe_for
+from inrgrad.reconstruction.validation import Rules
+from inrgrad.representations import network
+from inrgrad.solvers.adam import PRESETS, AdamRecipe
 
 CHANGES: dict[str, dict[str, Any]] = {
     "none": {},
-    "no prior": {"weight": 0},
-    "half the weight": {"weight": Preset.weight / 2},
-    "twice the weight": {"weight": Preset.weight * 2},
-    "a constant weight": {"first_weight": 0},
-    "no sub-voxels": {"most_subvoxels": 0},
+    "no prior": {"strength": 0},
+    "half the weight": {"strength": AdamRecipe.strength / 2},
+    "twice the weight": {"strength": AdamRecipe.strength * 2},
+    "a constant weight": {"first_strength": 0},
+    "no sub-voxels": {"subvoxels": 0},
     "no coarse steps": {"coarse_share": 0},
-    "FLS, the whole ramp": {"knee": None},
-    "LS, no ramp": {"knee": 1e-2},
+    "FLS, the whole ramp": {"knee_factor": None},
+    "LS, no ramp": {"knee_factor": 1e-2},
     "all views in each step": {"subset": None},
     "momentum 0.9": {"momentum": 0.9},
     "n/16": {"fraction": 1 / 16},
@@ -73,23 +74,26 @@ def main(argv: list[str] | None = None) -> None:
     arguments = report.parser(__doc__, cases=SMALL, changes=CHANGES).parse_args(argv)
     table = report.Report("ablation", arguments)
     problems = {name: SMALL[name]() for name in arguments.cases}
-    settings = Settings(steps=max(1, round(200 * arguments.scale)), device="cpu", prior="tv")
+    steps = max(1, round(200 * arguments.scale))
     for change in arguments.changes:
         row, start = {"change": change}, time.process_time()
         for name, case in problems.items():
-            preset = replace(
-                Preset.of(settings, case.scan.geometry, case.grid),
-                most_subvoxels=1 << (14 if name == "head" else 16),
-            )
-            field, recipe = recipe_for(
-                case.scan, case.grid, settings, replace(preset, **CHANGES[change])
-            )
-            training = Training(case.scan, case.grid, settings, field=field, recipe=recipe)
-            for _ in range(training.steps):
-                training.step()
-            row[f"{name} (dB)"] = f"{case.score(training.result().volume).psnr:.2f}"
+            volume = _changed(case, steps, 1 << (14 if name == "head" else 16), CHANGES[change])
+            row[f"{name} (dB)"] = f"{case.score(volume).psnr:.2f}"
         table.add(row | {"processor seconds": round(time.process_time() - start)})
     table.finish()
+
+
+def _changed(case: Case, steps: int, subvoxels: int, changes: dict[str, Any]) -> torch.Tensor:
+    changes = dict(changes)
+    with (
+        patch.dict(Rules.subvoxels, default=changes.pop("subvoxels", subvoxels)),
+        patch.object(network, "SHARPNESS", changes.pop("sharpness", network.SHARPNESS)),
+        patch.dict(network.HASH_SIZES, depth=changes.pop("depth", network.HASH_SIZES["depth"])),
+        patch.dict(PRESETS, default=replace(PRESETS["default"], **changes)),
+    ):
+        options = {"model": "hash", "prior": "tv", "device": "cpu"}
+        return reconstruct(case.scan, case.grid, steps=steps, **options).volume
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The time to reach the best MSE of the `paper` preset on FORBILD, with each way of getting there.
 
-The prior "tv" runs with 10, 15, 22, ... steps until one run gets there; that run's time counts,
-with its calibration. The baseline is the `paper` preset's method in plain PyTorch on LEAP, with the
+A hash grid with TV takes 10, 15, 22, ... steps until a run gets there; that run's time counts,
+with its set-up. The baseline is the `paper` preset's method in plain PyTorch on LEAP, with the
 same first weights, loss and schedule. It draws other samples, so it is timed to its own best.
 """
 
@@ -15,9 +15,9 @@ from torch import Tensor
 
 from benchmarks import cases, report, timing
 from benchmarks.baseline import Baseline, plain
-from inrgrad import reconstruct
-from inrgrad.losses import LevelledLeastSquares
-from inrgrad.reconstruction import Settings, Training
+from benchmarks.solving import problem_of, result_of, started
+from inrgrad import FilteredLeastSquares, reconstruct
+from inrgrad.solvers.base import Solver
 
 _SCORED = 10  # steps from one score to the next
 
@@ -31,17 +31,17 @@ class Mark(NamedTuple):
 class PlainTraining:
     """The course of a `training` of the `paper` preset that has not begun, run by `Baseline`."""
 
-    def __init__(self, training: Training, case: cases.Case) -> None:
+    def __init__(self, training: Solver, case: cases.Case) -> None:
         self.recipe, self.steps_done = training.recipe, 0
         beam, y = case.scan.geometry, case.scan.projections
-        misfit, gain = LevelledLeastSquares(beam, self.recipe.knee), self.recipe.gain / len(y)
+        misfit, gain = FilteredLeastSquares(beam), self.recipe.data_weight / len(y)
         self.baseline = Baseline(
-            plain(training.field),
+            plain(training.image),
             beam,
-            training.field.support,
+            training.image.support,
             lambda z: gain * misfit(z, y),
             self.recipe.fraction,
-            eps=1e-18,  # as in `AdamFit`
+            eps=1e-18,  # as in solvers/adam.py
         )
 
     def step(self) -> float:
@@ -59,8 +59,7 @@ def main(argv: list[str] | None = None) -> None:
     timing.match_leap_threads()
     views, size = (max(8, round(n * arguments.scale)) for n in (180, 512))
     case = cases.forbild(views, size=size)
-    settings = Settings(preset="paper", steps=arguments.steps, device="cpu")
-    ours = Training(case.scan, case.grid, settings)
+    ours = started(problem_of(case.scan, case.grid, preset="paper", steps=arguments.steps))
     twin = PlainTraining(ours, case) if table.has("LEAP", "leapctype") else None
 
     def add(way: str, marks: list[Mark]) -> Mark:
@@ -70,10 +69,15 @@ def main(argv: list[str] | None = None) -> None:
         table.add({"way": way} | figures | whole, marks=[mark._asdict() for mark in marks])
         return best
 
-    goal = add("paper preset", _marks(ours.step, lambda: ours.result().volume, ours.steps, case))
+    goal = add(
+        "paper preset", _marks(ours.step, lambda: result_of(ours).volume, ours.recipe.steps, case)
+    )
     add("prior tv", [_first_to(goal.mse, case)])
     if twin:
-        add("plain PyTorch on LEAP", _marks(twin.step, twin.baseline.volume, ours.steps, case))
+        add(
+            "plain PyTorch on LEAP",
+            _marks(twin.step, twin.baseline.volume, ours.recipe.steps, case),
+        )
     table.finish()
 
 
@@ -93,7 +97,9 @@ def _marks(
 def _first_to(goal: float, case: cases.Case) -> Mark:
     for steps in (round(10 * 1.5**power) for power in range(12)):
         start = time.perf_counter()
-        volume = reconstruct(case.scan, case.grid, steps=steps, device="cpu", prior="tv").volume
+        volume = reconstruct(
+            case.scan, case.grid, steps=steps, device="cpu", model="hash", prior="tv"
+        ).volume
         seconds, mse = time.perf_counter() - start, case.score(volume).mse
         if mse <= goal:
             return Mark(mse, steps, seconds)

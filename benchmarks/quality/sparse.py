@@ -36,21 +36,24 @@ METHODS: dict[str, dict[str, Any]] = {
 TUNED = "tuned-tv"
 
 
-def measure(scan: Scan, grid: Grid, method: str) -> tuple[np.ndarray, float, int]:
-    """The volume, the seconds and the process's peak in bytes."""
+def measure(scan: Scan, grid: Grid, method: str) -> tuple[np.ndarray, float, int, str]:
+    """The volume, the seconds, the process's peak in bytes, and the plan."""
     start = time.perf_counter()
-    volume = reconstruct(scan, grid, device="cpu", **METHODS[method]).volume
-    return volume.numpy(), time.perf_counter() - start, peak_bytes()
+    result = reconstruct(scan, grid, device="cpu", **METHODS[method])
+    return result.volume.numpy(), time.perf_counter() - start, peak_bytes(), str(result.plan)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=CASES)
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, TUNED], default=["default"])
+    parser.add_argument("--seed", type=int, default=0, help="of the noise")
     arguments = parser.parse_args(argv)
-    table = report.Report("-".join(["sparse", *arguments.methods]), arguments)
+    table = report.Report(
+        "-".join(["sparse", *arguments.methods, f"seed{arguments.seed}"]), arguments
+    )
     gains: dict[str, dict[str, float]] = {name: {} for name in arguments.methods if name != TUNED}
     for case in arguments.cases:
-        scan, grid, truth = simulate(case, arguments.scale)
+        scan, grid, truth = simulate(case, arguments.scale, arguments.seed)
         search, problem = TUNED in arguments.methods, Case(scan, grid, truth, grid.mask())
         tuned = tuned_tv.sparse_baseline(case, problem, arguments.output, search=search)
         images = {"truth": truth}
@@ -65,14 +68,14 @@ def main(argv: list[str] | None = None) -> None:
         A = Projector(scan.geometry, grid)
         pair = statistics.median(time_once(lambda A=A, x=truth: A.T(A(x))) for _ in range(7))
         for method, known in gains.items():
-            volume, seconds, peak = in_new_process(measure, scan, grid, method)
+            volume, seconds, peak, plan = in_new_process(measure, scan, grid, method)
             psnr = _psnr(torch.from_numpy(volume), truth)
             images[f"{method}, {psnr:.2f} dB"] = torch.from_numpy(volume)
             if tuned:
                 known[case] = psnr - _psnr(tuned.volume, truth)
             gain = {"over tuned TV": f"{known[case]:+.2f}" if tuned else None}
             costs = {"seconds": seconds, "pairs": seconds / pair, "peak (GB)": peak / 1e9}
-            table.add(_scores(case, method, psnr) | gain | costs)
+            table.add(_scores(case, method, psnr) | gain | costs | {"plan": plan})
         _draw(arguments.output / f"sparse-{case}.png", images)
     for method, known in gains.items():
         if known:

@@ -19,7 +19,7 @@ NOISE_FREE = {"aneurism-50"}
 _PHOTONS, _READ_NOISE = 1e5, 10
 
 
-def simulate(case: str, scale: float) -> tuple[Scan, Grid, Tensor]:
+def simulate(case: str, scale: float, seed: int = 0) -> tuple[Scan, Grid, Tensor]:
     name, views = case.split("-")[0], int(case.split("-")[1])
     with np.load(DATA / f"volumes/{name}.npz") as stored:
         truth = torch.from_numpy(stored["volume"].astype("f4") / np.float32(stored["peak"]))
@@ -31,7 +31,7 @@ def simulate(case: str, scale: float) -> tuple[Scan, Grid, Tensor]:
         return Scan(Projector(beam, grid)(truth), beam), grid, truth
     grid = Grid(truth.shape, 2 / side, fov=None)
     beam = ConeBeam(np.arange(views) * 360 / views, (2 * side,) * 2, 2 / side, sod=5, sdd=7)
-    clean, source = Projector(beam, grid)(truth).double(), torch.Generator().manual_seed(0)
+    clean, source = Projector(beam, grid)(truth).double(), torch.Generator().manual_seed(seed)
     counts = torch.poisson(_PHOTONS * torch.exp(-clean / clean.max()), source)
     counts += _READ_NOISE * torch.randn(counts.shape, generator=source, dtype=counts.dtype)
     noisy = (-clean.max() * torch.log(counts / _PHOTONS)).clamp_(min=0)

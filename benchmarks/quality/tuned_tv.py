@@ -8,7 +8,6 @@ import contextlib
 import sys
 import warnings
 from dataclasses import asdict, dataclass
-from itertools import islice
 from pathlib import Path
 
 import torch
@@ -17,10 +16,11 @@ from torch import Tensor
 from benchmarks import report
 from benchmarks.cases import CASES, Case
 from benchmarks.quality.sparse_cases import NOISE_FREE
+from benchmarks.solving import problem_of
 from inrgrad import Projector, cgls, fbp
-from inrgrad.classical import tv
 from inrgrad.geometry.extent import window_of
-from inrgrad.reconstruction.support import chosen_support
+from inrgrad.reconstruction.validation import chosen_support
+from inrgrad.solvers.pdhg import Pdhg
 
 _CGLS_STEPS = 200
 _TV_STEPS = 2000
@@ -94,7 +94,7 @@ class _Problem:
 
     def __init__(self, case: Case) -> None:
         self.case, self.y = case, case.scan.projections
-        self.A = Projector(case.scan.geometry, chosen_support(case.scan, case.grid))
+        self.A = Projector(case.scan.geometry, chosen_support(problem_of(case.scan, case.grid)))
         self.window = window_of(case.grid, self.A.grid)
 
     def result(self, x: Tensor, steps: int = 0, weight: float | None = None) -> Result:
@@ -124,9 +124,10 @@ class _Problem:
     def sweep(self, first: float = 0) -> dict[float, Result]:
         """By power of `_RATIO`, until the best has a worse one on each side, and then between them.
 
-        The power `first` starts from 0, as `tv` does, and each other goes on from the one before.
+        The power `first` starts from 0, and each other goes on from the one before.
         """
-        solver, unit = tv.Solver(self.y, self.A), tv.default_strength(self.y, self.A)
+        solver = self._solver(_TV_STEPS)
+        unit = solver.strength
         tried = {first: self._converged(solver, unit, first)}
         while True:
             best = min(tried, key=lambda power: tried[power].mse)
@@ -143,17 +144,21 @@ class _Problem:
         return tried
 
     def nearly_exact_fit(self) -> Result:
-        strength = _NOISE_FREE_WEIGHT * tv.default_strength(self.y, self.A)
-        solver = tv.Solver(self.y, self.A)
-        steps = len(list(islice(solver.improve(strength, tv.TOLERANCE), _NOISE_FREE_STEPS)))
-        return self.result(solver.x, steps, _NOISE_FREE_WEIGHT)
+        solver = self._solver(_NOISE_FREE_STEPS, prior_weight=_NOISE_FREE_WEIGHT)
+        return self.result(solver.solve(), len(solver.losses), _NOISE_FREE_WEIGHT)
 
-    def _converged(self, solver: tv.Solver, unit: float, power: float) -> Result:
+    def _solver(self, steps: int, **options: float) -> Pdhg:
+        problem = problem_of(self.case.scan, self.A.grid, method="tv", steps=steps, **options)
+        return Pdhg(problem, Pdhg.suiting(problem))
+
+    def _converged(self, solver: Pdhg, unit: float, power: float) -> Result:
         weight = _RATIO**power
-        steps = len(list(islice(solver.improve(weight * unit, tv.TOLERANCE), _TV_STEPS)))
+        solver.strength, solver.long = weight * unit, solver.stride > 1
+        solver.losses, solver.since, solver.converged = [], 0, False
+        x, steps = solver.solve(), len(solver.losses)
         if steps == _TV_STEPS:
             raise RuntimeError(f"TV has not converged in {steps} steps at weight {weight:g}")
-        result = self.result(solver.x, steps, weight)
+        result = self.result(x, steps, weight)
         print(f"  weight {weight:.3g}: {result.psnr:.2f} dB in {steps} steps", file=sys.stderr)
         return result
 

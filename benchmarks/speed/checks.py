@@ -13,7 +13,7 @@ from benchmarks.problems import problem
 from benchmarks.report import Report, parser
 from benchmarks.timing import time_in_turn
 from benchmarks.training import layer_step, new_model
-from inrgrad.layer.scrutiny import Scrutiny
+from inrgrad.layer.probe import ModelProbe
 
 CASES = {
     "fan128": ("fan", 1 / 4),
@@ -33,13 +33,13 @@ class Wrapped(nn.Module):
 
 
 def unchecked(step: Callable[[], None]) -> Callable[[], None]:
-    def trust(scrutiny: Scrutiny, noisy: bool) -> None:
-        scrutiny.witness.trusted = True
+    def trust(probe: ModelProbe, noisy: bool) -> None:
+        probe.check.trusted = True
 
     def run() -> None:
         with (
-            patch("inrgrad.layer.scrutiny.is_closed", lambda _: True),
-            patch.object(Scrutiny, "conclude", trust),
+            patch("inrgrad.layer.probe.is_closed", lambda _: True),
+            patch.object(ModelProbe, "conclude", trust),
         ):
             step()
 

@@ -97,10 +97,10 @@ struct Values {
 
 // The volumes of priors/refiner.py's `State`, and what a step needs with them.
 struct Refinement {
-  Values volume, pull, pulls, move;
+  Values volume, descent, momentum, update;
   const bool* outside;
   bool extruded;     // whether `outside` has only one slice
-  float factors[3];  // of the pull, the pulls and the move
+  float factors[3];  // of the descent, the momentum and the update
   float level;
   int32_t shifts[3];  // along z, y and x
 };

@@ -24,8 +24,8 @@ inline void bind_refiner(py::module_& module) {
   py::class_<Kernels> kernels = module.attr("Kernels");
   kernels.def("refine", [](const Kernels& k, ContextArgs context, std::array<int32_t, 3> widths,
                            Tensor weights, std::array<float, 4> factors, std::vector<int32_t> shape,
-                           std::vector<int32_t> shifts, Tensor outside, Tensor volume, Tensor pull,
-                           Tensor pulls, Tensor move) {
+                           std::vector<int32_t> shifts, Tensor outside, Tensor volume, Tensor descent,
+                           Tensor momentum, Tensor update) {
     const Call call(context);
     const Lattice grid = lattice_of(shape);
     for (int32_t width : widths) {
@@ -40,9 +40,9 @@ inline void bind_refiner(py::module_& module) {
     refiner.weights = call.floats("weights", weights, refiner.size(grid.ndim));
     const Refinement state{
         values_of(call, "volume", volume, grid),
-        values_of(call, "pull", pull, grid),
-        values_of(call, "pulls", pulls, grid),
-        values_of(call, "move", move, grid),
+        values_of(call, "descent", descent, grid),
+        values_of(call, "momentum", momentum, grid),
+        values_of(call, "update", update, grid),
         call.buffer<bool>("outside", outside, "torch.bool", extruded ? voxels / grid.nz : voxels),
         extruded,
         {factors[0], factors[1], factors[2]},

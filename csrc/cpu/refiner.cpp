@@ -87,19 +87,19 @@ class Network {
   Planes& like(const Planes& x, int64_t channels) { return add(x.count, x.rows, x.cols, channels); }
 
   // One line of each volume, and of what the network corrects.
-  void read_state(int64_t line, float* volume, float* pulls, float* move, float* start) const {
+  void read_state(int64_t line, float* volume, float* momentum, float* update, float* start) const {
     const int64_t size = grid_.nx;
     read_line(state_.volume, line, size, volume);
-    read_line(state_.pull, line, size, start);
-    read_line(state_.pulls, line, size, pulls);
-    read_line(state_.move, line, size, move);
+    read_line(state_.descent, line, size, start);
+    read_line(state_.momentum, line, size, momentum);
+    read_line(state_.update, line, size, update);
     const float a = state_.factors[0], b = state_.factors[1], c = state_.factors[2];
     for (int64_t i = 0; i < size; ++i) {
-      start[i] = volume[i] + a * start[i] + b * pulls[i] + c * move[i];
+      start[i] = volume[i] + a * start[i] + b * momentum[i] + c * update[i];
     }
   }
 
-  // The channels are boxes of the start, of its squashed value, of the pulls and of the move.
+  // The channels are boxes of the start, of its squashed value, of the momentum and of the update.
   Planes& inputs() {
     const auto cells = [&](int64_t size, int axis) {
       return round_up(size + state_.shifts[axis], 8) / 2;
@@ -118,11 +118,11 @@ class Network {
         for (int line = 0; line < box_ / 2; ++line) {
           const int64_t slice = voxel(deep_ * z + line / 2, 0, grid_.nz);
           const int64_t number = slice * grid_.ny + voxel(2 * y + line % 2, 1, grid_.ny);
-          float *starts = values, *pulls = starts + size, *moves = pulls + size;
-          float* squashed = moves + size;
+          float *starts = values, *momentum = starts + size, *updates = momentum + size;
+          float* squashed = updates + size;
           const int64_t shift = state_.shifts[2];
-          read_state(number, squashed, pulls + shift, moves + shift, starts + shift);
-          for (float* row : {starts, pulls, moves}) {
+          read_state(number, squashed, momentum + shift, updates + shift, starts + shift);
+          for (float* row : {starts, momentum, updates}) {
             for (int64_t i = 0; i < grid_.nx; ++i) row[shift + i] *= unit;
             std::fill_n(row, shift, row[shift]);
             std::fill(row + shift + grid_.nx, row + size, row[shift + grid_.nx - 1]);
@@ -132,7 +132,7 @@ class Network {
           float* to = plane + y * x.pitch + 2 * line;
           for (int64_t i = 0; i < size; i += 2, to += x.channels) {
             int part = 0;
-            for (float* row : {starts, squashed, pulls, moves})
+            for (float* row : {starts, squashed, momentum, updates})
               std::memcpy(to + box_ * part++, row + i, 8);
           }
         }
@@ -265,15 +265,15 @@ class Network {
     const int64_t number = z * grid_.ny + y, size = grid_.nx;
     const bool* outside = state_.outside + (state_.extruded ? y : number) * size;
     const Scratch<> values(4 * size);
-    float *volume = values, *next = volume + size, *move = next + size, *start = move + size;
-    read_state(number, volume, next, move, start);
+    float *volume = values, *next = volume + size, *update = next + size, *start = update + size;
+    read_state(number, volume, next, update, start);
     for (int64_t i = 0, at = state_.shifts[2]; i < size; ++i, ++at) {
       next[i] = outside[i] ? -INFINITY : changes[(at >> 1) * 16 + (at & 1)];
     }
     for (int64_t i = 0; i < size; ++i) next[i] = std::max(next[i] + start[i], 0.f);
-    for (int64_t i = 0; i < size; ++i) move[i] = next[i] - volume[i];
+    for (int64_t i = 0; i < size; ++i) update[i] = next[i] - volume[i];
     write_line(next, number, size, state_.volume);
-    write_line(move, number, size, state_.move);
+    write_line(update, number, size, state_.update);
   }
 
   const Context& context_;

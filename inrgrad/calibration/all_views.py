@@ -1,66 +1,55 @@
 """From the views that were fitted to all of a scan's, against the fit's object."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import Array
-from ..physics.alignment import Stage
+from ..problem.levels import Level
 from ..scan import Scan
 from .fit import Fit
-from .levels import Level
-from .rings import narrow, without_edges, without_patches
-from .views import Views, joined, normals_in_halves
+from .rings import narrow, without_edges
+from .thresholds import T
+from .unknowns import COLUMNS, Unknowns
+from .views import Views
 
 _BATCH = 1 << 21  # readings
-_MOST_STEPS, _SETTLED = 10, 1e-2  # the share of the error below which a gain ends them
 
 
-def own_values(fit: Fit, scan: Scan, stage: Stage, fitted: np.ndarray) -> Array:
-    """`Unknowns.own` of every view. `fitted` are the views that `fit` has."""
-    own = np.zeros((scan.geometry.num_views, fit.unknowns.own.shape[1]))
-    own[fitted] = fit.unknowns.own
-    if not len(fit.unknowns.free_own):
-        return own
-    level, x, names = fit.level, fit.volume, fit.unknowns.own_names()
-    for batch in _batches(np.setdiff1d(np.arange(len(own)), fitted), scan):
-        part, y = stage.select(batch), level.binned(_on_cpu(scan, batch))
-        unknowns, error = fit.unknowns.for_views(part, own[batch]), np.inf
-        for _ in range(_MOST_STEPS):
-            views = Views(y, part, level, unknowns.table(), fit.pixels, fit.largest)
+def own_values(fit: Fit, scan: Scan, whole: Unknowns, fitted: np.ndarray) -> None:
+    """Fill in `whole.own`, which is for every view. `fitted` are the views that `fit` has."""
+    whole.own[fitted], names = fit.unknowns.own, [COLUMNS[index] for index in whole.free_own]
+    others = np.setdiff1d(np.arange(len(whole.own)), fitted)
+    for batch, y, unknowns in _batches(scan, whole, others) if names else ():
+        x, y, error = fit.volume, fit.level.binned(y), np.inf
+        for _ in range(T.own_steps):
+            views = Views(y, unknowns, fit.level, fit.pixels)
             residual = views.residual(x)
             slopes = views.pose_derivatives(x, names) | views.reading_derivatives(residual, names)
-            normals, noise = joined(normals_in_halves(residual, slopes, level), level)
-            unknowns = replace(unknowns, own=unknowns.own + unknowns.own_step(normals, noise))
-            if noise > (1 - _SETTLED) * error:
+            normals, noise = views.normals(residual, slopes)
+            whole.own[batch] = unknowns.own = unknowns.own + unknowns.own_step(normals[-1], noise)
+            if noise > (1 - T.own_settled) * error:
                 break
             error = noise
-        own[batch] = unknowns.own
-    return own
 
 
-def pixel_offsets(fit: Fit, scan: Scan, stage: Stage, own: Array) -> Tensor:
+def pixel_offsets(fit: Fit, scan: Scan, whole: Unknowns) -> Tensor:
     """What each pixel of the whole detector adds to its readings."""
-    level, x = Level.of(scan, 1, fit.level.grid), fit.volume
-    pixels = fit.level.unbinned(fit.pixels[None])[0]
-    pulls, weights = torch.zeros_like(pixels), torch.zeros_like(pixels)
-    for batch in _batches(np.arange(len(own)), scan):
-        part = stage.select(batch)
-        table = fit.unknowns.for_views(part, own[batch]).table()
-        views = Views(_on_cpu(scan, batch), part, level, table, pixels, fit.largest)
-        predicted = fit.level.unbinned(fit.level.projector(views.geometry)(x))
-        pulls += ((predicted - views.integrals) * views.slope).sum(0)
+    level, pixels = fit.level, fit.level.unbinned(fit.pixels[None])[0]
+    gradient, weights = torch.zeros(2, *pixels.shape)
+    for _, y, unknowns in _batches(scan, whole, np.arange(len(whole.own))):
+        views = Views(y, unknowns, Level.of(scan.geometry, 1, level.grid), pixels)
+        predicted = level.unbinned(level.projector(views.geometry)(fit.volume))
+        gradient += ((predicted - views.integrals) * views.slope).sum(0)
         weights += views.slope.square().sum(0)
-    pixels = without_patches(narrow(pixels - pulls / weights, 1))
+    pixels = narrow(pixels - gradient / weights, 1)
     return pixels if fit.level.binning == 1 else without_edges(pixels)
 
 
-def _batches(views: np.ndarray, scan: Scan) -> list[np.ndarray]:
+def _batches(scan: Scan, whole: Unknowns, views: np.ndarray) -> Iterator[tuple]:
+    """Some of the views at a time, with their readings and their unknowns."""
     count = max(2, _BATCH // scan.projections[0].numel())
-    return [views[first : first + count] for first in range(0, len(views), count)]
-
-
-def _on_cpu(scan: Scan, views: np.ndarray) -> Tensor:
-    return scan.projections[views].to("cpu", torch.float32)
+    for batch in (views[first : first + count] for first in range(0, len(views), count)):
+        unknowns = whole.for_views(whole.turntable.select(batch), whole.own[batch])
+        yield batch, scan.projections[batch].cpu().float(), unknowns

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..checks import Array
 from ..geometry import Geometry
 from ..physics import Hardening
-from ..physics.alignment import Misalignment, Stage
+from ..physics.alignment import Misalignment, Turntable
 from ..scan import Scan
 
 
@@ -81,18 +81,18 @@ def corrected(scan: Scan, found: Calibration) -> Scan:
 
 def true_geometry(geometry: Geometry, found: Calibration) -> Geometry:
     """For any views of the scanner."""
-    stage, parts = Stage(geometry), {}
+    turntable, parts = Turntable(geometry), {}
     for name in Misalignment._fields:
         if isinstance(value := getattr(found, name), Tensor):
             parts[name] = _in_views(geometry, found, value.double())
         elif value:
             parts[name] = torch.tensor(value, dtype=torch.float64, device="cpu")
-    if lacking := parts.keys() - stage.freedoms:
+    if lacking := parts.keys() - turntable.freedoms:
         raise ValueError(
             f"the calibration corrects {', '.join(sorted(lacking))}, which this "
             f"{type(geometry).__name__} cannot have; give a geometry like the scan's"
         )
-    return stage.moved(Misalignment(**parts))
+    return turntable.moved(Misalignment(**parts))
 
 
 def measure(integrals: Tensor, geometry: Geometry, found: Calibration) -> None:

@@ -11,76 +11,70 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..classical.tv import Solver, default_strength
 from ..geometry.extent import default_grid
-from ..physics.alignment import Stage
-from ..projectors.projector import Projector
-from .levels import Level, blurred
+from ..physics.alignment import Turntable
+from ..problem.levels import Level, resampled
+from ..problem.problem import Problem
+from ..solvers.pdhg import Pdhg, PdhgRecipe
 from .rings import false_edges, narrow
+from .thresholds import T
 from .unknowns import COLUMNS, Normals, Unknowns
-from .views import Views, joined, normals_in_halves
+from .views import Views, blurred
 
-_STEPS = 5  # of the object, in a round
-_FAINT_AIR, _FAINT_CURVE = 3e-3, 0.1  # of the largest measurement, and of the slope
-_WEIGHT, _RING_WEIGHT, _FIRM_WEIGHT = 3.0, 0.8, 20.0  # as for `tv`
-_EDGE = 0.07  # of the typical attenuation: a larger jump is spared
 _LEAST = 1e-300  # error, so that two have a ratio
-_REFRESH = 4  # rounds that share the derivatives by the poses
-_PILOT_ROUNDS, _MOST_RUNS = 6, 5
-_SETTLED, _SETTLED_DEG = 3e-3, 0.03  # a run's change of the line integrals, and of the roll
-_RING_DOUBT = 0.03  # the last weight of the gains' squares, beside the views' mean residual
 
 
 class Fit:
     """The `held` views shape neither the object nor what all views share."""
 
     _poses: dict[str, Tensor] | None = None  # the projections' derivatives
+    _fineness = 1.0
 
-    def __init__(self, data: Tensor, stage: Stage, held: np.ndarray, level: Level) -> None:
-        self._data, self._held, self._kept = data, held, torch.from_numpy(np.flatnonzero(~held))
-        self.stage, self.largest = stage, float(data.max())
-        self._pixel = default_grid(stage.geometry).spacing[-1]
+    def __init__(self, data: Tensor, turntable: Turntable, held: np.ndarray, level: Level) -> None:
+        self._data, self._held = data, held
         air = float(blurred(level.binned(data.mean(0, keepdim=True)), 0.5).min())
-        self.unknowns = Unknowns.of(stage, self._pixel, self.largest, air)
+        pixel = default_grid(turntable.geometry).spacing[-1]
+        self.unknowns = Unknowns(turntable, pixel, float(data.max()), air)
         self.corrections: frozenset[str] = frozenset()
         self._start(level, None)
 
-    def refine(self, level: Level) -> "Fit":
-        """Go on at another level, where the pixels' gains start anew."""
-        self._start(level, level.resampled(self._solver.x, self.level.grid))
+    def refine(self, level: Level, fineness: float = 1.0) -> "Fit":
+        """Go on at a level whose voxels are `fineness` bins wide. The pixels' gains start anew."""
+        x = resampled(self._solver.image.values, self.level.grid, level.grid)
+        self._fineness = fineness
+        self._start(level, x.mul_(level.grid.mask()))
         return self
 
     def release(self) -> "Fit":
         """Go on with no view held out."""
         self._held = np.zeros_like(self._held)
-        self._kept = torch.arange(len(self._held), device="cpu")
-        self._new_solver(self._solver.x)
+        self._new_solver(self._solver.image.values)
         self._solve()
         return self
 
     def fork(self, corrections: Collection[str]) -> "Fit":
         """A copy in which these are free, and any other correction is undone."""
         other = copy.copy(self)
-        other.corrections, other._solver = frozenset(corrections), self._solver.copy()
+        other.corrections, other._solver = frozenset(corrections), self._solver.fork()
         other.unknowns, other._poses = self.unknowns.freeing(corrections), None
         other.pixels = self.pixels * ("rings" in corrections)
-        other._apply()
+        other._solver.retarget(other._problem())
         return other
 
     def with_detector_moved(self) -> "Fit":
         """A copy in which the detector is off centre, and not the axis."""
         other = copy.copy(self)
-        other.unknowns = self.unknowns.with_detector_moved(self._pixel, self.stage.radius())
+        other.unknowns = self.unknowns.with_detector_moved()
         return other.fork(self.corrections - {"axis"} | {"center"})
 
     @property
     def volume(self) -> Tensor:
         """In 1/mm."""
-        return self._solver.x / self._stretch
+        return self._solver.image.values / self._stretch
 
     def run(self, rounds: int) -> "Fit":
         for count in range(rounds):
-            if count % _REFRESH == 0:
+            if count % T.refresh == 0:
                 self._poses = None
             if self.corrections:
                 self._correct()
@@ -89,43 +83,31 @@ class Fit:
 
     def settle(self) -> "Fit":
         """Run until the two slowest, the curve and the roll, have all but stopped."""
-        for _ in range(_MOST_RUNS if self.corrections & {"curve", "roll"} else 0):
+        for _ in range(T.most_runs if self.corrections & {"curve", "roll"} else 0):
             before, roll = self._views.integrals, self.unknowns.value("roll")
-            after = self.run(2 * _REFRESH)._views.integrals
-            rolled = abs(self.unknowns.value("roll") - roll) > _SETTLED_DEG
-            if (after - before).norm() < _SETTLED * after.norm() and not rolled:
+            after = self.run(2 * T.refresh)._views.integrals
+            rolled = abs(self.unknowns.value("roll") - roll) > T.settled_deg
+            if (after - before).norm() < T.settled * after.norm() and not rolled:
                 break
         return self
 
-    def fix_curve(self) -> None:
-        """It takes many rounds to settle, and every change of level would upset it."""
-        self.unknowns = self.unknowns.with_bends_fixed()
-
     def prepare_rings(self) -> "Fit":
         """Let the object take a true ring before the gains can."""
-        self._faintest = false_edges(self._y, self.level)
-        self._weight = _RING_WEIGHT
-        for _ in range(_PILOT_ROUNDS):
+        self._faintest = false_edges(self._y, self.level, self._fineness)
+        self._weight = T.ring_weight
+        for _ in range(T.ring_rounds[0]):
             self._solve()
         return self
 
     def error(self) -> float:
         """On the held-out views. Half of each predicts the view's own faults in its other half."""
-        halves = self._normals(self._residual(), weighed=True)
-        noise, total = joined(halves, self.level)[1], 0.0
+        (*halves, _), noise = self._normals(self._residual(), weighed=True)
+        total = 0.0
         for seen, (gram, slope, squares) in zip(halves, halves[::-1], strict=True):
             step = self.unknowns.own_step(seen, noise)
             rise = np.einsum("vi,vi->v", step, 2 * slope + np.einsum("vij,vj->vi", gram, step))
             total += (squares + rise)[self._held].sum()
         return max(float(total), _LEAST)
-
-    def firm_error(self) -> float:
-        """The same after steps with a stronger prior, under which haze and cupping cost more."""
-        other = self.fork(self.corrections)
-        other._weight = _FIRM_WEIGHT
-        for _ in range(_REFRESH):
-            other._solve()
-        return other.error()
 
     def sharp_error(self) -> float:
         """The held-out error with no blur, which would hide rings."""
@@ -134,56 +116,60 @@ class Fit:
     def prominent(self) -> set[str]:
         """Those of "air" and "curve" that are too large to come from the voxels' own errors."""
         sizes = {
-            "air": abs(self.unknowns.value("air")) / self.largest / _FAINT_AIR,
-            "curve": (float(self._views.slope.max()) - 1) / _FAINT_CURVE,
+            "air": abs(self.unknowns.value("air")) / self.unknowns.largest / T.faint_air,
+            "curve": (float(self._views.slope.max()) - 1) / T.faint_curve,
         }
         return {name for name, size in sizes.items() if size > 1}
 
     def faint(self) -> set[str]:
         """What is too small to be worth keeping. A curve would rescale all values."""
         spreads = dict(zip(COLUMNS, self.unknowns.own.std(0), strict=True))
-        sizes = {"contrast": spreads["contrast"] / 5e-4, "angles": spreads["angle"] / 2e-3}
+        sizes = {"contrast": spreads["contrast"] / T.faint_contrast}
+        sizes["angles"] = spreads["angle"] / T.faint_angles
         return {name for name, size in sizes.items() if size < 1} | ({"curve"} - self.prominent())
 
     def _start(self, level: Level, x: Tensor | None) -> None:
         self.level, self._y = level, level.binned(self._data)
-        self.unknowns = self.unknowns.reopened()
+        self.unknowns = self.unknowns.freeing(self.corrections)  # with no momentum
         self.pixels = torch.zeros_like(self._y[0])  # what each adds to its readings
-        self._faintest, self._doubt, self._weight = torch.zeros(()), 1.0, _WEIGHT
+        self._faintest, self._ridge, self._weight = torch.zeros(()), 1.0, T.weight
         self._new_solver(x)
 
     def _new_solver(self, x: Tensor | None) -> None:
-        data, projector = self._update()
-        self._solver, self._poses = Solver(data, projector), None
-        self._strength = default_strength(self._y[self._kept], projector)
+        self._solver, self._poses = Pdhg(problem := self._problem(), PdhgRecipe(steps=0)), None
+        # With the faults left in: a λ that fell with them would let the object take rings back.
+        self._strength = self._solver.usual_strength(self._y[~self._held])
         if x is not None:
-            self._solver.retarget(data, projector, x)
-        for _ in range(3 * _STEPS if x is None else 2 * _STEPS):
-            self._solver.step(self._weight * self._strength, long=False)
+            self._solver.retarget(problem, x)
+        self._step(3 * T.steps if x is None else 2 * T.steps)
 
-    def _update(self) -> tuple[Tensor, Projector]:
-        table, y = self.unknowns.table(), self._y
-        self._views = views = Views(y, self.stage, self.level, table, self.pixels, self.largest)
+    def _problem(self) -> Problem:
+        """The training views, with their supposed faults taken out."""
+        self._views = views = Views(y := self._y, self.unknowns, self.level, self.pixels)
         # The object keeps its size while the curve bends, so that it need not follow.
         self._stretch = float((y * y).sum() / (views.integrals * y).sum())
-        projector = self.level.projector(views.geometry.select(self._kept))
-        return views.integrals[self._kept] * self._stretch, projector
-
-    def _apply(self) -> None:
-        self._solver.retarget(*self._update())
+        geometry = self.level.window.geometry(views.geometry.select(~self._held))
+        return Problem(geometry, views.integrals[~self._held] * self._stretch, self.level.grid)
 
     def _solve(self) -> None:
-        x = self._solver.x
+        """Edges of well over `jump` a voxel cost nothing. Repeated, this minimises a penalty that
+        levels off, and so takes no contrast from them."""
+        x = self._solver.image.values
         if mass := float(x.sum()):
-            edge = _EDGE * self.level.fineness * float(x.square().sum()) / mass
-            self._solver.spare_edges(self._faintest.clamp(min=edge))
-        for _ in range(_STEPS):
-            self._solver.step(self._weight * self._strength, long=False)
+            edge = T.edge * self._fineness * float(x.square().sum()) / mass
+            jump = self._faintest.clamp(min=edge)
+            self._solver.spared = self._solver.tv.gradient(x, lambda s: s**1.5 / (s**2 + jump**4))
+        self._step(T.steps)
+
+    def _step(self, count: int) -> None:
+        self._solver.strength = self._weight * self._strength
+        for _ in range(count):
+            self._solver.commit(0)
 
     def _residual(self) -> Tensor:
         return self._views.residual(self.volume)
 
-    def _normals(self, residual: Tensor, weighed: bool = False) -> list[Normals]:
+    def _normals(self, residual: Tensor, weighed: bool = False) -> tuple[list[Normals], float]:
         """If `weighed`, in the unit of the measurements, which no curve changes."""
         names = self.unknowns.moving()
         if self._poses is None:
@@ -192,16 +178,16 @@ class Fit:
         if weighed:
             residual = residual / self._views.slope
             derivatives = {name: image / self._views.slope for name, image in derivatives.items()}
-        return normals_in_halves(residual, derivatives, self.level)
+        return self._views.normals(residual, derivatives)
 
     def _correct(self) -> None:
         residual = self._residual()
-        normals, noise = joined(self._normals(residual), self.level)
-        self.unknowns = self.unknowns.stepped(normals, noise, ~self._held)
+        normals, noise = self._normals(residual)
+        self.unknowns.step(normals[-1], noise, ~self._held)
         if "rings" in self.corrections:
-            slope = self._views.slope[self._kept]
-            change = (residual[self._kept] * slope).sum(0) / slope.square().sum(0)
-            pixels = (self.pixels - change) / (1 + self._doubt)
-            self._doubt = max(_RING_DOUBT, 0.6 * self._doubt)
+            slope = self._views.slope[~self._held]
+            change = (residual[~self._held] * slope).sum(0) / slope.square().sum(0)
+            pixels = (self.pixels - change) / (1 + self._ridge)
+            self._ridge = max(T.ring_ridge, 0.6 * self._ridge)
             self.pixels = narrow(pixels, self.level.binning)
-        self._apply()
+        self._solver.retarget(self._problem())

@@ -15,17 +15,20 @@ import numpy as np
 import torch
 
 from ..geometry import Geometry, Grid
-from ..physics.alignment import Stage
+from ..geometry.extent import default_grid
+from ..physics.alignment import Turntable
 from ..physics.hardening import fixed_curve
 from ..preparation.coverage import support_grid
 from ..preparation.selection import spread
+from ..problem.holdout import held_out
+from ..problem.levels import Level, resized
 from ..scan import Scan
 from .all_views import own_values, pixel_offsets
 from .findings import Calibration, no_findings
 from .fit import Fit
-from .levels import Level, binning_for
 from .rings import has_rings
-from .unknowns import BENDS, COLUMNS
+from .thresholds import T
+from .unknowns import COEFFICIENTS, COLUMNS
 
 CORRECTIONS = {
     "hardening": {"air", "curve"},
@@ -34,160 +37,160 @@ CORRECTIONS = {
 }
 # Those that can mimic others are tried first.
 _ORDER = "contrast", "tilt", "angles", "wobble", "drift", "roll", "axis", "air", "curve"
-_BROAD = {"air", "curve"}  # which the object can nearly hold, as haze and cupping
-_FEWEST_VIEWS, _MOST_VIEWS = 8, 64
-_NARROWEST = 24  # pixels, of the coarsest level
-# By the number of axes. Fewer voxels hide a fault behind their own errors.
-_FEW_VOXELS, _DECIDING_VOXELS = {2: 1 << 13, 3: 1 << 16}, {2: 1 << 17, 3: 1 << 19}
-_MOST_VOXELS = {2: 1 << 20, 3: 1 << 22}
-_ROUNDS, _RING_ROUNDS = 8, 12
-# Held-out error with a correction, over that without.
-_SURE, _KEPT, _POSSIBLE = 0.4, 0.8, 0.96
+_BROAD = {"air", "curve"}  # which the object can nearly hold, as a background and cupping
 
 
 def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
     """`groups` are keys of `CORRECTIONS`. `grid` only sets how much work is worth while."""
     total = scan.geometry.num_views
-    if total < _FEWEST_VIEWS:
+    if total < T.fewest_views:
         raise ValueError(
-            f"calibrate holds some views out, so it needs at least {_FEWEST_VIEWS}, and the scan "
+            f"calibrate holds some views out, so it needs at least {T.fewest_views}, and the scan "
             f"has {total}; leave it out"
         )
     elsewhere = torch.get_default_device().type != "cpu"  # a mode costs time on every call
     with torch.autocast("cpu", enabled=False), torch.device("cpu") if elsewhere else nullcontext():
-        return replace(no_findings(scan.geometry), **_found(scan, grid, groups))
+        asked = set().union(*(CORRECTIONS[group] for group in groups))
+        if "rings" in asked and not has_rings(scan.projections):
+            asked.remove("rings")
+        turntable, views = Turntable(scan.geometry), spread(min(total, T.most_views), total)
+        some = Scan(scan.projections[views].cpu().float(), scan.geometry.select(views))
+        if some.projections.max() > 0:
+            search = _Search(some, turntable.select(views), support_grid(some, grid))
+            if (fit := search.run(asked)) and fit.corrections:
+                found = _values_of(fit, scan, turntable, views, "hardening" in groups)
+                ratios = {name: search.ratios[name] for name in sorted(fit.corrections)}
+                return replace(no_findings(scan.geometry), held_out=ratios, **found)
+        return no_findings(scan.geometry)
 
 
-def _found(scan: Scan, grid: Grid, groups: Collection[str]) -> dict[str, Any]:
-    total = scan.geometry.num_views
-    asked = set().union(*(CORRECTIONS[group] for group in groups))
-    if "rings" in asked and not has_rings(scan.projections):
-        asked.remove("rings")
-    stage, views = Stage(scan.geometry), spread(min(total, _MOST_VIEWS), total)
-    some = Scan(scan.projections[views].to("cpu", torch.float32), scan.geometry.select(views))
-    found: dict[str, Any] = {}
-    if some.projections.max() > 0:
-        search = _Search(some, stage.select(views), support_grid(some, grid))
-        if (fit := search.run(asked)) and fit.corrections:
-            found |= _values_of(fit, scan, stage, views, "hardening" in groups)
-            found["held_out"] = {name: search.ratios[name] for name in sorted(fit.corrections)}
-    return found
-
-
-def working_bytes(geometry: Geometry, grid: Grid) -> tuple[int, int]:
-    """The most that `calibrate` holds, in projections and in volumes."""
-    views, pixels = min(geometry.num_views, _MOST_VIEWS), math.prod(geometry.det_shape)
-    voxels = min(_MOST_VOXELS[grid.ndim], math.prod(grid.shape) << grid.ndim)
-    binned = pixels // binning_for(geometry, voxels) ** (grid.ndim - 1)
+def working_bytes(geometry: Geometry, grid: Grid) -> tuple[int, ...]:
+    """The most that `calibrate` holds with the scan, in the parts of `Solver.memory`."""
+    views, pixels = min(geometry.num_views, T.most_views), math.prod(geometry.det_shape)
+    voxels = min(T.most_voxels[grid.ndim - 2], math.prod(grid.shape) << grid.ndim)
+    binned = pixels // _binning_for(geometry, voxels) ** (grid.ndim - 1)
     # A residual with a dozen derivatives, twice; three solvers with their spared edges.
-    return 4 * views * (pixels + 40 * binned), 4 * 36 * voxels
+    return 4 * (math.prod(geometry.shape) + views * (pixels + 40 * binned)), 0, 4 * 36 * voxels, 0
 
 
 class _Search:
-    def __init__(self, scan: Scan, stage: Stage, support: Grid) -> None:
-        geometry, voxels, halved = scan.geometry, math.prod(support.shape), 2**support.ndim
-        most, width = _MOST_VOXELS[support.ndim], max(geometry.det_shape)
-        self._scan, self._finest = scan, binning_for(geometry, min(most, halved * voxels))
-        few = max(min(most, voxels) // halved, _FEW_VOXELS[support.ndim])
-        first = max(self._finest, binning_for(geometry, few))
-        self._deciding = max(self._finest, binning_for(geometry, _DECIDING_VOXELS[support.ndim]))
-        coarser = max(0, int(math.log2(width / first / _NARROWEST)))
-        self._levels = [Level.of(scan, first << k) for k in range(coarser, -1, -1)]
-        held = np.zeros(geometry.num_views, bool)
-        count = max(len(held) // 8, min(5, len(held) // 4))
-        held[spread(count, len(held)) + len(held) // (2 * count)] = True
-        self._start = Fit(scan.projections, stage, held, self._levels[0])
+    def __init__(self, scan: Scan, turntable: Turntable, support: Grid) -> None:
+        geometry, halved, axes = scan.geometry, 2**support.ndim, support.ndim - 2
+        most, voxels, width = T.most_voxels[axes], math.prod(support.shape), max(geometry.det_shape)
+        few = max(min(most, voxels) // halved, T.first_voxels[axes])
+        counts = min(most, halved * voxels), T.deciding_voxels[axes], few
+        binnings = np.array([_binning_for(geometry, count) for count in counts])
+        self._finest, self._deciding, first = binnings.clip(binnings[0]).tolist()
+        self._scan, self._turntable = scan, turntable
+        coarser = max(0, int(math.log2(width / first / T.narrowest)))
+        self._levels = [self._level(first << k) for k in range(coarser, -1, -1)]
+        # More than usual, since half of each is spent on its own faults.
+        held = held_out(views := geometry.num_views, max(views // 8, min(5, views // 4)))
+        self._start = Fit(scan.projections, turntable, held, self._levels[0])
         self.ratios: dict[str, float] = {}
 
     def run(self, asked: set[str]) -> Fit | None:
         fit, plain = self._fitted(asked), self._fitted(asked & {"rings"})
-        faulty = fit.error() < _KEPT * plain.error()
+        faulty = fit.error() < T.kept * plain.error()
         if not faulty and fit.prominent():  # the freedom of the others blurs the comparison
             broad = self._fitted(plain.corrections | (asked & _BROAD))
-            faulty = broad.error() < _POSSIBLE * plain.error()
+            faulty = broad.error() < T.possible * plain.error()
         fit = self._pruned(fit) if faulty else plain
         if not fit.corrections:
             return None
         # Beside other faults, coarse voxels can miss these.
         missed = asked & (_BROAD | {"axis", "roll", "drift"}) - fit.corrections
-        fit = self._refined(fit.fork(fit.corrections | missed).run(_ROUNDS), self._deciding)
-        fit = self._confirmed(fit.settle())
+        fit = self._refined(fit.fork(fit.corrections | missed).run(T.rounds), self._deciding)
+        fit, parallel = self._confirmed(fit.settle()), self._turntable.parallel
         # Only a slight keystone tells an axis that is off from a detector that is.
-        if fit.corrections & {"axis", "wobble", "angles"} == {"axis"} and not fit.stage.parallel:
+        if fit.corrections & {"axis", "wobble", "angles"} == {"axis"} and not parallel:
             other, self.ratios["center"] = fit.with_detector_moved(), self.ratios["axis"]
-            fit = min(fit.run(_ROUNDS), other.run(_ROUNDS), key=Fit.error)
-        fit.fix_curve()
+            fit = min(fit.run(T.rounds), other.run(T.rounds), key=Fit.error)
         if fit.corrections - CORRECTIONS["hardening"] - {"drift", "contrast"}:
             fit = self._refined(fit, self._finest)
         fit = self._with_rings(fit) if "rings" in fit.corrections else fit
-        fit = fit.release().run(_ROUNDS) if fit.corrections - {"curve"} else fit
+        fit = fit.release().run(T.rounds) if fit.corrections - {"curve"} else fit
         return fit.fork(fit.corrections - fit.faint())
+
+    def _level(self, binning: int) -> Level:
+        """With voxels the size of its bins."""
+        level = Level.of(self._scan.geometry, binning, default_grid(self._scan.geometry))
+        seen = default_grid(level.window.geometry(self._scan.geometry))
+        return replace(level, grid=support_grid(self._scan, seen))
 
     def _fitted(self, corrections: Collection[str]) -> Fit:
         """Always from the start, since more steps alone would lower the error."""
-        fit = self._start.fork(corrections).run(_ROUNDS)
+        fit = self._start.fork(corrections).run(T.rounds)
         for level in self._levels[1:]:
-            fit.refine(level).run(_ROUNDS)
+            fit.refine(level).run(T.rounds)
         return fit
 
     def _pruned(self, fit: Fit) -> Fit:
         for name in filter((fit.corrections - fit.prominent()).__contains__, _ORDER):
             error, other = fit.error(), fit.fork(fit.corrections - {name})
-            if error < _POSSIBLE * other.error():  # or else the fit made no use of it
+            if error < T.possible * other.error():  # or else the fit made no use of it
                 other = self._fitted(other.corrections)
             self.ratios[name] = error / other.error()
-            fit = fit if self.ratios[name] < _POSSIBLE else other
+            fit = fit if self.ratios[name] < T.possible else other
         return fit
 
     def _refined(self, fit: Fit, binning: int) -> Fit:
         while fit.level.binning > binning:
-            fit.refine(Level.of(self._scan, max(binning, fit.level.binning // 2))).run(_ROUNDS)
+            fit.refine(self._level(max(binning, fit.level.binning // 2))).run(T.rounds)
         return fit
 
     def _with_rings(self, fit: Fit) -> Fit:
-        level = fit.level
         # What voxels miss of an outline is much alike in all views, and would pass for gains.
-        if math.prod(level.grid.shape) << level.grid.ndim <= _MOST_VOXELS[level.grid.ndim]:
-            level = level.subdivided()
-        fit.refine(level)
-        plain = fit.prepare_rings().fork(fit.corrections - {"rings"}).run(_ROUNDS)
-        self.ratios["rings"] = fit.run(_RING_ROUNDS).sharp_error() / plain.sharp_error()
-        return fit if self.ratios["rings"] < _POSSIBLE else plain
+        level, grid = fit.level, fit.level.grid
+        parts = 1 + (math.prod(grid.shape) << grid.ndim <= T.most_voxels[grid.ndim - 2])
+        fit.refine(replace(level, grid=resized(grid, np.multiply(grid.shape, parts))), 1 / parts)
+        plain = fit.prepare_rings().fork(fit.corrections - {"rings"}).run(T.rounds)
+        self.ratios["rings"] = fit.run(T.ring_rounds[1]).sharp_error() / plain.sharp_error()
+        return fit if self.ratios["rings"] < T.possible else plain
 
     def _confirmed(self, fit: Fit) -> Fit:
         """Coarse voxels have errors of their own, for which a false correction may make up."""
         # These can deform the object in ways that other views do not see.
-        strict = CORRECTIONS["geometry"] if fit.stage.is_narrow() else {"wobble"}
+        strict = CORRECTIONS["geometry"] if self._turntable.is_narrow() else {"wobble"}
         for name in filter(fit.corrections.__contains__, _ORDER):
-            if name not in _BROAD | fit.faint() and self.ratios.get(name, 1) < _SURE:
+            if name not in _BROAD | fit.faint() and self.ratios.get(name, 1) < T.sure:
                 continue
-            error = Fit.firm_error if name in _BROAD else Fit.error
-            bar = _POSSIBLE if name in fit.prominent() else _SURE if name in strict else _KEPT
+            bar = T.possible if name in fit.prominent() else T.sure if name in strict else T.kept
             other, self.ratios[name] = fit.fork(fit.corrections - {name}), 1.0
-            if name not in fit.faint() and fit.error() < _POSSIBLE * other.error():
-                self.ratios[name] = error(fit.run(_ROUNDS)) / error(other.run(_ROUNDS))
+            if name not in fit.faint() and fit.error() < T.possible * other.error():
+                self.ratios[name] = fit.run(T.rounds).error() / other.run(T.rounds).error()
             fit = fit if self.ratios[name] < bar else other
         return fit
 
 
+def _binning_for(geometry: Geometry, voxels: int) -> int:
+    """The least that leaves about so many voxels, or fewer."""
+    shape, binning = np.array(default_grid(geometry).shape), 1
+    while math.prod(np.maximum(1, shape // binning).tolist()) > max(1, voxels):
+        binning += 1
+    return binning
+
+
 def _values_of(
-    fit: Fit, scan: Scan, stage: Stage, fitted: np.ndarray, hardening: bool
+    fit: Fit, scan: Scan, turntable: Turntable, fitted: np.ndarray, hardening: bool
 ) -> dict[str, Any]:
     """The fields of `Calibration`. Without `hardening`, what air reads goes to the views' gains."""
-    kept, value, own = fit.corrections, fit.unknowns.value, own_values(fit, scan, stage, fitted)
-    columns = dict(zip(COLUMNS, torch.from_numpy(own).T.contiguous(), strict=True))
+    whole = fit.unknowns.for_views(turntable, np.zeros((len(scan.projections), len(COLUMNS))))
+    own_values(fit, scan, whole, fitted)
+    kept, value, own = fit.corrections, whole.value, torch.from_numpy(whole.own)
+    columns = dict(zip(COLUMNS, own.T.contiguous(), strict=True))
     names = {"axis_offset": "axis", "det_center": "center", "roll_deg": "roll", "tilt_deg": "tilt"}
     found: dict[str, Any] = {field: value(name) for field, name in names.items()}
     if "wobble" in kept:
-        found["shifts"] = stage.plain_shifts(torch.from_numpy(own[:, : scan.geometry.ndim].copy()))
+        found["shifts"] = turntable.plain_shifts(own[:, : scan.geometry.ndim].contiguous())
     if "angles" in kept:
-        found["angles_deg"] = stage.jitter(columns["angle"])
+        found["angles_deg"] = turntable.jitter(columns["angle"])
     if hardening and kept & {"air", "curve"}:
-        found["hardening"] = fixed_curve(fit.largest, value("air"), map(value, BENDS))
+        found["hardening"] = fixed_curve(whole.largest, value("air"), map(value, COEFFICIENTS))
     if kept & ({"drift"} if hardening else {"drift", "air"}):
         found["view_gains"] = (-columns["air"] - (0 if hardening else value("air"))).exp()
     if "contrast" in kept:
         found["view_contrasts"] = columns["contrast"].exp()
     if "rings" in kept:
-        found["pixel_gains"] = (-pixel_offsets(fit, scan, stage, own)).exp()
+        found["pixel_gains"] = (-pixel_offsets(fit, scan, whole)).exp()
     return found

@@ -1,6 +1,5 @@
 """A calibration in a model, a checkpoint and a record."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,11 +19,8 @@ def with_calibration(file: TensorFile, found: Calibration | None) -> TensorFile:
     if found is None:
         return file
     tensors = {"sources": found._sources} | _arrays(found)
-    return replace(
-        file,
-        content=file.content | {"calibration": _plain(found)},
-        tensors={**file.tensors, **{PREFIX + name: value for name, value in tensors.items()}},
-    )
+    tensors = {**file.tensors, **{PREFIX + name: value for name, value in tensors.items()}}
+    return TensorFile(file.kind, file.content | {"calibration": _plain(found)}, tensors)
 
 
 def stored_calibration(file: TensorFile) -> Calibration | None:

@@ -1,41 +1,31 @@
 """Some views of a scan on one level, as they are once their supposed faults are taken out."""
 
+import copy
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from ..checks import Array
-from ..geometry import Geometry
-from ..physics.alignment import Misalignment, Stage
 from ..physics.hardening import fixed_curve
-from .levels import Level, blurred
-from .unknowns import BENDS, COLUMNS, Normals
-
-
-def geometry_of(stage: Stage, table: Array) -> Geometry:
-    columns = dict(zip(COLUMNS, torch.from_numpy(table).T, strict=True))
-    shared = {"det_center": "center", "roll_deg": "roll", "tilt_deg": "tilt"}
-    parts = {name: columns[column][0] for name, column in shared.items()}
-    parts |= {"shifts": torch.from_numpy(table[:, : stage.geometry.ndim])}
-    parts |= {"angles_deg": columns["angle"]}
-    return stage.moved(Misalignment(**{k: v for k, v in parts.items() if v.any()}))
+from ..problem.hardening import at_equal_contrast
+from ..problem.levels import Level
+from .unknowns import COEFFICIENTS, COLUMNS, Normals, Unknowns
 
 
 class Views:
-    """`y` is binned, and `table` has `COLUMNS`. `pixels` is what each adds to its readings."""
+    """`y` is binned. `pixels` is what each adds to its readings."""
 
-    def __init__(
-        self, y: Tensor, stage: Stage, level: Level, table: Array, pixels: Tensor, largest: float
-    ) -> None:
-        self._y, self._stage, self._level, self._table = y, stage, level, table
-        self.geometry = geometry_of(stage, table)
-        self._curve = fixed_curve(largest, 0.0, table[0, -3:])
-        air, contrast = (
-            y.new_tensor(table[:, COLUMNS.index(name)]).view(-1, *[1] * (y.ndim - 1))
-            for name in ("air", "contrast")
-        )
+    def __init__(self, y: Tensor, unknowns: Unknowns, level: Level, pixels: Tensor) -> None:
+        self._y, self._unknowns, self._level = y, copy.copy(unknowns), level
+        self.geometry, table = unknowns.geometry(), unknowns.table()
+        self._curve = fixed_curve(unknowns.largest, 0.0, table[0, -len(COEFFICIENTS) :])
+        columns = y.new_tensor(table.T).view(*table.T.shape, *[1] * (y.ndim - 1))
+        air, contrast = (columns[COLUMNS.index(name)] for name in ("air", "contrast"))
+        # Of a residual, in bins. Voxels cannot follow an edge, and no fault may make up for it.
+        self._blur = min(max(1.25, max(level.window.shape) / 40), 4.0)
         self._above_air = (y - pixels - air) * (-contrast).exp()
         self.integrals = self._curve.linearised(self._above_air)
         self.slope = self._curve.slope(self._above_air)  # by the measurement
@@ -51,50 +41,49 @@ class Views:
         pixel |= dict.fromkeys(("angle", "roll", "tilt"), degrees)
         for name in filter(pixel.__contains__, names):
             step = 0.4 * pixel[name] * (np.array(COLUMNS) == name)
-            ahead, behind = (
-                level.projector(geometry_of(self._stage, self._table + side))(x)
-                for side in (step, -step)
-            )
-            derivatives[name] = blurred(ahead.sub_(behind).div_(2 * step.max()), level.blur)
+            ahead, behind = (level.projector(self._unknowns.geometry(s))(x) for s in (step, -step))
+            derivatives[name] = blurred(ahead.sub_(behind).div_(2 * step.max()), self._blur)
         return derivatives
 
     def reading_derivatives(self, residual: Tensor, names: list[str]) -> dict[str, Tensor]:
-        """Of the residual, at the expected readings: the measured ones share its errors.
-
-        A bend keeps the size of the data, or the prior would have them shrink.
-        """
+        """Of the residual, at the expected readings: the measured ones share its errors."""
         expected = self._above_air + residual / self.slope
         derivatives = {"air": self.slope} if "air" in names else {}
         if "contrast" in names:
             derivatives["contrast"] = self.slope * expected
-        if BENDS[0] in names:
-            whole = (self.integrals + residual) / (self.integrals * self._y).sum()
-            for name, shape in zip(BENDS, self._curve.shapes(expected), strict=True):
-                derivatives[name] = whole * (shape * self._y).sum() - shape
-        return {name: blurred(image, self._level.blur) for name, image in derivatives.items()}
+        if COEFFICIENTS[0] in names:
+            shapes, whole = self._curve.shapes(expected), self.integrals + residual
+            changes = at_equal_contrast(shapes, self.integrals, whole, self._y)[0]
+            derivatives |= zip(COEFFICIENTS, changes.neg_(), strict=True)
+        return {name: blurred(image, self._blur) for name, image in derivatives.items()}
+
+    def normals(self, residual: Tensor, slopes: dict[str, Tensor]) -> tuple[list[Normals], float]:
+        """For the two colours of a chequerboard on the detector, and then for both; with the
+        variance of a residual. The blur leaves few of those independent."""
+        index = np.array([COLUMNS.index(name) for name in slopes], int)
+        images = torch.stack([*slopes.values(), blurred(residual, self._blur)], 1).flatten(2)
+        squares = (np.indices(residual.shape[1:]) // (4 * self._blur)).sum(0)
+        black, halves = torch.from_numpy(squares.ravel() % 2 == 0), []
+        for half in black, ~black:
+            parts = (part[..., half].double() for part in images.split(8))
+            products = torch.cat([part @ part.mT for part in parts]).numpy()
+            gram = np.zeros((len(images), len(COLUMNS), len(COLUMNS)))
+            slope = np.zeros((len(images), len(COLUMNS)))
+            gram[:, index[:, None], index] = products[:, :-1, :-1]
+            slope[:, index] = products[:, :-1, -1]
+            halves.append(Normals(gram, slope, products[:, -1, -1]))
+        both = Normals(*(a + b for a, b in zip(*halves, strict=True)))
+        alike = (4 * self._blur) ** (residual.ndim - 1)
+        return [*halves, both], max(float(both.squares.mean()) / len(black) * alike, 1e-30)
 
 
-def normals_in_halves(
-    residual: Tensor, derivatives: dict[str, Tensor], level: Level
-) -> list[Normals]:
-    """For the two colours of a chequerboard on the detector."""
-    index = np.array([COLUMNS.index(name) for name in derivatives], int)
-    images = torch.stack([*derivatives.values(), blurred(residual, level.blur)], 1).flatten(2)
-    squares = (np.indices(residual.shape[1:]) // (4 * level.blur)).sum(0)
-    black, halves = torch.from_numpy(squares.ravel() % 2 == 0), []
-    for half in black, ~black:
-        parts = (part[..., half].double() for part in images.split(8))
-        products = torch.cat([part @ part.mT for part in parts]).numpy()
-        gram = np.zeros((len(images), len(COLUMNS), len(COLUMNS)))
-        slope = np.zeros((len(images), len(COLUMNS)))
-        gram[:, index[:, None], index] = products[:, :-1, :-1]
-        slope[:, index] = products[:, :-1, -1]
-        halves.append(Normals(gram, slope, products[:, -1, -1]))
-    return halves
+def blurred(images: Tensor, deviation: float) -> Tensor:
+    """`[views, *det_shape]` under a Gaussian of so many pixels."""
+    for size in images.shape[1:]:  # each axis goes from first to last
+        images = images.movedim(1, -1) @ _blur_matrix(size, deviation)
+    return images
 
 
-def joined(halves: list[Normals], level: Level) -> tuple[Normals, float]:
-    """With the variance of a residual. The blur leaves few that are independent."""
-    normals = Normals(*(a + b for a, b in zip(*halves, strict=True)))
-    pixels, alike = math.prod(level.window.shape), (4 * level.blur) ** (level.grid.ndim - 1)
-    return normals, max(float(normals.squares.mean()) / pixels * alike, 1e-30)
+@lru_cache(8)
+def _blur_matrix(size: int, deviation: float) -> Tensor:
+    return torch.from_numpy(gaussian_filter1d(np.eye(size, dtype=np.float32), deviation))

@@ -89,8 +89,8 @@ def _mse(image: "Tensor", problem: "Problem") -> float:
 
 def _best_cgls(problem: "Problem") -> "tuple[int, Tensor]":
     """The step closest to the truth, and its image. Only a simulation can favour CGLS so."""
-    from ..classical.cgls import cgls
     from ..projectors.projector import Projector
+    from ..solvers.cgls import cgls
 
     lowest, best, steps = math.inf, (0, problem.truth * 0), count(1)
 

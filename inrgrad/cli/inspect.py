@@ -136,13 +136,21 @@ def _coverage(scan: "Scan", grid: "Grid") -> tuple[list[str], tuple[str, ...]]:
 
 
 def _memory(geometry: "Geometry", grid: "Grid") -> list[str]:
-    from ..memory import capacity, format_size
-    from ..reconstruction import Settings, predict_memory
+    import torch
 
-    sizes = {m: predict_memory(geometry, grid, Settings(m)) for m in ("inr", "fbp", "cgls", "tv")}
+    from ..memory import capacity, format_size
+    from ..problem.problem import Problem
+    from ..problem.settings import Settings
+    from ..reconstruction.plan import METHODS, first_that_fits
+
+    unread = torch.empty(geometry.shape, device="meta")
+    sizes = {
+        m: first_that_fits(Problem(geometry, unread, grid, Settings(m)))[1].total
+        for m in ("auto", *METHODS)
+    }
     device = Settings().torch_device()
     room = capacity(device)
-    advice = "; use --binning, --views or --rows" if sizes["inr"] > room else ""
+    advice = "; use --binning, --views or --rows" if sizes["auto"] > room else ""
     return [
         "predicted: " + ", ".join(f"{name} {format_size(size)}" for name, size in sizes.items()),
         f"the {device.type} has {format_size(room)}{advice}",

@@ -1,7 +1,7 @@
 """A reconstruction as the command runs it: with messages, a progress bar and signals."""
 
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import typer
@@ -13,12 +13,13 @@ from ..io.output.results import Outputs
 from ..layer.ranks import Ranks as Group
 from ..memory import format_size
 from ..preparation.coverage import coverage
-from ..reconstruction import Reconstruction, Settings
-from ..reconstruction.budget import estimate
+from ..problem.problem import Problem
+from ..problem.settings import Settings
 from ..reconstruction.checkpoint import Checkpoint, read_checkpoint
-from ..reconstruction.identity import AnotherRun
+from ..reconstruction.identity import AnotherRun, GridChoice
+from ..reconstruction.plan import first_that_fits
+from ..reconstruction.result import Reconstruction
 from ..reconstruction.run import Run
-from ..reconstruction.settings import GridChoice
 from ..scan import Scan
 from . import signals
 from .console import by, progress, say
@@ -36,38 +37,42 @@ class Job:
         self._settings, self._ranks = settings, ranks
 
     def checkpoint(self, resume: bool, seconds: float) -> Checkpoint | None:
-        """Refuse what can be refused before the scan is read. A method on voxels has none."""
-        ranks, method, stored = self._ranks, self._settings.method, None
-        path = self._outputs.checkpoint
+        """Refuse what can be refused before the scan is read. FBP has none."""
+        ranks, method, path = self._ranks, self._settings.method, self._outputs.checkpoint
         with ranks.together():
-            if method != "inr" and (resume or ranks.size > 1):
-                what = "has no checkpoints; drop --resume" if resume else "runs on one process"
-                raise ValueError(f"--method {method} {what}")
+            if ranks.size > 1 and not self._settings.automatic:
+                raise ValueError(f"--method {method} runs on one process")
+            if resume and method == "fbp":
+                raise ValueError("--method fbp has no checkpoints; drop --resume")
+            stored = read_checkpoint(path) if ranks.leads and resume else None
+            if stored and self._outputs.were_begun_by(stored.tensors["solver.losses"].tolist()):
+                self._outputs = replace(self._outputs, overwrite=True)
             if ranks.leads:
-                labels = self._settings.materials is not None
-                self._outputs.check_names(self._path, model=method == "inr", labels=labels)
-            if ranks.leads and resume and not (stored := read_checkpoint(path)):
+                self._check_names()
+            if ranks.leads and resume and not stored:
                 warnings.warn(f"there is no checkpoint {path}; starting at step 0", stacklevel=2)
-            if ranks.leads and method == "inr" and not resume:
+            if ranks.leads and method != "fbp" and not resume:
                 check_destination(path, overwrite=True)
                 if path.exists() and not self._outputs.overwrite:
                     raise FileExistsError(
                         f"{path} holds an unfinished run; pass --resume to continue it, "
                         "or --overwrite to start again"
                     )
-        if method != "inr":
+        if method == "fbp":
             return None
         return Checkpoint(path, Group(ranks.group).from_first(lambda: stored), seconds)
+
+    def _check_names(self) -> None:
+        model, labels = self._settings.automatic, self._settings.materials is not None
+        self._outputs.check_names(self._path, model=model, labels=labels)
 
     def run(self, reading: ScanFlags, flags: GridFlags, checkpoint: Checkpoint | None) -> None:
         with self._ranks.together():
             run, report = self._load(reading, flags, checkpoint)
-        run.prepare(self._ranks.group)
-        if checkpoint:
-            result = self._train(run, checkpoint)
-        else:
-            with progress("step") as update:
-                result = run.finish(update)
+        plan = run.prepare(Group(self._ranks.group))
+        if self._ranks.leads:
+            say(f"plan: {plan}")
+        result = self._solve(run, checkpoint) if checkpoint else run.finish(None)
         if self._ranks.leads:
             for line in str(result.calibration).splitlines() if result.calibration else ():
                 say(f"found: {line}")
@@ -79,7 +84,11 @@ class Job:
         self, reading: ScanFlags, flags: GridFlags, checkpoint: Checkpoint | None
     ) -> tuple[Run, Report]:
         """Only the run holds the projections, so that it can let go of them."""
-        scan, report = reading.start(self._path).load()
+        opened = reading.start(self._path)
+        if self._ranks.leads:
+            self._check_names()  # again, now that the scan's files are known
+        scan, report = opened.load()
+        del opened  # it may hold a file's whole array
         if self._ranks.leads:
             _introduce(scan, report)
         geometry = scan.geometry
@@ -96,7 +105,9 @@ class Job:
     def _announce(self, scan: Scan, run: Run, checkpoint: Checkpoint | None) -> None:
         say(f"grid: {voxels(run.grid)}")
         self._outputs.check_room(run.grid)
-        needed = estimate(scan.geometry, run.grid, self._settings)
+        needed = first_that_fits(
+            Problem(scan.geometry, scan.projections, run.grid, self._settings)
+        )[1]
         # A checkpoint is at most the model in memory, and two exist while the newer is written.
         self._outputs.check_room(run.grid, extra=2 * needed.model)
         say(f"memory: about {format_size(needed.total)} on {self._settings.torch_device()}")
@@ -104,11 +115,12 @@ class Job:
             warnings.warn(note, stacklevel=2)
         if checkpoint and checkpoint.stored:
             steps = checkpoint.stored.content["recipe"]["steps"]
-            say(f"resuming from step {checkpoint.step} of {steps}")
+            most = "" if self._settings.automatic else "at most "
+            say(f"resuming from step {checkpoint.step} of {most}{steps}")
         elif self._settings.calibrate:
             say(f"calibrating: {', '.join(self._settings.groups())}")
 
-    def _train(self, run: Run, checkpoint: Checkpoint) -> Reconstruction:
+    def _solve(self, run: Run, checkpoint: Checkpoint) -> Reconstruction:
         """A signal waits for the step's end, where all ranks stop together."""
         ranks, failure = self._ranks, None
         with (
@@ -144,14 +156,14 @@ class Job:
             save(result, self._outputs)
         except BaseException:
             if checkpoint and checkpoint.path.exists():
-                say(f"the training is kept in {checkpoint.path}; --resume writes the volume")
+                say(f"the run is kept in {checkpoint.path}; --resume writes the volume")
             raise
         if checkpoint:
             checkpoint.path.unlink(missing_ok=True)
 
 
 class _Halt(Exception):
-    """Leaves the training at the end of a step."""
+    """Leaves the run at the end of a step."""
 
 
 def _flag(option: str) -> str:

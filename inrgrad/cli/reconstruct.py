@@ -22,14 +22,18 @@ class SettingsFlags:
     memory_limit: Annotated[
         str | None, typer.Option(metavar="SIZE", help="Stay within this much, such as 8GB.")
     ] = None
-    method: Annotated[str, _method("How to reconstruct.", metavar="inr|fbp|cgls|tv")] = "inr"
+    method: Annotated[
+        str, _method("By default the best for the time.", metavar="auto|inr|fbp|cgls|tv")
+    ] = "auto"
     steps: Annotated[
         int | None, _method("Iterations. By default the method's own.", min=1, metavar="N")
     ] = None
     preset: Annotated[str, _method("Time against quality.", metavar="fast|default|best|paper")] = (
         "default"
     )
-    model: Annotated[str, _method("The network.", metavar="hash|siren|fourier|tcnn")] = "hash"
+    model: Annotated[
+        str | None, _method("Train this network.", metavar="hash|siren|fourier|tcnn")
+    ] = None
     projector: Annotated[str, _method("Whose projector.", metavar="native|leap")] = "native"
     prior: Annotated[
         str | None,
@@ -68,12 +72,13 @@ def reconstruct(
     path: ScanPath, files: FileFlags, settings: SettingsFlags, grid: GridFlags, scan: ScanFlags
 ) -> None:
     """Reconstruct a scan into a volume in 1/mm."""
-    from ..reconstruction import Settings
+    from ..problem.settings import Settings
+    from ..reconstruction.plan import checked
     from .job import Job
     from .ranks import joined
 
     with joined(settings.device) as ranks:
         with ranks.together():
-            chosen = Settings(**vars(replace(settings, device=ranks.device)))
+            chosen = checked(Settings(**vars(replace(settings, device=ranks.device))))
         job = Job(path, files.output, files.overwrite, chosen, ranks)
         job.run(scan, grid, job.checkpoint(files.resume, files.checkpoint_every))

@@ -1,4 +1,4 @@
-"""`inrgrad render`: a trained model, sampled again."""
+"""`inrgrad render`: a stored model, sampled again."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,7 +12,7 @@ from .shared_options import Device, Output, Overwrite
 if TYPE_CHECKING:
     from ..geometry import Grid
     from ..io.output.results import Outputs
-    from ..reconstruction import Reconstruction
+    from ..reconstruction.result import Reconstruction
 
 
 def render(
@@ -26,7 +26,7 @@ def render(
     flags: GridFlags,
     region: Region = None,
 ) -> None:
-    """Sample a trained model at any resolution, or in any region."""
+    """Sample a stored model at any resolution, or in any region."""
     from ..io.output.results import Outputs
     from ..reconstruction import load_model
 

@@ -1,11 +1,12 @@
 """Ctrl-C and SIGTERM: as an exception that unwinds, or held back until a step has ended."""
 
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from types import FrameType
 
+from ..signals import handled_by
 from .console import say
 
 
@@ -31,7 +32,7 @@ def raising() -> Iterator[None]:
     def stop(number: int, _: FrameType | None) -> None:
         raise Stopped(number)
 
-    with _handled_by(stop):
+    with handled_by(stop, *_stopping()):
         yield
 
 
@@ -49,19 +50,11 @@ def holding(*, announce: bool) -> Iterator[Held]:
             with suppress(RuntimeError):  # the signal may have interrupted a print
                 say("stopping after this step, to save a checkpoint")
 
-    with _handled_by(note):
+    with handled_by(note, *_stopping()):
         yield held
 
 
-@contextmanager
-def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
-    numbers = [signal.SIGINT, signal.SIGTERM]
+def _stopping() -> list[int]:
     hangup = getattr(signal, "SIGHUP", None)  # a closed terminal; nohup ignores it
-    if hangup and signal.getsignal(hangup) != signal.SIG_IGN:
-        numbers.append(hangup)
-    earlier = {number: signal.signal(number, handler) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, before in earlier.items():
-            signal.signal(number, before)
+    heeded = [hangup] if hangup and signal.getsignal(hangup) != signal.SIG_IGN else []
+    return [signal.SIGINT, signal.SIGTERM, *heeded]

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from .acquisition import Notes
 from .errors import ScanError, listed, reconstructed
+from .inputs import protect
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png", ".bmp", ".jpg", ".jpeg", ".npy")
@@ -149,6 +150,7 @@ def numbered(folder: Path, prefixes: Sequence[str], count: int, source: Path) ->
     for match, path in tiffs or found:
         if (other := result.setdefault(int(match[1]), path)) != path:
             raise ScanError(f"{other} and {path.name} have the same number; move one away")
+    protect(*result.values())  # with the one that closes the turn
     return result
 
 

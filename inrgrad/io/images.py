@@ -10,6 +10,7 @@ import numpy as np
 
 from .errors import ScanError, damaged, decoding
 from .frames import ALL, ArrayFrames, Frames, Joined, require_same_shape
+from .inputs import protect
 from .limits import check_claim
 
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -22,6 +23,7 @@ def open_images(paths: Sequence[Path], open_at: Callable[[int], Frames] | None =
 
     `open_at` opens a file of another kind, given its place in `paths`.
     """
+    protect(*paths)
     open_at = open_at or (lambda at: open_image(paths[at]))
     first = open_at(0)
     if len(paths) == 1:

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from .errors import ScanError
+from .inputs import protect
 from .limits import MAX_TEXT_BYTES
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -24,6 +25,7 @@ _SHORTER = {"milli": "m", "centi": "c", "nano": "n", "micro": "u", "meter": "m",
 
 def read_text(path: Path) -> str:
     """The file's text, with lines that end in a line feed."""
+    protect(path)
     size = path.stat().st_size
     if size > MAX_TEXT_BYTES:
         raise ScanError(f"{path} has {size:,} bytes; a text file may have {MAX_TEXT_BYTES:,}")

@@ -9,33 +9,33 @@ from torch import Tensor
 
 from ..memory import foreign_allocations
 from .gradient import Gradient
+from .recomputation import RecomputationCheck
 from .step import Step
 from .times import Times
-from .witness import Witness
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """`step` is for all the chosen views. `witnesses` are the INR's, then any prior's."""
+    """`step` is for all the chosen views. `rechecks` are the INR's, then any prior's."""
 
     step: Step
     times: Times | None
-    witnesses: list[Witness]
+    rechecks: list[RecomputationCheck]
     differentiable: bool
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [tensor for witness in self.witnesses for tensor in witness.binding.tensors]
+        return [tensor for check in self.rechecks for tensor in check.binding.tensors]
 
     @foreign_allocations()
     def project(self, tensors: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
         """What `Step.project` returns. Of several frames, nothing the size of a volume is kept."""
         with ExitStack() as stack:
-            for witness in self.witnesses:
-                stack.enter_context(witness.binding.running())
+            for check in self.rechecks:
+                stack.enter_context(check.binding.running())
             results = self._project_frames() if self._has_frames else self.step.project()
-        for witness, part in self._parts(len(tensors)) if self.differentiable else ():
-            witness.record(tensors[part])
+        for check, part in self._parts(len(tensors)) if self.differentiable else ():
+            check.record(tensors[part])
         return results
 
     def _project_frames(self) -> tuple[Tensor | None, ...]:
@@ -68,22 +68,20 @@ class Call:
     def gradients(
         self, tensors: Sequence[Tensor], wanted: Sequence[bool]
     ) -> Iterator[list[Gradient]]:
-        """One for each witness, whose function is confirmed and bound to these tensors."""
+        """One for each check, whose function is confirmed and bound to these tensors."""
         with ExitStack() as stack:
             yield [
-                stack.enter_context(
-                    witness.gradient(tensors[part], wanted[part], self.step.inr.half)
-                )
-                for witness, part in self._parts(len(tensors))
+                stack.enter_context(check.gradient(tensors[part], wanted[part], self.step.inr.half))
+                for check, part in self._parts(len(tensors))
             ]
 
     @property
     def _has_frames(self) -> bool:
         return self.times is not None and len(self.times.places) > 1
 
-    def _parts(self, count: int) -> Iterator[tuple[Witness, slice]]:
-        own = len(self.witnesses[0].binding.tensors)
-        return zip(self.witnesses, (slice(own), slice(own, count)), strict=False)
+    def _parts(self, count: int) -> Iterator[tuple[RecomputationCheck, slice]]:
+        own = len(self.rechecks[0].binding.tensors)
+        return zip(self.rechecks, (slice(own), slice(own, count)), strict=False)
 
     def _frames(self) -> Iterator[tuple[Step, Tensor, float]]:
         assert self.times is not None

@@ -31,7 +31,7 @@ class Derivative:
         by_prior: Tensor | None,
     ) -> None:
         self._step, self._values, self._by_prior = step, values, by_prior
-        self._kernels, channels = kernels_for(step.inr.axes), step.inr.appetite.channels
+        self._kernels, channels = kernels_for(step.inr.axes), step.inr.usage.channels
         self._residual, self._volume = None, None
         if by_x is not None:
             self._volume = by_x.reshape(channels, -1)
@@ -77,7 +77,7 @@ class Derivative:
         """From weights of 1 / probability, and the prior's derivatives if it has any."""
         step, residual, detector = self._step, self._residual, self._step.detector
         voxels, coordinates, scales = sample
-        v = scales.new_zeros((step.inr.appetite.channels, len(voxels)))
+        v = scales.new_zeros((step.inr.usage.channels, len(voxels)))
         if residual is not None and detector is not None:
             for total, channel in zip(v, residual, strict=True):
                 total += self._adjoint(detector, channel, voxels, span)

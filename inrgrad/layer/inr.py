@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..geometry import Runs
 from ..memory import foreign_allocations
-from ..models.evaluation import Appetite, GridChunk, as_channels, at_time
+from ..models.evaluation import GridChunk, MemoryPerPoint, as_channels, at_time
 from .binding import Binding
 from .gradient import Gradient
 
@@ -67,12 +67,12 @@ class CalledINR:
 
 @dataclass(frozen=True, eq=False)
 class BatchedINR(CalledINR):
-    appetite: Appetite
+    usage: MemoryPerPoint
     batch: int  # the most points in a call
 
     @property
     def half(self) -> bool:
-        return self.appetite.half or self.autocast == torch.float16
+        return self.usage.half or self.autocast == torch.float16
 
     def on_grid(self, runs: Runs, begin: int, size: int) -> Tensor:
         """The `[channels, size]` values of consecutive voxels."""
@@ -83,9 +83,9 @@ class BatchedINR(CalledINR):
         else:
             with self.precision(), foreign_allocations():
                 values = chunk.evaluate(self.module)
-        if values.shape[1] != self.appetite.channels:
+        if values.shape[1] != self.usage.channels:
             raise ValueError(
-                f"the INR returned {values.shape[1]} channels, but {self.appetite.channels} "
+                f"the INR returned {values.shape[1]} channels, but {self.usage.channels} "
                 "before; their number must not change"
             )
         # Flat first: torch takes a row of strides (1, 1) for a transpose, which it copies slowly.

@@ -26,9 +26,9 @@ from .function import SampledProjection
 from .inr import BatchedINR, CalledINR
 from .placement import Placement
 from .plan import Job, Path, Plan
+from .probe import ModelProbe, prior_check
 from .ranks import Ranks
 from .sampling import Sampler, Sampling
-from .scrutiny import Scrutiny, prior_witness
 from .step import Step
 from .times import Times
 from .traits import Traits, cause_of_noise, warn_if_clamped
@@ -150,7 +150,7 @@ class INRProjection(nn.Module):
             traits = placed.traits(inr)
             job = self._job(placed, traits, None, False, None, None)
             # A limit is for training, so only the device's own size can refuse this.
-            size = job.value_bytes * traits.appetite.channels * (job.voxels + math.prod(job.shape))
+            size = job.value_bytes * traits.usage.channels * (job.voxels + math.prod(job.shape))
             Estimate(0, 0, 0, size, 0).require_within(None, job.device)
             plan = job.plan(self._memory_limit)
             with inr.binding.running():
@@ -187,7 +187,7 @@ class INRProjection(nn.Module):
         table = self.projector.learned_table()
         if not inr.binding.transformed:  # the trials come first, where they can
             placed.traits(inr)
-        scrutiny = Scrutiny(inr, placed.few_points, placed.order, differentiable)
+        probe = ModelProbe(inr, placed.few_points, placed.order, differentiable)
         with transforms.outside():
             traits = placed.traits(inr)
             if cause := cause_of_noise(self.inr, traits.repeatable):
@@ -196,7 +196,7 @@ class INRProjection(nn.Module):
                     "call inr.eval() or remove the cause",
                     stacklevel=5,
                 )
-            scrutiny.conclude(noisy=cause is not None)
+            probe.conclude(noisy=cause is not None)
             kept = self._kept_prior(prior, placed, traits)
             job = self._job(placed, traits, picked, return_volume, kept, frames)
             plan, random = self._checked_plan(job), [0, 0, 0]
@@ -210,10 +210,10 @@ class INRProjection(nn.Module):
             sampler = Sampler(job.sampling, job.voxels, job.count, tuple(random))
             step = self._step(inr, plan, picked, return_volume, kept, sampler)
             step = self._aimed(step, self.projector.at(table), job.learns_geometry)
-        witnesses = [scrutiny.witness]
+        rechecks = [probe.check]
         if isinstance(kept, TiledPrior):
-            witnesses.append(prior_witness(kept, differentiable))
-        call = Call(step, frames, witnesses, differentiable)
+            rechecks.append(prior_check(kept, differentiable))
+        call = Call(step, frames, rechecks, differentiable)
         z, *others, _ = SampledProjection.apply(call, table, *call.tensors)
         extras = [other for other in others if other is not None]
         return (z, *extras) if extras else z
@@ -271,7 +271,7 @@ class INRProjection(nn.Module):
         placed = self._placement
         assert placed is not None
         return Step(
-            inr=BatchedINR(**vars(inr), appetite=placed.traits(inr).appetite, batch=plan.batch),
+            inr=BatchedINR(**vars(inr), usage=placed.traits(inr).usage, batch=plan.batch),
             placed=placed,
             projector=self.projector,
             views=views,
@@ -328,7 +328,7 @@ class INRProjection(nn.Module):
         require_prior(prior)
         if isinstance(prior, DifferencePrior) and has_kernel(prior):
             return prior
-        tiled, channels = self._tiled, traits.appetite.channels
+        tiled, channels = self._tiled, traits.usage.channels
         if not tiled or tiled.prior is not prior or not tiled.suits(channels):
             tiled = self._tiled = TiledPrior.of(prior, placed, channels)
         return tiled
@@ -363,7 +363,7 @@ class INRProjection(nn.Module):
             return_volume=return_volume,
             may_hold=self._path != "streamed" and not several,
             chunk_size=self._chunk_size,
-            appetite=traits.appetite,
+            usage=traits.usage,
             fused=traits.fused,
             value_bytes=placed.axes.element_size(),
             learns_geometry=any(tensor.requires_grad for tensor in self._pose()),

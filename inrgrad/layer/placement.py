@@ -16,7 +16,7 @@ from .tiling import Tiling
 from .traits import Traits, shuffle
 
 _TRIAL_POINTS = 512  # on first use; tiny-cuda-nn pads neither these nor half of them
-_WITNESS_POINTS = 32  # in every step
+_CHECKED_POINTS = 32  # in every step
 
 
 class Placement:
@@ -32,7 +32,7 @@ class Placement:
             self.axes = self.axes.to(device, copy=True)
             self.runs = grid.runs.to(device)
             self._trial_points = self._scattered(min(most_points or _TRIAL_POINTS, _TRIAL_POINTS))
-            self.few_points = self._scattered(min(len(self._trial_points), _WITNESS_POINTS))
+            self.few_points = self._scattered(min(len(self._trial_points), _CHECKED_POINTS))
             self.order = shuffle(len(self.few_points), device)
 
     def _scattered(self, size: int) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 
 from ..geometry import Grid
 from ..memory import Estimate, available, runtime_bytes
-from ..models.evaluation import Appetite
+from ..models.evaluation import MemoryPerPoint
 from .sampling import CANDIDATE_BLOCK, Sampler, Sampling
 
 Path: TypeAlias = Literal["auto", "streamed", "dense"]
@@ -55,7 +55,7 @@ class Job:
     return_volume: bool = False
     may_hold: bool = True
     chunk_size: int | None = None
-    appetite: Appetite | None = None  # by default that of a HashGrid
+    usage: MemoryPerPoint | None = None  # by default that of a HashGrid
     fused: bool = True  # whether the INR evaluates a grid by itself
     value_bytes: int = 4
     learns_geometry: bool = False
@@ -78,23 +78,23 @@ class Job:
     def _sized(self, holds: bool, shrink: int) -> Plan:
         """The plan whose chunks are 2^shrink times smaller than the fastest."""
         cpu = self.device.type == "cpu"
-        appetite = self.appetite or Appetite(channels=1, point_bytes=256, half=False)
+        usage = self.usage or MemoryPerPoint(channels=1, point_bytes=256, half=False)
         # Each batch makes a whole gradient, so a large model gets large batches.
         budget = min(16 * self.parameter_bytes, self.parameter_bytes + (1 << 26))
         budget = max(budget, 1 << 23 if cpu else 1 << 28)
         sizes = [1 << bits - shrink for bits in ((20, 19, 15) if cpu else (24, 22, 17))]
         chunk, block, piece = (min(size, self.chunk_size or size) for size in sizes)
-        batch = appetite.points(budget >> shrink)
+        batch = usage.points(budget >> shrink)
         if self.chunk_size:
             chunk = batch = self.chunk_size
         if self.tile:
             tiles = ((1 << 25 if cpu else 1 << 29) >> shrink) // self.tile.bytes
             piece = max(1, min(tiles, block // self.tile.voxels)) * self.tile.voxels
         plan = Plan(holds, chunk, block, piece, batch, Estimate(0, 0, 0, 0, 0))
-        return replace(plan, estimate=self._estimate(plan, appetite))
+        return replace(plan, estimate=self._estimate(plan, usage))
 
-    def _estimate(self, plan: Plan, appetite: Appetite) -> Estimate:
-        value, view = self.value_bytes * appetite.channels, math.prod(self.projection_shape[1:])
+    def _estimate(self, plan: Plan, usage: MemoryPerPoint) -> Estimate:
+        value, view = self.value_bytes * usage.channels, math.prod(self.projection_shape[1:])
         # The data, then z and the loss's derivative for the views of this step.
         projections = value * view * (self.projection_shape[0] + 2 * self.views)
         volume = value * self.voxels * plan.holds
@@ -117,7 +117,7 @@ class Job:
         model = self.parameter_bytes * (4 if batch == self.count else 5)
 
         # Evaluating, weighing the sample and the INR's backward pass follow one another.
-        point = 5 * appetite.point_bytes // 4
+        point = 5 * usage.point_bytes // 4
         forward = 4 * value * min(plan.chunk, self.voxels) + 8 * value * view
         if not (self.fused and self.device.type == "cpu"):
             forward += point * min(plan.batch, plan.chunk, self.voxels) // 2
@@ -130,6 +130,6 @@ class Job:
             weighing += (12 * value if read else 600 + 64 * value) * min(drawn, plan.piece)
         backward = (24 + value) * held + max(weighing, point * batch)
         chunks = max(forward, backward) + 52 * self.runs
-        chunks += 3 * appetite.call_bytes  # with its gradient, and a scaled copy of that
+        chunks += 3 * usage.call_bytes  # with its gradient, and a scaled copy of that
         chunks += projections // 16  # padding, and what the allocator keeps of the loss's chunks
         return Estimate(runtime_bytes(self.device), projections, model, volume, chunks)

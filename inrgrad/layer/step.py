@@ -71,7 +71,7 @@ class Step:
 
     def _stream(self, detector: Detector, values: Tensor | None) -> Tensor:
         kernels, runs, ndim = kernels_for(self.inr.axes), self.placed.runs, self.projector.grid.ndim
-        sums = [kernels.start_projection(detector, ndim) for _ in range(self.inr.appetite.channels)]
+        sums = [kernels.start_projection(detector, ndim) for _ in range(self.inr.usage.channels)]
         for begin, chunk in self._chunks():
             if values is not None:
                 values[:, begin : begin + chunk.shape[1]] = chunk
@@ -91,7 +91,7 @@ class Step:
             yield begin, self.inr.on_grid(runs, begin, min(size, share.stop - begin))
 
     def _new_values(self) -> Tensor:
-        return fresh_zeros(self.inr.axes, (self.inr.appetite.channels, self.placed.runs.count))
+        return fresh_zeros(self.inr.axes, (self.inr.usage.channels, self.placed.runs.count))
 
     def _unpack(self, values: Tensor) -> Tensor:
         return stack([kernels_for(values).unpack(self.placed.runs, row) for row in values])

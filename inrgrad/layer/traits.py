@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from ..models.evaluation import Appetite, bounded_part
+from ..models.evaluation import MemoryPerPoint, bounded_part
 from ..models.fusion import grid_shortcut
 from .inr import CalledINR
 
 
 @dataclass(frozen=True)
 class Traits:
-    appetite: Appetite
+    usage: MemoryPerPoint
     repeatable: bool  # a point gets the same value on any call and in any company
     fused: bool
     parameter_bytes: int
@@ -25,12 +25,12 @@ class Traits:
         with torch.inference_mode(False), inr.binding.running():
             with inr.explained(points):
                 # With a graph first, so that whatever the module caches has one.
-                appetite = Appetite.of(module, points, inr)
+                usage = MemoryPerPoint.of(module, points, inr)
             repeatable = points.is_meta or repeats(inr, points)
         conditioned = "condition" in inr.binding.arguments
         fused = points.is_cpu and not conditioned and grid_shortcut(module, points.device)
         size = sum(p.numel() * p.element_size() for p in module.parameters())
-        return cls(appetite, repeatable, bool(fused), size)
+        return cls(usage, repeatable, bool(fused), size)
 
 
 def shuffle(size: int, device: torch.device) -> Tensor:

@@ -160,18 +160,6 @@ class FilteredLeastSquares(_QuadraticLoss):
         return self._ramp(residual * root, views) * root
 
 
-class LevelledLeastSquares(FilteredLeastSquares):
-    """The same with the response min(|f|, knee).
-
-    Above the frequency at which sparse views part, a ramp no longer evens out AᵀA. It only adds
-    weight to noise.
-    """
-
-    def __init__(self, geometry: Geometry, knee: float) -> None:
-        super().__init__(geometry)
-        self._ramp = Ramp(geometry, SLOPE_RESOLUTION, knee)
-
-
 class _Loss(torch.autograd.Function):
     @staticmethod
     def forward(

@@ -77,7 +77,7 @@ def bounded_part(inr: nn.Module) -> nn.Module | None:
 
 
 @dataclass(frozen=True)
-class Appetite:
+class MemoryPerPoint:
     """What a probe showed of an INR, and the number of points per call that follows from it."""
 
     channels: int
@@ -88,7 +88,7 @@ class Appetite:
     @classmethod
     def of(
         cls, inr: nn.Module, points: Tensor, run: Callable[[Tensor], Tensor] | None = None
-    ) -> "Appetite":
+    ) -> "MemoryPerPoint":
         """`run` calls the INR, if that takes more than points."""
         run = run or partial(call, inr)
         owned = {_storage_key(tensor) for tensor in (*inr.parameters(), *inr.buffers())}
@@ -110,6 +110,9 @@ class Appetite:
     def points(self, budget: int) -> int:
         """How many points keep the activations within `budget` bytes."""
         return max(256, budget // self.point_bytes // 256 * 256)
+
+
+Appetite = MemoryPerPoint  # the name that a layer pickled by 0.1 asks for
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ class Alignment(nn.Module):
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
         require_geometry(geometry)
-        self._stage = Stage(geometry.detach())
+        self._stage = Turntable(geometry.detach())
         views = geometry.num_views
         shapes = {"shifts": (views, geometry.ndim), "angles_deg": (views,)}
         for name in self._stage.freedoms:
@@ -53,7 +53,7 @@ class Alignment(nn.Module):
         return self._stage.moved(Misalignment(**parts))
 
 
-class Stage:
+class Turntable:
     """The rotation stage of a geometry. `frames` is `[views, ndim, ndim]`, a vector a row."""
 
     def __init__(self, geometry: Geometry) -> None:
@@ -75,7 +75,7 @@ class Stage:
         frames = np.stack([np.cross(up, towards), towards, up + 0 * towards], 1)
         self.frames = torch.from_numpy(frames[:, : geometry.ndim, : geometry.ndim].copy())
 
-    def select(self, views: np.ndarray) -> "Stage":
+    def select(self, views: np.ndarray) -> "Turntable":
         other = copy.copy(self)
         other.geometry, other.frames = self.geometry.select(views), self.frames[views]
         return other
@@ -140,6 +140,9 @@ class Stage:
         return VectorBeam(
             torch.cat([points, vectors[:, 2:]], 1).flatten(1), self.geometry.det_shape
         )
+
+
+Stage = Turntable  # the name that an `Alignment` pickled earlier asks for
 
 
 def _moved_circle(geometry: CircularBeam, given: dict[str, Tensor]) -> CircularBeam:

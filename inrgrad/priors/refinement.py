@@ -19,7 +19,7 @@ _VOXELS_ELSEWHERE = 1 << 24
 def refine(
     refiner: Refiner, tuning: Tuning, state: Sequence[Values], shifts: list[int], outside: Tensor
 ) -> None:
-    """Replace the volume and its move, among the four of a `State`.
+    """Replace the volume and its update, among the four of a `State`.
 
     `shifts`, below `PERIOD`, place the network's boxes. Beyond its faces the volume repeats its
     outermost voxels. `outside` is set where it stays 0, and may have a single slice.
@@ -48,9 +48,9 @@ def _by_torch(
         for first in range(0, sides[0], depth):
             planes = torch.arange(first, min(first + depth, sides[0]), device=device) - shifts[0]
             part = State(*(x[planes.clamp(0, shape[0] - 1)][None] for x in state))
-            volumes = tuning.start(part), part.pulls, part.move
-            start, pulls, move = (functional.pad(x, lateral, "replicate") for x in volumes)
-            yield refiner.inputs(start, pulls, move, tuning)
+            volumes = tuning.start(part), part.momentum, part.update
+            start, momentum, update = (functional.pad(x, lateral, "replicate") for x in volumes)
+            yield refiner.inputs(start, momentum, update, tuning)
 
     # A plane comes out only after all that read it have gone in, so it can be overwritten.
     first = -shifts[0]

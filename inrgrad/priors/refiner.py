@@ -20,34 +20,34 @@ from torch.nn import functional
 from .streams import Bypass, Stream, boxed, extended, overlapped, paired, unboxed
 
 PERIOD = 8  # the sides of a volume are multiples of this
-MEMORY = 0.7  # what a step keeps of `State.pulls`
+MOMENTUM = 0.7  # what a step keeps of `State.momentum`
 WIDTHS = {2: (32, 48, 48), 3: (32, 48, 64)}  # on cells of 2, 4 and 8 voxels a side
 
 
 class State(NamedTuple):
     volume: Tensor
-    pull: Tensor  # the step down the data term that would about restore the measurements
-    pulls: Tensor  # their fading sum, with this one
-    move: Tensor  # the volume's last change
+    descent: Tensor  # the gradient step on the data term, of size 1 / Lipschitz constant
+    momentum: Tensor  # the fading sum of those, with this one
+    update: Tensor  # the volume's last change
 
 
 class Tuning(NamedTuple):
     """What the sizes of the state decide. The first axis is the batch."""
 
     level: Tensor
-    factors: Tensor  # of the pull, the pulls and the move in `start`; of the pull in `estimate`
+    factors: Tensor  # of the last three of `State` in `start`, and of the descent in `estimate`
     layers: tuple[Tensor, ...]  # a gain and a bias for each channel
 
     def start(self, state: State) -> Tensor:
         """What the network corrects."""
-        start = torch.addcmul(state.volume, self.factors[:, 0], state.pull)
-        return start.addcmul_(self.factors[:, 1], state.pulls).addcmul_(
-            self.factors[:, 2], state.move
+        start = torch.addcmul(state.volume, self.factors[:, 0], state.descent)
+        return start.addcmul_(self.factors[:, 1], state.momentum).addcmul_(
+            self.factors[:, 2], state.update
         )
 
     def estimate(self, state: State) -> Tensor:
         """The result, were the run to end here."""
-        return torch.addcmul(state.volume, self.factors[:, 3], state.pull).relu_()
+        return torch.addcmul(state.volume, self.factors[:, 3], state.descent).relu_()
 
 
 class Refiner(nn.Module):
@@ -72,17 +72,25 @@ class Refiner(nn.Module):
             self.tuner.weight.zero_()
             self.tuner.bias.zero_()[:4] = torch.tensor([4, 0, 2, 3])
 
-    def tuning(self, powers: State, noise: Tensor, share: Tensor, strength: float = 1) -> Tuning:
-        """From each volume's mean square, and the deviation of the pull's noise, all `[batch]`.
+    def tuning(self, powers: State, noise: Tensor, coverage: Tensor, strength: float = 1) -> Tuning:
+        """From each volume's mean square, and the deviation of the descent's noise, all `[batch]`.
 
-        `share` is the part of a white error that a pull removes. `strength` is a factor on the
-        noise in the level alone. The network has met only true noises, and a factor on the whole
-        level would feed on the residual that it leaves.
+        `coverage` is the part of a white error that a descent removes. `strength` is a factor on
+        the noise in the level alone. The network has met only true noises, and a factor on the
+        whole level would feed on the residual that it leaves.
         """
-        level = (powers.pulls + noise.square() + 0.1 * powers.move + 1e-12 * powers.volume).sqrt()
+        level = (
+            powers.momentum + noise.square() + 0.1 * powers.update + 1e-12 * powers.volume
+        ).sqrt()
         level = level.clamp(min=1e-15)
-        volume, pull, _, move = (power.sqrt() / level for power in powers)
-        signs = share.log() / 2 + 1, 2 * noise / level, 2 * pull, move / 2, volume.log1p() / 2 - 1
+        volume, descent, _, update = (power.sqrt() / level for power in powers)
+        signs = (
+            coverage.log() / 2 + 1,
+            2 * noise / level,
+            2 * descent,
+            update / 2,
+            volume.log1p() / 2 - 1,
+        )
         tuned = self.tuner(functional.silu(self.hidden(torch.stack(signs, 1))))
         ones = [1] * self._ndim
         layers = tuned[:, 4:].view(len(level), *ones, -1).split(self._sizes, -1)
@@ -111,9 +119,9 @@ class Refiner(nn.Module):
         for slab in _convolved(extended(x, 1, 0, periodic), self.last):
             yield unboxed(slab * tuning.level[..., None])[..., 0]
 
-    def inputs(self, start: Tensor, pulls: Tensor, move: Tensor, tuning: Tuning) -> Tensor:
+    def inputs(self, start: Tensor, momentum: Tensor, update: Tensor, tuning: Tuning) -> Tensor:
         """Of volumes `[batch, planes, *sides]`, with an even number of planes."""
-        boxes = torch.cat([boxed(x[..., None]) for x in (start, pulls, move)], -1)
+        boxes = torch.cat([boxed(x[..., None]) for x in (start, momentum, update)], -1)
         return boxes / tuning.level[..., None]
 
     def turned(self, mirrored: list[int], swap: bool) -> "Refiner":
@@ -173,11 +181,11 @@ class Refiner(nn.Module):
 
     def _features(self, slab: Tensor, tuning: Tuning) -> Tensor:
         """Each filter's response is divided by those of its kin, so any edge gives about 1."""
-        start, pulls, move = slab.chunk(3, -1)
+        start, momentum, update = slab.chunk(3, -1)
         filters, mixing = self._edge_weights()
         responses = _convolve(start.contiguous(), filters)
         edges = responses * (responses.square() @ mixing.T + 1).rsqrt()
-        others = torch.cat([(start / 4).tanh() / 2, pulls, move / 2], -1)
+        others = torch.cat([(start / 4).tanh() / 2, momentum, update / 2], -1)
         gain, bias = tuning.layers[-1].chunk(2, -1)
         return _convolve(others, self.first).add_(bias).addcmul_(edges, 2 + 2 * gain)
 

@@ -39,7 +39,7 @@ class Banded:
                 self._bands.append(_Band(lines, begin, band.to(like.device)))
             begin += band.count
 
-    def __call__(self, x: Values, views: Tensor) -> Tensor:
+    def __call__(self, x: Values, views: Tensor | None) -> Tensor:
         kernels, (runs, detector) = self._kernels, self._projector.placed(self._like, views)
         accumulator = kernels.start_projection(detector, 3)
         for band, _, values in self._read(x):

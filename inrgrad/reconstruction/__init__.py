@@ -1,18 +1,11 @@
 """From a scan to a volume, with no tuning."""
 
-from .budget import predict_memory
-from .field import Field
-from .result import Reconstruction, load_model
-from .run import reconstruct
-from .settings import Settings
-from .training import Training
+import sys
 
-__all__ = [
-    "Field",
-    "Reconstruction",
-    "Settings",
-    "Training",
-    "load_model",
-    "predict_memory",
-    "reconstruct",
-]
+from ..representations import network
+from .result import load_model
+from .run import reconstruct
+
+__all__ = ["load_model", "reconstruct"]
+
+sys.modules[f"{__name__}.field"] = network  # where a result that was pickled earlier looks for it

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..geometry import Geometry, Grid
+from ..geometry.extent import default_grid
 from ..io.output.tensor_file import TensorFile
 from ..priors import Prior
 from ..priors.probe import inner_terms, trial_blocks
+from ..problem.settings import Settings
+from ..representations.base import stored_grid
 from ..scan import Scan
-from .presets import Preset
-from .settings import GridChoice, Settings
 
 _FREE_OPTIONS = ("device", "memory_limit")  # once the recipe is stored, they change only rounding
 
@@ -25,11 +26,22 @@ _DATA_TOLERANCE = 1e-4  # of a view's norm
 _PIXEL_TOLERANCE = 1e-3  # of a pixel
 
 
-class AnotherRun(ValueError):
-    """A checkpoint differs in what `remarks` say, and in `options`: (name, then, now)."""
+@dataclass(frozen=True)
+class GridChoice:
+    """A grid as it was asked for. A resumed run that asks in the same words keeps its own."""
 
-    def __init__(self, path: Path, remarks: list[str], options: list[tuple[str, Any, Any]]) -> None:
-        super().__init__(path, remarks, options)
+    options: dict[str, Any]  # `shape` and `voxel_size`, as lists or None
+    make: Callable[[], Grid]
+    explicit: bool = False  # the grid itself was given
+
+    @classmethod
+    def of(cls, grid: Grid | None, geometry: Geometry) -> "GridChoice":
+        options = {"shape": grid and list(grid.shape), "voxel_size": grid and list(grid.spacing)}
+        return cls(options, lambda: grid or default_grid(geometry), grid is not None)
+
+
+class AnotherRun(ValueError):
+    """Its arguments are the checkpoint, remarks, and the options that differ: (name, then, now)."""
 
     def __str__(self) -> str:
         return self.worded(str, "name another checkpoint")
@@ -49,32 +61,25 @@ class Identity:
     def __init__(
         self, scan: Scan, grid: GridChoice, settings: Settings, assumed: Sequence[str]
     ) -> None:
-        self._grid, self._settings, self._geometry = grid, settings, scan.geometry
+        self._grid, geometry = grid, scan.geometry
         self._options = {k: v for k, v in settings.plain().items() if k not in _FREE_OPTIONS}
-        self._prior = _prior_mark(settings, scan.geometry.ndim)
-        self._scan: dict[str, Any] = {
-            "shape": list(scan.geometry.shape),
-            "beam": _beam_name(scan.geometry),
-            "assumed": list(assumed),
+        self.content: dict[str, Any] = {
+            "options": self._options | grid.options,
+            "scan": {"shape": list(geometry.shape), "beam": _beam(geometry), "assumed": [*assumed]},
+            "prior_mark": _prior_mark(settings, geometry.ndim),
         }
-        self._marks = {"poses": _poses(scan.geometry), "sketch": _sketch(scan)}
+        marks = {"scan.poses": _poses(geometry), "scan.sketch": _sketch(scan)}
+        self.tensors = {name: torch.from_numpy(mark) for name, mark in marks.items()}
 
-    def content(self) -> dict[str, Any]:
-        options = self._options | self._grid.options
-        return {"options": options, "scan": self._scan, "prior_mark": self._prior}
-
-    def tensors(self) -> dict[str, Tensor]:
-        return {f"scan.{name}": torch.from_numpy(mark) for name, mark in self._marks.items()}
-
-    def require_same_run(self, path: Path, stored: TensorFile, grid: Grid) -> None:
-        """Raise unless `stored`, whose model is on `grid`, comes from this scan and options."""
-        then = (
-            dict.fromkeys(("prior", "calibrate", "materials", "hann")) | stored.content["options"]
-        )
-        now = dict(self._options)
-        named = Preset.of(self._settings, self._geometry, grid).prior  # a default may be named
-        if named == stored.content["recipe"].get("prior", "tv") != "own":
-            del now["prior"]
+    def grid_of_same_run(self, path: Path, stored: TensorFile) -> Grid:
+        """That of `stored`. Raises unless it comes from this scan and these options."""
+        then, plan = stored.content["options"], stored.content["plan"]
+        grid = stored_grid(**stored.content["image"]["grid"])
+        # An option may be left out, or spelled out, where it only names what the plan came to.
+        harmless = {"prior": {None, plan["prior"]} - {"none" if then["prior"] else ""}}
+        if plan["representation"] == "network" or stored.version in (1, 2):
+            harmless |= {"method": {"auto", "inr"}, "model": {None, "hash"}}
+        now = {n: v for n, v in self._options.items() if not {then[n], v} <= harmless.get(n, set())}
         remarks = [*filter(None, [self._scan_difference(stored)])]
         # The same request may give another grid in a later release, and another the same grid.
         asked = self._grid.options
@@ -85,14 +90,15 @@ class Identity:
             else:
                 now |= asked
         options = [(name, then[name], now[name]) for name in now if then[name] != now[name]]
-        mark = stored.content.get("prior_mark")
-        if mark and self._prior and not math.isclose(mark, self._prior, rel_tol=1e-3):
+        mark, own = stored.content.get("prior_mark"), self.content["prior_mark"]
+        if mark and own and not math.isclose(mark, own, rel_tol=1e-3):
             remarks.append("the prior gives other values")
         if remarks or options:
             raise AnotherRun(path, remarks, options)
+        return grid
 
     def _scan_difference(self, stored: TensorFile) -> str | None:
-        then, now = stored.content["scan"], self._scan
+        then, now = stored.content["scan"], self.content["scan"]
         if then["shape"][0] != now["shape"][0]:
             return f"the scan had {then['shape'][0]} views and has {now['shape'][0]}"
         if then["shape"] != now["shape"]:
@@ -101,7 +107,7 @@ class Identity:
         if then["beam"] != now["beam"]:
             return f"the beam was {then['beam']} and is {now['beam']}"
         marks = {name: tensor.numpy() for name, tensor in stored.under("scan.").items()}
-        poses, sketch = self._marks["poses"], self._marks["sketch"]
+        poses, sketch = (self.tensors[f"scan.{name}"].numpy() for name in ("poses", "sketch"))
         pixel = np.linalg.norm(poses[:, 2] - poses[:, 1], axis=1) / now["shape"][-1]
         moved = np.abs(marks["poses"] - poses).max((1, 2)) > _PIXEL_TOLERANCE * pixel
         if moved.any():
@@ -135,7 +141,7 @@ def _shown(value: Any) -> str:
     return " x ".join(f"{item:.12g}" for item in value) if isinstance(value, list) else str(value)
 
 
-def _beam_name(geometry: Geometry) -> str:
+def _beam(geometry: Geometry) -> str:
     """What `poses()` leaves unsaid."""
     if geometry.poses().parallel:
         return "parallel"

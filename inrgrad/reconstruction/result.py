@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,86 +18,82 @@ from ..geometry.beams import require_geometry
 from ..io.output.results import Outputs
 from ..io.output.tensor_file import TensorFile
 from ..io.output.volumes import Slabs
-from ..layer import INRProjection
 from ..physics.materials import nearest_material
+from ..problem.settings import Settings
 from ..projectors.projector import Projector
-from .descent import stored_table
-from .field import Field
-from .settings import Settings
-
-# Where each kind of file keeps the model's tensors.
-_PREFIX = {"model": "", "checkpoint": "state.field."}
+from ..representations.base import stored_grid
+from ..representations.network import Field
+from ..representations.voxels import Voxels
+from .migration import upgraded
+from .plan import Plan
 
 
 class Reconstruction:
-    """A `volume` in mm⁻¹ on `grid`, and the `losses` of the steps that led to it.
+    """A `volume` in mm⁻¹ on `grid`, the `plan` that made it, and the `losses` of its steps.
 
-    An INR's volume is made when it is first asked for, and `slabs()` never holds it whole.
+    The volume is made when it is first asked for, and `slabs()` never holds it whole.
     """
 
-    facts: Mapping[str, Any] = {}  # for the record
+    plan: Plan | None = None  # only a model or a pickle of an earlier release has none
     calibration: Calibration | None = None  # if `calibrate` or `materials` was given
-    _solved: tuple[Grid, Tensor] | None = None  # all the voxels of a method, if more than `grid`
+    facts: Mapping[str, Any] = {}  # for the record
+    has_model = True  # whether `save` writes one
     _origin: Path | None = None  # the file that a model was loaded from
 
-    def __init__(self, grid: Grid, source: Field | Tensor, losses: Sequence[float]) -> None:
-        self.grid = grid
-        self.losses = list(losses)
-        self._source = source
+    def __init__(self, image: Field | Voxels, losses: Sequence[float]) -> None:
+        self.image, self.grid, self.losses = image, image.grid, list(losses)
 
-    @property
-    def field(self) -> Field | None:
-        """The trained network, or `None` for a method on voxels."""
-        return self._source if isinstance(self._source, Field) else None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(source := vars(self).pop("_source", None), Tensor):  # of an earlier release
+            support, values = state.get("_solved", (self.grid, source))
+            self.image, self.has_model = Voxels(self.grid, support, values=values), False
+        elif source is not None:
+            self.image = source
 
     @cached_property
     def volume(self) -> Tensor:
         """On the CPU, `[y, x]` or `[z, y, x]`."""
-        return self._source if isinstance(self._source, Tensor) else self.render(self.grid)
+        image = self.image
+        if isinstance(image, Voxels) and not self.has_model and image.support == self.grid:
+            return image.values.cpu().masked_fill_(~self.grid.mask(), 0)  # with no copy
+        return self.render(self.grid)
 
     @cached_property
     def labels(self) -> Tensor | None:
         """With `materials`, the number of each voxel's, from the lightest. Air is 0."""
-        return self._labelled(self.volume) if self._has_materials() else None
+        found = self.calibration
+        return _labelled(self.volume, found) if found and found.attenuations else None
 
     def project(self, geometry: Geometry) -> Tensor:
         """What the scanner would measure in these views, through all that was learned of it."""
         require_geometry(geometry)
-        stated, field, found = geometry.detach(), self.field, self.calibration
-        grid, voxels = (field.support, None) if field else self._solved or (self.grid, self.volume)
-        projector = Projector(stated, grid)  # which checks that they suit each other
+        stated, found = geometry.detach(), self.calibration
+        projector = Projector(stated, self.image.support)  # which checks that they suit each other
         if found:
-            projector = Projector(true_geometry(stated, found), grid)
+            projector = Projector(true_geometry(stated, found), self.image.support)
         with torch.no_grad():
-            if field:
-                layer = INRProjection(field, projector).to(field.affine.device)
-                readings = layer().mul_(field.scale).cpu()
-            else:
-                readings = projector(voxels)
+            readings = self.image.project(projector)
             if found:
                 measure(readings, stated, found)
         return readings
 
     def render(self, grid: Grid) -> Tensor:
-        """The volume on any grid, on the CPU. It is 0 where the model was not trained."""
-        slabs = self.slabs(grid)
-        volume = torch.empty(grid.shape, dtype=torch.float32, device="cpu")
-        for first, slab in slabs:
+        """The volume on any grid, on the CPU. It is 0 where nothing was solved for."""
+        volume = None
+        for first, slab in self.slabs(grid):
+            volume = slab.new_empty(grid.shape) if volume is None else volume
             volume[first : first + len(slab)] = slab
+        assert volume is not None
         return volume
 
     def slabs(self, grid: Grid | None = None) -> Iterator[tuple[int, Tensor]]:
         """The volume as (first slice, slices), in order. A 2D image is one slab."""
         if grid is not None and not isinstance(grid, Grid):
             raise TypeError(f"grid must be an inrgrad.Grid, got {grid!r}")
-        if isinstance(self._source, Field):
-            return self._source.slabs(grid or self.grid)
-        if grid is not None and grid != self.grid:
-            raise ValueError(
-                'this result is voxels, with no model to sample on another grid; use method="inr", '
-                "or reconstruct on that grid"
-            )
-        return iter([(0, self._source)])
+        if grid is None and not self.has_model:  # with any change that the caller made to it
+            return iter([(0, self.volume)])
+        return self.image.slabs(grid or self.grid)
 
     def save(
         self,
@@ -111,25 +108,23 @@ class Reconstruction:
         With `materials` the labels are written too. On another `grid` the model is left out.
         `progress` gets (slices done, slices in all).
         """
-        outputs, slabs = Outputs(Path(path), overwrite), self.slabs(grid)
-        found, labels = self.calibration, None
-        model = model_file(self.field, found) if self.field and grid is None else None
-        if self._has_materials():
-            labels = ((first, self._labelled(slab)) for first, slab in self.slabs(grid))
-        grid = grid or self.grid
-        outputs.check_names(self._origin, model=model is not None, labels=labels is not None)
+        outputs, slabs, found = Outputs(Path(path), overwrite), self.slabs(grid), self.calibration
+        content = {"image": self.image.description(), "plan": self.plan and asdict(self.plan)}
+        model = with_calibration(TensorFile("model", content, self.image.state_dict()), found)
+        keep = outputs.model if grid and model.is_stored_at(outputs.model) else self._origin
+        own, grid, labels = model if self.has_model and not grid else None, grid or self.grid, None
+        if found and found.attenuations:
+            labels = ((first, _labelled(slab, found)) for first, slab in self.slabs(grid))
+        outputs.check_names(self._origin, model=own is not None, labels=labels is not None)
         outputs.check_room(grid, extra=math.prod(grid.shape) if labels else 0)
-        if progress:
-            slabs = _reported(slabs, grid.shape[0], progress)
-        facts = {**self.facts, "calibration": record_of(found)} if found else self.facts
-        return outputs.write(grid, slabs, facts, losses=self.losses, model=model, labels=labels)
+        shown = _reported(slabs, grid.shape[0], progress) if progress else slabs
+        facts = {"plan": content["plan"], **self.facts}
+        facts |= {"calibration": record_of(found)} if found else {}
+        return outputs.write(grid, shown, facts, self.losses, own, labels, keep)
 
-    def _has_materials(self) -> bool:
-        return bool(self.calibration and self.calibration.attenuations)
 
-    def _labelled(self, values: Tensor) -> Tensor:
-        assert self.calibration is not None
-        return nearest_material(values, self.calibration.attenuations).to(torch.uint8)
+def _labelled(values: Tensor, found: Calibration) -> Tensor:
+    return nearest_material(values, found.attenuations).to(torch.uint8)
 
 
 def load_model(
@@ -140,26 +135,26 @@ def load_model(
     It is evaluated on `device`, by default a GPU if there is one.
     """
     place = Settings(device=None if device is None else str(device)).torch_device()
-    stored = TensorFile.read(Path(path), "model", "checkpoint")
-    field = Field.from_description(stored.content["field"])
-    state = stored.under(_PREFIX[stored.kind]) | stored_table(field, stored.tensors)
-    field.load_state_dict({name: state[name] for name in state if not name.startswith(PREFIX)})
-    losses = stored.tensors["state.losses"].tolist() if stored.kind == "checkpoint" else []
-    result = Reconstruction(field.grid, field.to(place), losses)
+    stored = upgraded(TensorFile.read(Path(path), "model", "checkpoint"))
+    image, state, plan = stored_image(stored), stored.tensors, stored.content.get("plan")
+    losses = state["solver.losses"].tolist() if stored.kind == "checkpoint" else []
+    state = stored.under("image." if stored.kind == "checkpoint" else "")
+    image.load_state_dict({n: x.to(place) for n, x in state.items() if not n.startswith(PREFIX)})
+    result = Reconstruction(image.to(place), losses)
+    result.plan, result.calibration = plan and Plan(**plan), stored_calibration(stored)
     result.facts, result._origin = {"command": "render", "model": str(path)}, Path(path)
-    result.calibration = stored_calibration(stored)
     return result
 
 
-def model_file(field: Field, calibration: Calibration | None = None) -> TensorFile:
-    """Version 2 added the calibration."""
-    file = TensorFile("model", {"field": field.description()}, field.state_dict())
-    return with_calibration(file, calibration)
+def stored_image(stored: TensorFile) -> Field | Voxels:
+    """Before its tensors are loaded."""
+    described = stored.content["image"]
+    grids = {name: stored_grid(**described[name]) for name in ("grid", "support")}
+    with torch.random.fork_rng([]):
+        return (Field if "model" in described else Voxels)(**(described | grids))
 
 
-def _reported(
-    slabs: Slabs, depth: int, progress: Callable[[int, int], object]
-) -> Iterator[tuple[int, Tensor]]:
+def _reported(slabs: Slabs, depth: int, progress: Callable[[int, int], object]) -> Slabs:
     for first, slab in slabs:
         yield first, slab
         progress(first + len(slab), depth)

@@ -11,8 +11,8 @@ from benchmarks.paper import forbild, full_size, paper_training, walnut, walnut_
 from benchmarks.problems import problem
 from benchmarks.quality import tuned_tv
 from inrgrad import Projector, fbp, load_scan
-from inrgrad.classical.tv import tv
 from tests.measures import relative_error
+from tests.reconstruction.objects import tv
 
 
 def rows_of(command, options, folder, figures=("-mse", "-images")):

@@ -31,7 +31,7 @@ def rows_of(module, line, folder):
 def test_quality_scores_and_draws(tmp_path, monkeypatch):
     monkeypatch.setitem(cases.CASES, "forbild", partial(cases.forbild, 12, size=24))
     (row,) = rows_of(scores, "--cases forbild --preset fast", tmp_path)
-    assert float(row["inr"]) > float(row["cgls"]) > float(row["fbp"])
+    assert float(row["ours"]) > float(row["cgls"]) > float(row["fbp"])
     assert (tmp_path / "quality-fast-forbild.png").stat().st_size > 1000
 
 

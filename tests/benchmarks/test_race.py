@@ -1,7 +1,6 @@
 """The race's baseline takes the `paper` preset's own course. No time is checked."""
 
 import sys
-from dataclasses import replace
 
 import pytest
 import torch
@@ -9,8 +8,7 @@ import torch
 from benchmarks import cases
 from benchmarks.baseline import plain
 from benchmarks.quality import race
-from inrgrad.reconstruction import Settings, Training
-from inrgrad.reconstruction.recipe import recipe_for
+from benchmarks.solving import problem_of, result_of, started
 from tests.benchmarks.test_quality import rows_of
 from tests.measures import relative_error
 
@@ -24,7 +22,7 @@ def _same_threads():
 
 def test_a_plain_field_gives_the_same_attenuation():
     case = cases.forbild(8, size=24)
-    field, _ = recipe_for(case.scan, case.grid, Settings(preset="paper"))
+    field = started(problem_of(case.scan, case.grid, preset="paper")).image
     torch.nn.init.normal_(field.network.table)
     points = 0.1 + 0.8 * torch.rand(64, 2)
     assert relative_error(plain(field)(points), field.scale * field(points)) < 1e-4
@@ -35,16 +33,15 @@ def test_a_plain_field_gives_the_same_attenuation():
 
 def test_with_exact_gradients_the_baseline_has_the_presets_losses():
     pytest.importorskip("leapctype", reason="LEAP is not installed")
-    case, settings = cases.forbild(20, size=48), Settings(preset="paper", steps=100, device="cpu")
-    field, recipe = recipe_for(case.scan, case.grid, settings)
-    exact = replace(recipe, fraction=1, sampling="stratified")
-    ours = Training(case.scan, case.grid, settings, field=field, recipe=exact)
+    case = cases.forbild(20, size=48)
+    problem = problem_of(case.scan, case.grid, preset="paper", steps=100)
+    ours = started(problem, fraction=1, sampling="stratified")
     twin = race.PlainTraining(ours, case)
     twin.baseline.fraction = None
     expected = [ours.step() for _ in range(100)]
     assert expected[-1] < 0.7 * expected[0]
     assert [twin.step() for _ in range(100)] == pytest.approx(expected, rel=0.03)
-    assert relative_error(twin.baseline.volume(), ours.result().volume) < 0.03
+    assert relative_error(twin.baseline.volume(), result_of(ours).volume) < 0.03
 
 
 @pytest.mark.parametrize("leap", [False, True])

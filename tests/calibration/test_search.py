@@ -10,10 +10,10 @@ import torch
 from benchmarks.quality.faults import registered
 from benchmarks.quality.faulty_scans import FAULTS, Simulation
 from inrgrad import ConeBeam, FanBeam, ParallelBeam, Scan, VectorBeam, reconstruct
-from inrgrad.calibration import search
 from inrgrad.calibration.findings import corrected
 from inrgrad.calibration.rings import has_rings
 from inrgrad.calibration.search import CORRECTIONS, calibrate
+from inrgrad.calibration.thresholds import Thresholds
 from inrgrad.geometry.extent import default_grid
 from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
 
@@ -91,12 +91,12 @@ def test_a_drift_is_found_with_its_mean_and_no_curve():
 
 
 def test_views_beyond_those_that_are_fitted_get_their_own_values(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_VIEWS", 32)
+    monkeypatch.setattr(Thresholds, "most_views", 32)
     assert score.__wrapped__(FAN, ("wobble", "drift"), "all") > score(FAN, (), None) - 1.5
 
 
 def test_gains_are_found_in_a_detector_too_large_to_fit_unbinned(monkeypatch):
-    monkeypatch.setitem(search._MOST_VOXELS, 3, 45**3)
+    monkeypatch.setattr(Thresholds, "most_voxels", (0, 45**3))
     simulation = replace(CONE, size=81, views=16)
     gains = found_in(simulation, "gains", groups=["detector"]).pixel_gains
     assert (gains - true_gains(simulation)).std() < 0.012

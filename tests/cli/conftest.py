@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 
 from inrgrad.io.output.preview import CentralSlices
@@ -10,12 +12,24 @@ def tiny_scan(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def uninterrupted(tiny_scan, tmp_path_factory):
-    """The volume file of a run that nothing disturbed."""
-    output = tmp_path_factory.mktemp("uninterrupted") / "v.npy"
-    ended = run(*training(tiny_scan, output))
-    assert ended.code == 0, ended.err
-    return output
+def whole_run(tiny_scan, tmp_path_factory):
+    """The volume file of a run with these flags that nothing disturbed."""
+
+    @cache
+    def output_of(*flags):
+        output = tmp_path_factory.mktemp("uninterrupted") / "v.npy"
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(CentralSlices, "draw", lambda *_, **__: None)
+            ended = run(*training(tiny_scan, output, *flags))
+        assert ended.code == 0, ended.err
+        return output
+
+    return output_of
+
+
+@pytest.fixture(scope="session")
+def uninterrupted(whole_run):
+    return whole_run()
 
 
 @pytest.fixture

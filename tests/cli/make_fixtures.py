@@ -18,8 +18,8 @@ from benchmarks.quality.faulty_scans import FAULTS, Simulation
 from inrgrad import ConeBeam, FanBeam, Grid, load_model
 from inrgrad.io.output.tensor_file import VERSIONS
 from inrgrad.phantoms import Blob, Phantom
-from inrgrad.reconstruction import Field
-from inrgrad.reconstruction.result import model_file
+from inrgrad.reconstruction.result import Reconstruction
+from inrgrad.representations.network import Field
 from tests.cli.processes import Mishap
 from tests.cli.runs import run
 
@@ -56,8 +56,7 @@ def write_models(folder, scratch):
         for parameter in field.parameters():
             torch.nn.init.normal_(parameter, std=0.4)
         path = folder / f"{model}.model.safetensors"
-        with path.open("wb") as file:
-            model_file(field).write(file)
+        copy(Reconstruction(field, []).save(scratch / f"{model}.tif")[2], path)
         ended = run("render", path, "-o", scratch / f"{model}.npy", "--device", "cpu")
         assert ended.code == 0, ended.err
         copy(scratch / f"{model}.npy", folder)
@@ -83,9 +82,9 @@ def _interrupt(folder, scratch, *options):
 
 
 def write_solver_checkpoint(folder, scratch):
-    """Of a run whose trial chose total variation."""
+    """Of a run whose held-out views chose total variation."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("inrgrad.reconstruction.trial.Trial.tv_error", lambda *_: 0.0)
+        patch.setattr("inrgrad.reconstruction.validation.Rules.noise_free_bar", 0)
         write_checkpoint(folder, scratch)
 
 
@@ -97,7 +96,7 @@ def write_compact_checkpoint(folder, scratch):
     description = DESCRIPTION.format(geometry).replace("fan", "cone")
     (folder / "scan.toml").write_text(description.replace("= 2.5", "= [2.5, 5.5]"))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("inrgrad.reconstruction.presets._MOST_NODES", 0)
+        patch.setattr("inrgrad.reconstruction.validation.Rules.most_floats", 0)
         _interrupt(folder, scratch)
 
 
@@ -114,7 +113,9 @@ def write_calibrated(folder, scratch):
 if __name__ == "__main__":
     for kind, ending, write, *options in [
         ("model", "", write_models),
-        ("checkpoint", "", write_checkpoint, "--prior", "tv"),
+        ("checkpoint", "", write_checkpoint, "--model", "hash", "--prior", "tv"),
+        ("checkpoint", "-tv", write_checkpoint, "--method", "tv"),
+        ("checkpoint", "-cgls", write_checkpoint, "--method", "cgls"),
         ("checkpoint", "-calibrated", write_calibrated),
         ("checkpoint", "-solver", write_solver_checkpoint),
         ("checkpoint", "-learned", write_checkpoint, "--prior", "learned"),

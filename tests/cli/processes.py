@@ -16,7 +16,7 @@ import torch
 
 from inrgrad.cli import main
 from inrgrad.io.output.tensor_file import TensorFile
-from inrgrad.reconstruction import Training
+from inrgrad.solvers.base import Solver
 from tests.cli.runs import Ended
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -28,19 +28,19 @@ _forks.set_forkserver_preload(["inrgrad.cli.job", "torch._dynamo", "pytest"])
 
 @dataclass(frozen=True)
 class Mishap:
-    """The signal `number`, in this step or half way through writing its checkpoint."""
+    """The signal `number`, in this step of the run itself, or half way through its checkpoint."""
 
     number: int
     step: int
     saving: bool = False
 
     def arrange(self, replace=setattr):
-        step, write = Training.step, TensorFile.write
+        step, write = Solver.step, TensorFile.write
 
-        def step_that_signals(training):
-            if training.steps_done + 1 == self.step:
+        def step_that_signals(solver):
+            if len(solver.losses) + 1 == self.step and sys._getframe(1).f_code.co_name == "finish":
                 os.kill(os.getpid(), self.number)
-            return step(training)
+            return step(solver)
 
         def write_that_signals(stored, file):
             write(stored, file)
@@ -51,7 +51,7 @@ class Mishap:
         if self.saving:
             replace(TensorFile, "write", write_that_signals)
         else:
-            replace(Training, "step", step_that_signals)
+            replace(Solver, "step", step_that_signals)
 
 
 def free_port():

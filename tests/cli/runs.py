@@ -14,6 +14,14 @@ from inrgrad.io.output.tensor_file import TensorFile
 from inrgrad.phantoms import Blob, Phantom
 
 STEPS = 14
+# The flags that lead to each solver of the tiny scan. Its held-out views choose total variation.
+SOLVERS = {
+    "default": [],
+    "learned": ["--prior", "learned"],
+    "adam": ["--model", "hash", "--prior", "tv"],
+    "tv": ["--method", "tv"],
+    "cgls": ["--method", "cgls"],
+}
 PHANTOM = Phantom([Blob((2.5, -1.0, 0.8), (1.8, 2.2, 1.4), 0.05)])
 DESCRIPTION = """
 [geometry]
@@ -61,20 +69,8 @@ def run(*arguments):
 
 
 def training(scan, output, *options):
-    """The arguments of the run that most tests make, which trains a network by Adam."""
-    prior = [] if "--method" in options else ["--prior", "tv"]
-    return [
-        "reconstruct",
-        scan,
-        "-o",
-        output,
-        "--steps",
-        STEPS,
-        "--device",
-        "cpu",
-        *prior,
-        *options,
-    ]
+    """The arguments of the run that most tests make, which is the default's."""
+    return ["reconstruct", scan, "-o", output, "--steps", STEPS, "--device", "cpu", *options]
 
 
 def saved_step(output):

@@ -1,11 +1,14 @@
 import imageio.v3 as iio
 import numpy as np
 import pytest
+import torch
 
 from inrgrad import ConeBeam, Grid, load_scan
 from inrgrad.cli import inspect
 from inrgrad.memory import format_size
-from inrgrad.reconstruction import Settings, predict_memory
+from inrgrad.problem.problem import Problem
+from inrgrad.problem.settings import Settings
+from inrgrad.reconstruction.plan import first_that_fits
 from tests.cli.runs import run
 from tests.io.scans import CONE, COUNTS, PHANTOM, describe, write_images
 
@@ -39,7 +42,10 @@ def test_a_binned_look_describes_the_scan_at_full_size(scan, tmp_path, monkeypat
     geometry = load_scan(scan, views=6).geometry
     assert f"column {geometry.det_center[1]:.2f}" in ended.out
     assert "6 views of 14 x 22 pixels" in ended.out
-    needed = predict_memory(geometry, Grid((500, 600, 600), 0.03), Settings("fbp"))
+    unread = torch.empty(geometry.shape, device="meta")
+    needed = first_that_fits(
+        Problem(geometry, unread, Grid((500, 600, 600), 0.03), Settings("fbp"))
+    )[1].total
     assert f"fbp {format_size(needed)}" in ended.out
     assert not list(tmp_path.glob("*.png"))
 

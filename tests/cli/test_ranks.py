@@ -10,12 +10,13 @@ from signal import SIGKILL, SIGTERM
 import numpy as np
 import pytest
 
+from benchmarks.solving import problem_of
 from inrgrad import load_scan
 from inrgrad.cli.ranks import joined
 from inrgrad.geometry.extent import default_grid
-from inrgrad.reconstruction import Settings, predict_memory
+from inrgrad.reconstruction.plan import first_that_fits
 from tests.cli.processes import LOOPBACK, PATIENCE, Mishap, free_port, launch
-from tests.cli.runs import STEPS, run, saved_step, training, write_scan
+from tests.cli.runs import SOLVERS, STEPS, run, saved_step, training, write_scan
 from tests.measures import relative_error
 
 
@@ -39,9 +40,10 @@ def test_torchrun_gives_the_one_process_result(tiny_scan, tmp_path, uninterrupte
     assert relative_error(np.load(output), np.load(uninterrupted)) < 1e-3
 
 
-def test_a_run_outlives_a_dead_rank_and_a_signal(tiny_scan, tmp_path, uninterrupted):
-    output = tmp_path / "v.npy"
-    arguments = training(tiny_scan, output, "--resume")
+@pytest.mark.parametrize("solver", ["default", "learned", "adam"])
+def test_a_run_outlives_a_dead_rank_and_a_signal(tiny_scan, tmp_path, whole_run, solver):
+    output, uninterrupted = tmp_path / "v.npy", whole_run(*SOLVERS[solver])
+    arguments = training(tiny_scan, output, "--resume", *SOLVERS[solver])
     first, dead, last = launch(
         [*arguments, "--checkpoint-every", 0], None, Mishap(SIGKILL, 6), None
     )
@@ -60,15 +62,17 @@ def test_a_run_outlives_a_dead_rank_and_a_signal(tiny_scan, tmp_path, uninterrup
 
 
 @pytest.mark.parametrize("compact", [False, True])
-def test_ranks_divide_the_views_of_the_learned_priors_descent(tiny_scan, tmp_path, compact):
-    geometry, options = load_scan(tiny_scan).geometry, ["--prior", "learned"]
+def test_ranks_divide_the_views_of_the_learned_solver(tiny_scan, tmp_path, compact):
+    scan, options = load_scan(tiny_scan), ["--prior", "learned"]
     if compact:
-        floats = predict_memory(geometry, default_grid(geometry), Settings(device="cpu"))
+        floats = first_that_fits(problem_of(scan, default_grid(scan.geometry)))[1].total
         options += ["--memory-limit", floats - 1]
     alone, shared = (training(tiny_scan, tmp_path / f"{name}.npy", *options) for name in "ab")
     assert run(*alone).code == 0
     assert [ended.code for ended in launch(shared, None, None)] == [0, 0]
-    assert json.loads((tmp_path / "b.npy.json").read_text())["recipe"]["compact"] == compact
+    assert (
+        "compact" in json.loads((tmp_path / "b.npy.json").read_text())["plan"]["solver"]
+    ) == compact
     assert relative_error(np.load(tmp_path / "b.npy"), np.load(tmp_path / "a.npy")) < 1e-3
 
 

@@ -9,7 +9,7 @@ import tifffile
 
 import inrgrad
 from inrgrad.cli.reconstruct import SettingsFlags
-from inrgrad.reconstruction import Settings
+from inrgrad.problem.settings import Settings
 from tests.cli.runs import PHANTOM, STEPS, run, training
 from tests.measures import relative_error
 
@@ -17,20 +17,20 @@ pytestmark = pytest.mark.usefixtures("blank_previews")
 
 
 def test_the_command_gives_what_the_library_does(tiny_scan, uninterrupted):
-    expected = inrgrad.reconstruct(
-        inrgrad.load_scan(tiny_scan), steps=STEPS, device="cpu", prior="tv"
-    )
+    expected = inrgrad.reconstruct(inrgrad.load_scan(tiny_scan), steps=STEPS, device="cpu")
     np.testing.assert_array_equal(np.load(uninterrupted), expected.volume)
     record = json.loads(uninterrupted.with_suffix(".npy.json").read_text())
     assert record["losses"] == list(expected.losses)
     assert record["settings"]["steps"] == STEPS
+    assert record["plan"] == vars(expected.plan)
     assert record["scan"]["shape"] == [16, 10, 20]
     endings = ["", ".json", ".model.safetensors", ".preview.png"]
     assert sorted(p.name for p in uninterrupted.parent.iterdir()) == [f"v.npy{e}" for e in endings]
 
 
 @pytest.mark.parametrize(
-    ("method", "steps"), [("fbp", []), ("cgls", []), ("tv", []), ("inr", ["--steps", 60])]
+    ("method", "steps"),
+    [("fbp", []), ("cgls", []), ("tv", []), ("auto", []), ("inr", ["--steps", 60])],
 )
 def test_the_object_is_where_the_file_says(tiny_scan, tmp_path, device, method, steps):
     output = tmp_path / "mon volume é.nii.gz"
@@ -43,13 +43,26 @@ def test_the_object_is_where_the_file_says(tiny_scan, tmp_path, device, method, 
     assert relative_error(image.get_fdata(), PHANTOM.shapes[0].at(points)) < 0.2
 
 
+@pytest.mark.parametrize(
+    ("flags", "plan"),
+    [
+        ([], "voxels, solver pdhg, prior tv. The learned prior has"),
+        (["--method", "cgls"], 'voxels, solver cgls, prior none. The method "cgls" was asked for.'),
+        (["--preset", "paper"], 'network, solver adam, prior none. The preset "paper" was'),
+    ],
+)
+def test_the_plan_is_printed_before_the_first_step(tiny_scan, tmp_path, flags, plan):
+    ended = run(*training(tiny_scan, tmp_path / "v.npy", *flags))
+    assert f"plan: {plan}" in ended.err.partition("\nstep ")[0]
+
+
 def test_the_methods_flags_mean_what_the_librarys_arguments_do(tiny_scan, tmp_path):
     flags = ["--preset", "fast", "--prior-weight", 3, "--weighted", "--seed", 5, "--views", 8]
     ended = run(*training(tiny_scan, tmp_path / "v.npy", *flags, "--steps", 3))
     assert ended.code == 0, ended.err
     arguments = {"preset": "fast", "prior_weight": 3, "weighted": True, "seed": 5, "steps": 3}
     scan = inrgrad.load_scan(tiny_scan, views=8)
-    expected = inrgrad.reconstruct(scan, device="cpu", prior="tv", **arguments)
+    expected = inrgrad.reconstruct(scan, device="cpu", **arguments)
     np.testing.assert_array_equal(np.load(tmp_path / "v.npy"), expected.volume)
     record = json.loads((tmp_path / "v.npy.json").read_text())
     assert arguments.items() <= record["settings"].items()
@@ -65,7 +78,7 @@ def test_another_network_is_saved_whole(tiny_scan, tmp_path):
     flags = ["--model", "siren", "--binning", 2, "--steps", 1]
     assert run(*training(tiny_scan, tmp_path / "v.npy", *flags)).code == 0
     stored = inrgrad.load_model(tmp_path / "v.npy.model.safetensors", device="cpu")
-    assert isinstance(stored.field.network, inrgrad.Siren)
+    assert isinstance(stored.image.network, inrgrad.Siren)
     np.testing.assert_array_equal(stored.volume, np.load(tmp_path / "v.npy"))
 
 
@@ -131,7 +144,7 @@ def test_the_output_is_checked_before_the_scan_is_read(tmp_path, output, message
         (["--shape", "8,8"], "the volume is 3D"),
         (["--shape", "30000,30000,30000"], "MB free"),
         (["--shape", 20, "--voxel-size", 10], "source"),
-        (["--method", "cgls", "--resume"], "no checkpoints"),
+        (["--method", "cgls", "--weighted"], "no use for weighted"),
     ],
 )
 def test_bad_options_get_one_line_and_leave_nothing(tiny_scan, tmp_path, options, message):

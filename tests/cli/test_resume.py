@@ -1,5 +1,6 @@
 import json
 import shutil
+from functools import cache
 from signal import SIGINT, SIGKILL, SIGTERM
 
 import numpy as np
@@ -7,12 +8,13 @@ import pytest
 import torch
 
 import inrgrad
+from benchmarks.solving import problem_of, result_of, started
 from inrgrad import INRProjection, Projector
 from inrgrad.geometry.extent import default_grid
 from inrgrad.io.output.results import Outputs
-from inrgrad.reconstruction import Settings, Training
+from inrgrad.solvers.base import Solver
 from tests.cli.processes import Mishap, launch
-from tests.cli.runs import STEPS, run, saved_step, training, write_scan
+from tests.cli.runs import SOLVERS, STEPS, run, saved_step, training, write_scan
 from tests.full_disk import files_limited_to
 
 pytestmark = pytest.mark.usefixtures("blank_previews")
@@ -20,8 +22,8 @@ pytestmark = pytest.mark.usefixtures("blank_previews")
 CHECKPOINT = "v.npy.checkpoint.safetensors"
 
 
-def assert_resumes_to(uninterrupted, scan, output):
-    ended = run(*training(scan, output, "--resume"))
+def assert_resumes_to(uninterrupted, scan, output, flags=()):
+    ended = run(*training(scan, output, "--resume", *flags))
     assert ended.code == 0, ended.err
     assert "resuming from step" in ended.err
     np.testing.assert_array_equal(np.load(output), np.load(uninterrupted))
@@ -31,16 +33,38 @@ def assert_resumes_to(uninterrupted, scan, output):
     assert left[0] == left[1]
 
 
+every_solver = pytest.mark.parametrize("flags", SOLVERS.values(), ids=SOLVERS)
+
+
+@pytest.fixture
+def flags():
+    return []
+
+
+@pytest.fixture
+def uninterrupted(whole_run, flags):
+    return whole_run(*flags)
+
+
 @pytest.fixture(scope="module")
-def stopped(tiny_scan, tmp_path_factory):
+def stopped_run(tiny_scan, tmp_path_factory):
+    @cache
+    def checkpoint_of(*flags):
+        output = tmp_path_factory.mktemp("stopped") / "v.npy"
+        with pytest.MonkeyPatch.context() as patch:
+            Mishap(SIGINT, 7).arrange(patch.setattr)
+            ended = run(*training(tiny_scan, output, *flags))
+        assert (ended.code, saved_step(output)) == (130, 7)
+        assert "Step 7 is kept" in ended.err
+        return output.parent / CHECKPOINT
+
+    return checkpoint_of
+
+
+@pytest.fixture
+def stopped(stopped_run, flags):
     """The checkpoint of a run that Ctrl-C stopped in step 7."""
-    output = tmp_path_factory.mktemp("stopped") / "v.npy"
-    with pytest.MonkeyPatch.context() as patch:
-        Mishap(SIGINT, 7).arrange(patch.setattr)
-        ended = run(*training(tiny_scan, output))
-    assert (ended.code, saved_step(output)) == (130, 7)
-    assert "Step 7 is kept" in ended.err
-    return output.parent / CHECKPOINT
+    return stopped_run(*flags)
 
 
 @pytest.fixture
@@ -50,18 +74,21 @@ def output(stopped, tmp_path):
     return tmp_path / "out" / "v.npy"
 
 
-def test_killed_and_terminated_runs_resume_to_the_same_bits(tiny_scan, output, uninterrupted):
+@every_solver
+def test_killed_and_terminated_runs_resume_to_the_same_bits(
+    tiny_scan, output, uninterrupted, flags
+):
     for mishap, every, code, kept in [
         (Mishap(SIGKILL, 9), 0, -9, 8),
         (Mishap(SIGKILL, 11, saving=True), 0, -9, 10),
         (Mishap(SIGTERM, 12), 1000, 143, 12),
     ]:
-        arguments = training(tiny_scan, output, "--resume", "--checkpoint-every", every)
+        arguments = training(tiny_scan, output, "--resume", "--checkpoint-every", every, *flags)
         (ended,) = launch(arguments, mishap)
         assert (ended.code, saved_step(output)) == (code, kept), ended.err
         assert len(list(output.parent.glob(".*.partial"))) == mishap.saving
         assert not output.exists()
-    assert_resumes_to(uninterrupted, tiny_scan, output)
+    assert_resumes_to(uninterrupted, tiny_scan, output, flags)
 
 
 def test_a_checkpoint_is_not_replaced_unasked(tiny_scan, output, stopped):
@@ -99,71 +126,80 @@ def test_a_moved_scan_that_differs_by_rounding_resumes(output, tmp_path):
     assert "resuming from step 7" in ended.err
 
 
-def test_a_full_disk_keeps_the_last_checkpoint(tiny_scan, output, stopped, uninterrupted):
+@every_solver
+def test_a_full_disk_keeps_the_last_checkpoint(tiny_scan, output, stopped, uninterrupted, flags):
     with files_limited_to(1000):
-        ended = run(*training(tiny_scan, output, "--resume", "--checkpoint-every", 0))
+        ended = run(*training(tiny_scan, output, "--resume", "--checkpoint-every", 0, *flags))
     assert "warning: no checkpoint was saved" in ended.err
     assert "free some space" in ended.error
     assert [path.read_bytes() for path in output.parent.iterdir()] == [stopped.read_bytes()]
-    assert_resumes_to(uninterrupted, tiny_scan, output)
+    assert_resumes_to(uninterrupted, tiny_scan, output, flags)
 
 
-def test_a_failed_export_costs_no_training(tiny_scan, output, uninterrupted, monkeypatch):
+@every_solver
+def test_a_failed_export_costs_no_step(tiny_scan, output, uninterrupted, monkeypatch, flags):
     with monkeypatch.context() as patch:
         patch.setattr(Outputs, "write", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
-        ended = run(*training(tiny_scan, output, "--resume"))
+        ended = run(*training(tiny_scan, output, "--resume", *flags))
     assert "out of memory" in ended.error
     assert saved_step(output) == STEPS
-    assert_resumes_to(uninterrupted, tiny_scan, output)
+    assert_resumes_to(uninterrupted, tiny_scan, output, flags)
 
 
-def test_a_non_finite_loss_keeps_the_last_good_state(tiny_scan, output, uninterrupted, monkeypatch):
-    step = Training.step
+@every_solver
+def test_a_spoilt_state_is_not_saved(tiny_scan, output, uninterrupted, monkeypatch, flags):
+    step = Solver.step
 
-    def spoil_the_model(self):
-        if self.steps_done == 9:
-            for parameter in self.field.parameters():
-                parameter.data.fill_(torch.nan)
+    def spoil_it(self):
+        for tensor in self.state().values() if len(self.losses) == 9 else ():
+            if tensor.dtype == torch.float32:
+                tensor.fill_(torch.nan)
         return step(self)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Training, "step", spoil_the_model)
-        assert "Step 7 is kept" in run(*training(tiny_scan, output, "--resume")).error
-    assert_resumes_to(uninterrupted, tiny_scan, output)
+        patch.setattr(Solver, "step", spoil_it)
+        assert "Step 7 is kept" in run(*training(tiny_scan, output, "--resume", *flags)).error
+    assert_resumes_to(uninterrupted, tiny_scan, output, flags)
 
 
-@pytest.mark.parametrize(("prior", "part"), [("tv", INRProjection), ("learned", Projector)])
-def test_a_step_that_diverges_keeps_the_one_before(tiny_scan, tmp_path, monkeypatch, prior, part):
-    step, forward, output = Training.step, part.forward, tmp_path / "v.npy"
+@pytest.mark.parametrize(("solver", "part"), [("adam", INRProjection), ("learned", Projector)])
+def test_a_step_that_diverges_keeps_the_one_before(tiny_scan, tmp_path, monkeypatch, solver, part):
+    step, forward, output = Solver.step, part.forward, tmp_path / "v.npy"
 
     def overflow(*arguments, **options):
         result = forward(*arguments, **options)
-        return (result[0] * torch.inf, result[1]) if prior == "tv" else result * torch.inf
+        return (result[0] * torch.inf, result[1]) if solver == "adam" else result * torch.inf
 
-    def overflow_in_step_10(training):
-        if training.steps_done == 9:
+    def overflow_in_step_10(self):
+        if len(self.losses) == 9 and self.recipe.steps == 25:  # and not in a validation
             monkeypatch.setattr(part, "forward", overflow)
-        return step(training)
+        return step(self)
 
-    monkeypatch.setattr(Training, "step", overflow_in_step_10)
-    error = run(*training(tiny_scan, output, "--prior", prior, "--steps", 20)).error
+    monkeypatch.setattr(Solver, "step", overflow_in_step_10)
+    error = run(*training(tiny_scan, output, *SOLVERS[solver], "--steps", 25)).error
     assert "not finite at step 10" in error
     assert "Step 9 is kept" in error
     assert saved_step(output) == 9
 
 
 def test_new_defaults_do_not_change_a_resumed_run(tiny_scan, output, uninterrupted, monkeypatch):
-    monkeypatch.setattr("inrgrad.reconstruction.training.recipe_for", pytest.fail)
+    monkeypatch.setattr("inrgrad.reconstruction.run.make_plan", pytest.fail)
     monkeypatch.setattr("inrgrad.cli.job.default_grid", pytest.fail)
     assert_resumes_to(uninterrupted, tiny_scan, output)
 
 
-def test_a_checkpoint_can_be_rendered(tiny_scan, stopped, tmp_path):
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ([], {}),
+        (SOLVERS["adam"], {"model": "hash", "prior": "tv"}),
+        (SOLVERS["tv"], {"method": "tv"}),
+    ],
+)
+def test_a_checkpoint_can_be_rendered(tiny_scan, stopped, tmp_path, options):
     scan = inrgrad.load_scan(tiny_scan)
-    expected = Training(
-        scan, default_grid(scan.geometry), Settings(steps=STEPS, device="cpu", prior="tv")
-    )
+    expected = started(problem_of(scan, default_grid(scan.geometry), steps=STEPS, **options))
     for _ in range(7):
         expected.step()
     assert run("render", stopped, "-o", tmp_path / "r.npy", "--device", "cpu").code == 0
-    np.testing.assert_array_equal(np.load(tmp_path / "r.npy"), expected.result().volume)
+    np.testing.assert_array_equal(np.load(tmp_path / "r.npy"), result_of(expected).volume)

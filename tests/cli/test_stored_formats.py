@@ -1,5 +1,6 @@
 """Files that earlier releases wrote. When one fails, mend the reader and leave the file."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -14,7 +15,14 @@ from tests.measures import relative_error
 pytestmark = pytest.mark.usefixtures("blank_previews")
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-CALIBRATED = "checkpoint-v2-calibrated"
+# The flags of the run in each kind of folder.
+FLAGS = {
+    "checkpoint-v3": ["--model", "hash", "--prior", "tv"],
+    "learned": ["--prior", "learned"],
+    "calibrated": ["--calibrate", "all", "--materials", 3],
+    "tv": ["--method", "tv"],
+    "cgls": ["--method", "cgls"],
+}
 
 
 def folders(kind):
@@ -32,28 +40,41 @@ def test_a_released_model_renders_as_it_did(folder, model, tmp_path, device):
 
 @pytest.mark.parametrize(
     "folder",
-    [
-        *folders("checkpoint"),
-        *(f"checkpoint-v2-{kind}" for kind in ("learned", "compact", "solver")),
-        CALIBRATED,
-    ],
+    [*folders("checkpoint"), *(path.name for path in sorted(FIXTURES.glob("checkpoint-v*-*")))],
 )
 def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
     scan, output = FIXTURES / folder, tmp_path / "v.npy"
     shutil.copy(scan / "v.npy.checkpoint.safetensors", tmp_path)
     options = ["--steps", 40, "--device", "cpu", "--resume"]
-    options += ["--prior", "learned"] * folder.endswith("learned")
-    options += ["--calibrate", "all", "--materials", 3] * (folder == CALIBRATED)
+    options += FLAGS.get(folder, FLAGS.get(folder.split("-")[-1], []))
     ended = run("reconstruct", scan, "-o", output, *options)
     assert ended.code == 0, ended.err
-    assert "resuming from step 10 of 40" in ended.err
+    assert re.search("resuming from step 10 of (at most )?40", ended.err)
     # Between two materials' wells, another processor's rounding can tip an edge's voxel.
-    tolerance = 1e-2 if folder == CALIBRATED else 1e-3
+    tolerance = 1e-2 if folder.endswith("calibrated") else 1e-3
     assert relative_error(np.load(output), np.load(scan / "expected.npy")) < tolerance
 
 
-def test_a_released_calibration_gives_the_readings_that_it_did():
-    model = load_model(FIXTURES / CALIBRATED / "expected.npy.model.safetensors")
+@pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("*-calibrated")), ids=lambda path: path.name
+)
+def test_a_released_calibration_gives_the_readings_that_it_did(folder):
+    model = load_model(folder / "expected.npy.model.safetensors")
     readings = model.project(FanBeam(np.arange(60) * 6.0, 80, 1.5, 216, 324))
-    assert relative_error(readings, np.load(FIXTURES / CALIBRATED / "readings.npy")) < 1e-4
+    assert relative_error(readings, np.load(folder / "readings.npy")) < 1e-4
+    assert relative_error(model.volume, np.load(folder / "expected.npy")) < 1e-4
     assert len(model.calibration.attenuations) == 3 and model.calibration.pixel_gains is not None
+
+
+@pytest.mark.parametrize(("kind", "plan"), [("", "network"), ("-solver", "voxels")])
+def test_an_earlier_checkpoint_is_called_what_it_is(kind, plan):
+    result = load_model(FIXTURES / f"checkpoint-v2{kind}" / "v.npy.checkpoint.safetensors")
+    assert (result.plan.representation, result.plan.prior) == (plan, "tv")
+
+
+@pytest.mark.parametrize("folder", folders("model"))
+def test_a_changed_type_is_damage_in_every_version(folder, tmp_path):
+    stored = (FIXTURES / folder / "hash.model.safetensors").read_bytes()
+    (tmp_path / "m").write_bytes(stored.replace(b'"F32"', b'"I32"'))
+    with pytest.raises(ValueError, match="is damaged"):
+        load_model(tmp_path / "m")

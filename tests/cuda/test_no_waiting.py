@@ -14,9 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import inrgrad
 from benchmarks.gpu.traffic import on_meta
 from inrgrad.priors import TotalVariation
-from inrgrad.reconstruction.descent import Descent, DescentRecipe
-from inrgrad.reconstruction.nodes import node_field
-from inrgrad.reconstruction.rays import Weighting
+from inrgrad.problem.problem import Problem
+from inrgrad.solvers.learned import Learned, LearnedRecipe
 from tests.cuda.problems import projector
 from tests.priors.examples import Hessian
 from tests.projectors.learned_beams import arguments, beam, subject
@@ -105,17 +104,14 @@ def test_a_geometry_on_the_device_is_learned_with_no_wait(where, kind, path):
 @pytest.mark.parametrize("name", ["fan, truncated", "tilted"])
 def test_the_learned_priors_steps_wait_only_to_report_the_loss(where, name):
     A = projector(name)
-    scan = inrgrad.Scan(torch.rand(A.projection_shape), A.geometry)
-    settings = Mock(seed=0, torch_device=lambda: where, build_projector=inrgrad.Projector)
-    recipe = DescentRecipe(
-        steps=3, averaged=2, noise=0.01, weighting=Weighting(0.0, 1e-3, 0.0, None, 1.0)
-    )
-    descent = Descent(scan, node_field(A.grid, A.grid, 1.0).to(where), recipe, settings, None)
-    descent.restore({"descent.response": torch.ones(3)})  # a run finds it once, and waits for it
+    data, roots = torch.rand(2, *A.projection_shape)
+    settings = Mock(seed=0, torch_device=lambda: torch.device(where))
+    problem = Problem(A.geometry, data, A.grid, settings, root_weights=roots)
+    solver = Learned(problem, LearnedRecipe(steps=3, averaged=2, noise=0.01))
+    solver.spectrum = torch.ones(3, device=where)  # a run finds it once, and waits for it
 
     def step(index):
-        assert descent._find_pull().device.type == where
-        descent.commit(index)
+        assert solver.prepare(index).device.type == solver.commit(index).device.type == where
 
     step(0)
     with no_waiting(where):

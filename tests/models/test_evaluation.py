@@ -7,7 +7,7 @@ from torch.nn.modules import module as every_module
 from torch.nn.utils import parametrize
 
 from inrgrad import Grid, Siren
-from inrgrad.models.evaluation import Appetite, call
+from inrgrad.models.evaluation import MemoryPerPoint, call
 from tests.measures import relative_error
 from tests.models.cases import chunk_of, masked_grid
 
@@ -153,16 +153,16 @@ def test_a_wrong_output_is_named(output, error, message):
         call(output, torch.rand(5, 2))
 
 
-def test_the_appetite_parts_the_cost_of_a_call_from_that_of_a_point():
+def test_the_memory_per_point_parts_the_cost_of_a_call_from_that_of_a_point():
     model = nn.Sequential(nn.Linear(2, 300), nn.Tanh(), nn.Linear(300, 500))
-    appetite = Appetite.of(
+    usage = MemoryPerPoint.of(
         model, torch.rand(64, 2), lambda points: model[:2](points) @ (2 * model[2].weight.T)
     )
-    assert (appetite.point_bytes, appetite.call_bytes) == (4 * (2 + 300), 4 * 300 * 500)
+    assert (usage.point_bytes, usage.call_bytes) == (4 * (2 + 300), 4 * 300 * 500)
 
 
-def test_the_appetite_counts_activations_and_not_parameters():
+def test_the_memory_per_point_counts_activations_and_not_parameters():
     model = nn.Sequential(nn.Linear(2, 300), nn.Tanh(), nn.Linear(300, 3))
-    appetite = Appetite.of(model, torch.rand(64, 2))
-    assert (appetite.channels, appetite.point_bytes) == (3, 4 * (2 + 300))
-    assert 0.9 < appetite.points(1 << 24) * appetite.point_bytes / 2**24 <= 1
+    usage = MemoryPerPoint.of(model, torch.rand(64, 2))
+    assert (usage.channels, usage.point_bytes) == (3, 4 * (2 + 300))
+    assert 0.9 < usage.points(1 << 24) * usage.point_bytes / 2**24 <= 1

@@ -99,10 +99,10 @@ def test_the_cast_of_a_full_table_is_a_cost_of_each_call_and_not_of_each_point(m
     A, network = inrgrad.Projector(cone, inrgrad.Grid((501,) * 3, 0.1)), tcnn_stand_in.FullSize(3)
     inrgrad.INRProjection(network, A, 1 / 512).estimate_memory()
     (job,) = jobs
-    assert job.appetite.call_bytes == pytest.approx(2 * len(network.params), rel=1e-3)
+    assert job.usage.call_bytes == pytest.approx(2 * len(network.params), rel=1e-3)
     on_gpu = replace(job, device=torch.device("cuda")).plan(24 * 10**9)
     assert job.voxels / on_gpu.batch < 240
-    assert 3 * job.appetite.call_bytes < on_gpu.estimate.chunks < 10**9
+    assert 3 * job.usage.call_bytes < on_gpu.estimate.chunks < 10**9
 
 
 @pytest.mark.parametrize("where", ["trial", "forward", "backward"])

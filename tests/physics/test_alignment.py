@@ -6,7 +6,7 @@ import torch
 
 from inrgrad import Alignment, ConeBeam, FanBeam, Grid, ParallelBeam, Projector, VectorBeam
 from inrgrad.phantoms import Blob, Phantom
-from inrgrad.physics.alignment import Misalignment, Stage
+from inrgrad.physics.alignment import Misalignment, Turntable
 from tests.measures import relative_error
 
 ANGLES = np.arange(12) * 30.0
@@ -58,7 +58,7 @@ def test_what_a_2d_beam_cannot_have_is_refused(changes, message):
 def test_vectors_move_as_the_circle_does(name):
     size = {"shifts": (12, 3), "angles_deg": (12,)}.get(name, ())
     change = Misalignment(**{name: 1 + torch.rand(size, dtype=torch.float64)})
-    circle, vectors = (Stage(beam).moved(change).poses() for beam in (CONE, VECTORS))
+    circle, vectors = (Turntable(beam).moved(change).poses() for beam in (CONE, VECTORS))
     assert not np.allclose(circle.corner, CONE.poses().corner)
     for part in "source", "corner", "col_step", "row_step":
         assert np.allclose(getattr(circle, part), getattr(vectors, part), atol=1e-6)
@@ -76,7 +76,7 @@ def test_every_parameter_gets_a_gradient(beam):
 
 
 def test_a_move_a_turn_or_a_scale_of_the_object_changes_nothing():
-    alignment, frames = Alignment(CONE), Stage(CONE).frames
+    alignment, frames = Alignment(CONE), Turntable(CONE).frames
     with torch.no_grad():
         alignment.shifts += frames.float() @ torch.tensor([1.0, -2, 3]) + torch.tensor([0, 4.0, 0])
         alignment.angles_deg += 5

@@ -51,7 +51,7 @@ def test_a_compact_state_moves_as_floats_do(shape, shifts):
             found = refined_compactly(shape, shifts, outside)
         assert not found.volume[outside].any()
         torch.testing.assert_close(found.volume, twin.volume, atol=4e-3, rtol=0)
-        assert ((found.move - exact.move).abs() <= 0.01 + exact.move.abs().max() / 254).all()
+        assert ((found.update - exact.update).abs() <= 0.01 + exact.update.abs().max() / 254).all()
 
 
 @pytest.mark.parametrize("shape", [(37, 50), (20, 9, 21)])
@@ -68,7 +68,7 @@ def test_away_from_the_faces_it_is_the_network_that_was_trained(shape, device):
     state, refiner = random_state(shape), trained(len(shape), torch.device("cpu"))
     tuning, batch = tuned(refiner, state), type(state)(*(x[None] for x in state))
     start = tuning.start(batch)
-    inputs = refiner.inputs(start, batch.pulls, batch.move, tuning)
+    inputs = refiner.inputs(start, batch.momentum, batch.update, tuning)
     (change,) = refiner(iter([inputs]), tuning, periodic=True)
     found = refined(shape, [0] * len(shape), torch.zeros(shape, dtype=torch.bool), device).volume
     middle = (slice(40, -40),) * len(shape)

@@ -1,9 +1,13 @@
 """Small scans of an object that is different along every axis, from closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from benchmarks.solving import problem_of
 from inrgrad import ConeBeam, FanBeam, Grid, Scan
 from inrgrad.phantoms import Ellipsoid, Phantom
+from inrgrad.solvers.pdhg import Pdhg
 
 
 def phantom(ndim, unit=1.0):
@@ -29,3 +33,13 @@ def cone(views=12):
 
 def _problem(shapes, geometry, grid):
     return Scan(shapes.projections(geometry, 3), geometry), grid, shapes.volume(grid, 4)
+
+
+def tv_solver(y, A, **changes):
+    """That of the method "tv", on exactly the projector's grid."""
+    problem = problem_of(Scan(y, A.geometry), A.grid, method="tv", device=str(y.device))
+    return Pdhg(problem, replace(Pdhg.suiting(problem), **changes))
+
+
+def tv(y, A, steps=1000, **changes):
+    return tv_solver(y, A, steps=steps, **changes).solve()

@@ -13,7 +13,9 @@ import torch
 from benchmarks.quality.faulty_scans import FAULTS, Simulation
 from inrgrad import FanBeam, Grid, Projector, Scan, load_model, reconstruct
 from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
-from inrgrad.reconstruction import Settings, run
+from inrgrad.problem.settings import Settings
+from inrgrad.reconstruction import run
+from inrgrad.reconstruction.plan import checked
 from tests.cli.runs import run as command
 from tests.measures import relative_error
 
@@ -46,10 +48,11 @@ def test_unseen_views_follow_a_slow_drift():
     assert air.std() < 0.2 * unseen.projections[:, :6].mean(1).std()
 
 
-def test_without_a_calibration_it_projects_line_integrals(case):
-    result = reconstruct(case.scan, case.grid, steps=8, prior="tv")
+@pytest.mark.parametrize("model", [None, "hash"])
+def test_without_a_calibration_it_projects_line_integrals(case, model):
+    result = reconstruct(case.scan, case.grid, steps=8, prior="tv", model=model)
     assert result.calibration is result.labels is None
-    support, beam = result.field.support, replace(case.scan.geometry, angles_deg=[7, 100])
+    support, beam = result.image.support, replace(case.scan.geometry, angles_deg=[7, 100])
     expected = Projector(beam, support)(result.render(support))
     assert relative_error(result.project(beam), expected) < 1e-4
 
@@ -119,7 +122,7 @@ def test_what_cannot_be_calibrated_is_named():
         Settings(calibrate=True)
 
 
-@pytest.mark.parametrize("method", ["inr", "fbp"])
+@pytest.mark.parametrize("method", ["auto", "fbp"])
 def test_the_command_says_what_it_found(method, tmp_path):
     case = Simulation(2, 48, 90, seed=23).case(["axis"])
     np.save(tmp_path / "p.npy", case.scan.projections.numpy())
@@ -184,4 +187,4 @@ def test_labels_are_written_as_bytes_in_the_volumes_format(narrow, ending, tmp_p
 @pytest.mark.parametrize("other", [{"method": "tv"}, {"prior": "tv"}, {"weighted": True}])
 def test_what_materials_would_ignore_is_refused(other):
     with pytest.raises(ValueError, match="no use for"):
-        Settings(materials=1, **other)
+        checked(Settings(materials=1, **other))

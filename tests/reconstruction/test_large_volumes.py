@@ -8,14 +8,17 @@ import pytest
 import torch
 
 from benchmarks.problems import problem
+from benchmarks.solving import problem_of, started
 from inrgrad import ConeBeam, Grid, Scan, load_model, reconstruct
 from inrgrad.io.output.tensor_file import TensorFile
+from inrgrad.layer.ranks import Ranks
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
-from inrgrad.reconstruction import Settings, Training, presets
-from inrgrad.reconstruction.budget import estimate
-from inrgrad.reconstruction.recipe import recipe_for
+from inrgrad.problem.problem import Problem
+from inrgrad.problem.settings import Settings
+from inrgrad.reconstruction.identity import GridChoice
+from inrgrad.reconstruction.plan import first_that_fits, make_plan
 from inrgrad.reconstruction.run import Run
-from inrgrad.reconstruction.settings import GridChoice
+from inrgrad.reconstruction.validation import Rules
 from tests.measures import relative_error
 
 GRID = Grid((12, 40, 40), 1.0)
@@ -30,16 +33,16 @@ def scan():
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr(presets, "_MOST_NODES", 0)
+    monkeypatch.setattr(Rules, "most_floats", 0)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_rounding_is_lost_in_the_error(scan, weighted, device, monkeypatch):
     options = {"prior": "learned", "preset": "fast", "steps": 20, "weighted": weighted}
     floats = reconstruct(scan, GRID, device=device, **options)
-    monkeypatch.setattr(presets, "_MOST_NODES", 0)
+    monkeypatch.setattr(Rules, "most_floats", 0)
     compact = reconstruct(scan, GRID, device=device, **options)
-    assert [run.facts["recipe"]["compact"] for run in (floats, compact)] == [False, True]
+    assert ["compact" in run.plan.solver for run in (floats, compact)] == [False, True]
     error = relative_error(floats.volume, PART.volume(GRID, 2))
     assert relative_error(compact.volume, floats.volume) < 0.1 * error
     assert not compact.volume[~GRID.mask()].any()
@@ -57,8 +60,11 @@ def test_a_checkpoint_is_small_shows_the_run_and_resumes_exactly(scan, tmp_path)
         reconstruct(scan, GRID, checkpoint=path, progress=interrupt, **options)
     whole, so_far = reconstruct(scan, GRID, **options), load_model(path)
     assert 0 < relative_error(so_far.volume, whole.volume) < 0.1
-    state = TensorFile.read(path, "checkpoint").under("state.")
-    assert sum(x.nbytes for x in state.values()) < 5.5 * whole.field.support.mask().numel()
+    state = TensorFile.read(path, "checkpoint").tensors
+    assert (
+        sum(x.nbytes for name, x in state.items() if "scan" not in name)
+        < 5.5 * whole.image.support.mask().numel()
+    )
     for _ in "the rest", "a finished run":
         assert torch.equal(reconstruct(scan, GRID, checkpoint=path, **options).volume, whole.volume)
 
@@ -69,30 +75,37 @@ def test_the_run_lets_go_of_the_projections(scan):
     projections = weakref.ref(own.projections)
     run = Run(own, GridChoice.of(GRID, BEAM), Settings(preset="fast", device="cpu"))
     del own
-    run.prepare(None)
+    run.prepare(Ranks())
     gc.collect()
     assert projections() is None
 
 
 @pytest.mark.usefixtures("large")
 def test_values_that_are_not_finite_stop_the_run(scan):
-    training = Training(scan, GRID, Settings(preset="fast", device="cpu"))
+    training = started(problem_of(scan, GRID, preset="fast"))
     training.step()
-    training.state()["descent.move_steps"][5, 20] = torch.nan
+    training.state()["solver.update_steps"][5, 20] = torch.nan
     training.step()
     with pytest.raises(FloatingPointError, match="not finite at step 3"):
         training.step()
 
 
 def test_a_limit_that_floats_exceed_makes_the_run_compact(scan):
-    floats = estimate(BEAM, GRID, Settings(device="cpu")).total
-    settings = Settings(preset="fast", device="cpu", memory_limit=floats - 1)
-    assert recipe_for(scan, GRID, settings)[1].compact
-    assert estimate(BEAM, GRID, settings).total < floats
+    floats = first_that_fits(problem_of(scan, GRID, preset="fast"))[1].total
+    limited = problem_of(scan, GRID, preset="fast", memory_limit=floats - 1)
+    plan = make_plan(limited).plan
+    assert plan.solver == "learned-iterative-compact" and "whole numbers" in plan.reason
+    assert first_that_fits(limited)[1].total < floats
 
 
 def test_a_scan_that_the_caller_keeps_is_counted():
     walnut, settings = problem("walnut"), Settings(device="cpu")
-    own, lent = (estimate(walnut.geometry, walnut.grid, settings, lent=x) for x in (False, True))
+    given = (
+        walnut.geometry,
+        torch.empty(walnut.geometry.shape, device="meta"),
+        walnut.grid,
+        settings,
+    )
+    own, lent = (first_that_fits(Problem(*given, lent=x))[1] for x in (False, True))
     assert own.total < 1.5e9
     assert lent.total - own.total == 4 * np.prod(walnut.geometry.shape)

@@ -8,7 +8,7 @@ from tests.measures import relative_error
 from tests.reconstruction.objects import cone, fan
 
 
-def error_of(problem, method="inr", **options):
+def error_of(problem, method="auto", **options):
     scan, grid, truth = problem
     return relative_error(reconstruct(scan, grid, method, **options).volume, truth)
 
@@ -53,11 +53,13 @@ def test_it_trains_where_the_caller_has_turned_gradients_off():
             assert torch.equal(reconstruct(scan, grid, steps=3, device="cpu").volume, expected)
 
 
-def test_the_weight_from_the_data_beats_a_far_smaller_and_a_far_larger_one():
+@pytest.mark.parametrize("model", [None, "hash"])
+def test_the_weight_from_the_data_beats_a_far_smaller_and_a_far_larger_one(model):
     scan, grid, truth = fan(24)
     noisy = Scan(add_poisson_noise(scan.projections, 3e3), scan.geometry), grid, truth
     low, chosen, high = (
-        error_of(noisy, steps=100, prior="tv", prior_weight=w) for w in (0.05, None, 20)
+        error_of(noisy, steps=100, prior="tv", prior_weight=w, model=model)
+        for w in (0.05, None, 20)
     )
     assert chosen < 0.8 * min(low, high)
 
@@ -82,19 +84,33 @@ def test_a_mask_is_kept():
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"preset": "fast"}, {"preset": "best"}, {"preset": "paper"}, {"prior_weight": 0}]
-    + [{"model": model, "preset": "paper"} for model in ("siren", "fourier")],
+    ("options", "steps", "misfit"),
+    [
+        ({"preset": "fast"}, 30, 1.0),
+        ({"preset": "best"}, 30, 1.0),
+        ({"prior_weight": 0}, 30, 1.0),
+        ({"model": "hash"}, 30, 1.0),
+        ({"preset": "paper"}, 150, 1.0),
+        ({"preset": "paper", "model": "siren"}, 150, 1.0),
+        ({"preset": "paper", "model": "fourier"}, 150, 1.0),
+    ],
     ids=str,
 )
-def test_every_preset_and_model_lowers_the_loss(options):
-    scan, _, _ = fan()
-    seen = []
+def test_every_preset_and_model_fits_the_data(options, steps, misfit):
+    """The uniform volume that a network starts from misses it by over 40%."""
+    (scan, _, _), seen = fan(), []
     result = reconstruct(
-        scan, Grid((24, 24), 2), steps=30, progress=lambda *now: seen.append(now), **options
+        scan, Grid((24, 24), 2), steps=steps, progress=lambda *now: seen.append(now), **options
     )
-    assert seen == [(step + 1, 30, loss) for step, loss in enumerate(result.losses)]
-    assert result.losses[-1] < 0.99 * result.losses[0]
+    assert seen == [(step + 1, steps, loss) for step, loss in enumerate(result.losses)]
+    print(
+        "FIT",
+        options,
+        relative_error(result.project(scan.geometry), scan.projections),
+        result.losses[-1] / result.losses[0],
+    )
+    assert relative_error(result.project(scan.geometry), scan.projections) < misfit
+    assert result.losses[-1] < 0.2 * result.losses[0]
 
 
 def test_fourier_features_are_slow_enough_for_a_small_volume():

@@ -11,9 +11,11 @@ import torch
 
 import inrgrad
 from inrgrad import Grid, load_model, reconstruct
-from inrgrad.reconstruction import Training
-from inrgrad.reconstruction.adam import AdamFit
-from inrgrad.reconstruction.descent import Descent
+from inrgrad.solvers.adam import Adam
+from inrgrad.solvers.base import Solver
+from inrgrad.solvers.cgls import Cgls
+from inrgrad.solvers.learned import Learned
+from inrgrad.solvers.pdhg import Pdhg
 from tests.cli.runs import PHANTOM, run, write_scan
 from tests.measures import relative_error
 from tests.priors.examples import Hessian
@@ -32,9 +34,9 @@ def _interruptible():
 
 @pytest.fixture(scope="module", autouse=True)
 def _learned_by_default():
-    """The command's own tests resume the other recipe, which this scan's trial chooses."""
+    """The command's own tests resume total variation, which this scan's held-out views choose."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("inrgrad.reconstruction.trial.Trial.of", lambda *_: None)
+        patch.setattr("inrgrad.reconstruction.validation.central_slab", lambda *_: None)
         yield
 
 
@@ -92,40 +94,49 @@ def test_interrupt_resume_save_load_and_render_finer(scan, path, tmp_path):
 
 
 @pytest.mark.parametrize("where", ["prepare", "commit"])
-@pytest.mark.parametrize(("fit", "prior"), [(AdamFit, "tv"), (Descent, "learned")])
-def test_ctrl_c_in_the_middle_of_a_step_loses_nothing(scan, path, monkeypatch, fit, prior, where):
+@pytest.mark.parametrize(
+    ("fit", "options"),
+    [
+        (Adam, {"model": "hash"}),
+        (Learned, {}),
+        (Pdhg, {"method": "tv"}),
+        (Cgls, {"method": "cgls"}),
+    ],
+)
+def test_ctrl_c_in_the_middle_of_a_step_loses_nothing(scan, path, monkeypatch, fit, options, where):
     real = getattr(fit, where)
 
     def then_ctrl_c(self, step):
         result = real(self, step)
-        if step == STEPS - 2:  # the descent has begun to average
+        if step == STEPS - 2:  # the learned solver has begun to average
             signal.raise_signal(signal.SIGINT)
         return result
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(fit, where, then_ctrl_c)
-        resume(scan, path, prior=prior)
+        resume(scan, path, **options)
     assert len(load_model(path).losses) == STEPS - (2 if where == "prepare" else 1)
-    assert torch.equal(*(resume(scan, file, prior=prior).volume for file in (path, None)))
+    assert torch.equal(*(resume(scan, file, **options).volume for file in (path, None)))
 
 
 def test_an_update_that_fails_half_way_is_not_saved(scan, path, whole, monkeypatch):
     interrupt(scan, path, 3)
-    commit = Descent.commit
+    commit = Learned.commit
 
     def fail_after_the_second(self, step):
-        commit(self, step)
+        loss = commit(self, step)
         assert step < 4
+        return loss
 
     with monkeypatch.context() as patch, pytest.raises(AssertionError):
-        patch.setattr(Descent, "commit", fail_after_the_second)
+        patch.setattr(Learned, "commit", fail_after_the_second)
         resume(scan, path)
     assert torch.equal(resume(scan, path).volume, whole.volume)
 
 
 def test_a_finished_run_takes_no_step_again(scan, path, whole, monkeypatch):
     resume(scan, path, steps=np.int64(STEPS))
-    monkeypatch.setattr(Training, "step", pytest.fail)
+    monkeypatch.setattr(Solver, "step", pytest.fail)
     again = resume(scan, path, grid=whole.grid, prior="learned")  # the defaults, spelled out
     assert torch.equal(again.volume, whole.volume)
 
@@ -135,11 +146,24 @@ def test_a_default_that_was_spelled_out_may_be_left_out(scan, path, whole):
     assert torch.equal(resume(scan, path).volume, whole.volume)
 
 
-def test_a_run_keeps_the_prior_that_was_the_default_when_it_began(scan, path, monkeypatch):
+def test_a_run_keeps_the_plan_that_it_began_with(scan, path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("inrgrad.reconstruction.presets._WIDEST_PIXEL", 0)
+        patch.setattr("inrgrad.reconstruction.plan._candidates", lambda *_: ([Adam], "Then"))
         interrupt(scan, path)
-    assert torch.equal(resume(scan, path).volume, resume(scan, None, prior="tv").volume)
+    resumed = resume(scan, path)
+    assert resumed.plan.reason == "Then."
+    assert torch.equal(resumed.volume, resume(scan, None, model="hash", prior="tv").volume)
+
+
+@pytest.mark.parametrize("method", ["tv", "cgls"])
+def test_a_named_method_resumes_exactly_and_stops_where_it_would_have(scan, path, method):
+    options = {"method": method, "steps": None}
+    expected = resume(scan, None, **options)
+    for step in 3, len(expected.losses) - 1, len(expected.losses):
+        interrupt(scan, path, step, **options)
+    assert relative_error(load_model(path).volume, expected.volume) < 1e-6
+    resumed = resume(scan, path, **options)
+    assert torch.equal(resumed.volume, expected.volume) and resumed.losses == expected.losses
 
 
 def test_the_command_and_the_library_continue_each_others_runs(scan, folder, path, whole):
@@ -166,6 +190,8 @@ def test_the_command_and_the_library_continue_each_others_runs(scan, folder, pat
             ": seed was 0 and is 3; prior_weight was not set and is 2",
         ),
         ({"prior": "none"}, "prior was not set and is none"),
+        ({"method": "tv"}, "method was auto and is tv"),
+        ({"model": "hash"}, "model was not set and is hash"),
         ({"prior": Hessian()}, r"and is Hessian\(reach=1\)"),
         ({"grid": Grid((10, 20, 20), 1.0, 0.5)}, r"the grid's center was \(0.0, "),
         ({"grid": Grid((10, 20, 20), 1.0, fov=None)}, "the grid's fov differs"),
@@ -206,18 +232,18 @@ def test_no_prior_is_a_weight_of_zero(scan, whole):
 
 
 def test_a_bad_checkpoint_path_is_refused_before_any_step(scan, path, monkeypatch):
-    monkeypatch.setattr(Training, "step", pytest.fail)
+    monkeypatch.setattr(Solver, "step", pytest.fail)
     path.write_text("my notes, which are not a checkpoint")
     with pytest.raises(ValueError, match="is not an inrgrad checkpoint"):
         resume(scan, path)
     assert path.read_text().startswith("my notes")
     with pytest.raises(FileNotFoundError, match="there is no folder"):
         resume(scan, path.parent / "absent" / "run")
-    with pytest.raises(ValueError, match="'cgls' has no use for checkpoint"):
-        resume(scan, path, method="cgls")
+    with pytest.raises(ValueError, match="'fbp' has no use for checkpoint"):
+        resume(scan, path, method="fbp", steps=None)
 
 
-@pytest.mark.parametrize("method", ["inr", "cgls"])
+@pytest.mark.parametrize("method", ["auto", "cgls"])
 def test_save_writes_what_the_command_does(scan, folder, tmp_path, method):
     ours, its = tmp_path / "ours", tmp_path / "its"
     for place in (ours, its):
@@ -231,16 +257,18 @@ def test_save_writes_what_the_command_does(scan, folder, tmp_path, method):
         assert (ours / name).read_bytes() == (its / name).read_bytes()
     mine, other = (json.loads((place / "v.nrrd.json").read_text()) for place in (ours, its))
     assert mine.keys() == other.keys()
-    assert all(mine[key] == other[key] for key in ("volume", "settings", "recipe", "losses"))
+    assert all(
+        mine[key] == other[key] for key in ("volume", "settings", "plan", "recipe", "losses")
+    )
     with pytest.raises(FileExistsError, match="pass overwrite=True"):
         result.save(ours / "v.nrrd")
     assert result.save(ours / "v.nrrd", overwrite=True) == written
 
 
-def test_voxels_cannot_be_rendered_on_another_grid(scan):
+def test_the_voxels_of_any_method_can_be_rendered(scan):
     result = reconstruct(scan, method="fbp")
     assert torch.equal(result.render(result.grid), result.volume)
-    with pytest.raises(ValueError, match="no model to sample"):
-        result.render(Grid((4, 4, 4), 1.0))
+    crop = result.render(Grid((4, 6, 8), 1.0, fov=None))
+    assert torch.equal(crop, result.volume[3:7, 7:13, 6:14])
     with pytest.raises(TypeError, match=r"grid must be an inrgrad\.Grid"):
         result.render((4, 4, 4))

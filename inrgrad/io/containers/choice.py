@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..errors import ScanError, listed, suggestion
 from ..images import open_array
+from ..inputs import protect
 from .hdf5_file import HDF5_SUFFIXES, hdf5_arrays
 from .matlab import matlab_arrays
 from .metaimage import METAIMAGE_SUFFIXES, open_metaimage
@@ -33,6 +34,7 @@ def holds_arrays(path: Path) -> bool:
 
 def array_in(path: Path, name: str | None, ranks: tuple[int, ...] = (3, 2)) -> Stored:
     """The array of this name; or with none, the only one of the first of `ranks` that occurs."""
+    protect(path)
     for suffixes, open_one in _SINGLE.items():
         if path.name.lower().endswith(suffixes):
             return open_one(path)

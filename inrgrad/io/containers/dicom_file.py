@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import ScanError, decoding, listed
 from ..frames import ALL, Frames
+from ..inputs import protect
 from ..limits import check_claim
 
 
@@ -27,6 +28,7 @@ class DicomFile(Frames):
         import pydicom
 
         self.path = path
+        protect(path)
         with _decoding(path):
             syntax = pydicom.filereader.read_file_meta_info(path).TransferSyntaxUID
             if syntax == pydicom.uid.DeflatedExplicitVRLittleEndian:  # it unpacks with no bound

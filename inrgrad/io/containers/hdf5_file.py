@@ -1,5 +1,6 @@
 """The groups and datasets of any HDF5 file."""
 
+import glob
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ScanError, decoding
+from ..inputs import protect
 from .stored import Stored
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
@@ -18,14 +20,41 @@ _MOST_NODES = 50_000
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def opened(path: Path, again: bool = False) -> Iterator[Any]:
     import h5py
 
     with suppress(ImportError):
         import hdf5plugin  # noqa: F401  # registers the filters that beamlines compress with
 
     with decoding(path, "an HDF5 file"), h5py.File(path, "r") as file:
+        if not again:
+            _protect_linked(file)
         yield file
+
+
+def _protect_linked(file: Any) -> None:
+    """The file, and those that hold its external links and its virtual or external datasets."""
+    protect(file.filename)
+    with suppress(ScanError):  # a reader that needs every entry says that there are too many
+        for _, node in walk(file):
+            protect(node.file.filename)
+            for name in [part[0] for part in getattr(node, "external", None) or ()]:
+                protect(*_places(node, name))
+            for name in _virtual_files(node):
+                protect(*_places(node, name))
+
+
+def _virtual_files(node: Any) -> set[str]:
+    parts = node.virtual_sources() if getattr(node, "is_virtual", False) else ()
+    return {part.file_name for part in parts} - {"."}
+
+
+def _places(node: Any, name: str) -> list[Path]:
+    """The files that HDF5 may take `name` for. "%b" in it stands for a number."""
+    folder = Path(node.file.filename).parent
+    places = folder / name, folder / Path(name).name, Path(name)
+    patterns = (glob.escape(str(place)).replace("%b", "[0-9]*") for place in places)
+    return [Path(found) for pattern in patterns for found in glob.glob(pattern)]
 
 
 def walk(group: Any) -> Iterator[tuple[str, Any]]:
@@ -89,7 +118,7 @@ def _stored(dataset: Any, name: str, path: Path) -> Stored:
 
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
         nonlocal checked
-        with opened(path) as file:
+        with opened(path, again=True) as file:
             if not checked:
                 _require_readable(file[name], source)
                 checked = True
@@ -114,10 +143,6 @@ def _require_readable(dataset: Any, source: str) -> None:
                 "pip install hdf5plugin"
             )
     # HDF5 would give zeros for the parts of a virtual dataset that it cannot find.
-    folder = Path(dataset.file.filename).parent
-    for name in (
-        {part.file_name for part in dataset.virtual_sources()} if dataset.is_virtual else ()
-    ):
-        places = folder / name, folder / Path(name).name, Path(name)
-        if name != "." and "%" not in name and not any(place.is_file() for place in places):
+    for name in _virtual_files(dataset):
+        if "%" not in name and not any(place.is_file() for place in _places(dataset, name)):
             raise ScanError(f"{source} links to {name}, which is missing; copy the whole scan")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...checks import Array
 from ..errors import ScanError, decoding
+from ..inputs import protect
 from .packed import compressed, data_file, plain
 from .stored import Stored
 
@@ -29,6 +30,7 @@ class MetaImage:
 
 
 def open_metaimage(path: Path) -> MetaImage:
+    protect(path)
     with decoding(path, "a MetaImage"):
         fields, end = _header(path)
 

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ..errors import ScanError, damaged, decoding
+from ..inputs import protect
 from .stored import Stored, at_hand, read_whole
 
 _PIECE = 1 << 22
@@ -19,6 +20,7 @@ def data_file(header: Path, name: str) -> Path:
     path = header.parent / name.replace("\\", "/")
     if not path.is_file():
         raise ScanError(f"{header} keeps its numbers in {name}, which is missing; copy it too")
+    protect(path)
     return path
 
 

@@ -12,6 +12,7 @@ from ..containers.hdf5_file import HDF5_SUFFIXES
 from ..containers.metaimage import METAIMAGE_SUFFIXES
 from ..errors import ScanError, blaming, listed, suggestion
 from ..files import IMAGE_SUFFIXES, entries, in_order, named, refuse_slices, series
+from ..inputs import protect
 from ..text import opening_text
 from .bruker import bruker_scan_name, is_bruker_log, read_bruker
 from .described import read_described
@@ -104,6 +105,7 @@ def open_acquisition(path: Path, notes: Notes) -> Acquisition:
         return _from_images(path, notes)
     else:
         source, read = path, _reader_of(path)
+    protect(source)
     with blaming(source):
         return read(source, notes)
 

@@ -18,6 +18,7 @@ from ..errors import ScanError, listed
 from ..files import IMAGE_SUFFIXES, first_gap, main_series, matching
 from ..frames import Frames, Transposed
 from ..images import as_sinogram, open_image, open_images
+from ..inputs import protect
 from .description import Air, Data
 from .dicom import dicom_angles, dicom_exposure, dicom_spacing
 from .hdf5 import hdf5_images
@@ -35,6 +36,7 @@ def sources(description: Path, key: str, pattern: str, raw: bool = False) -> lis
     """What a pattern such as `proj_*.tif` or `scan.h5:/entry/data` finds."""
     inside = _INSIDE.fullmatch(pattern)
     if found := matching(description.parent, inside[1] if inside else pattern, raw):
+        protect(*found)
         return [Source(path, inside[2] if inside else None) for path in found]
     hint = "" if pattern.isascii() else "; if the name looks wrong, save this file as UTF-8"
     raise ScanError(

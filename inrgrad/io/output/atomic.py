@@ -6,12 +6,14 @@ import os
 import platform
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import psutil
+
+from ..inputs import is_protected
 
 
 def check_destination(path: Path, *, overwrite: bool, size: int = 0) -> None:
@@ -36,12 +38,13 @@ def check_destination(path: Path, *, overwrite: bool, size: int = 0) -> None:
 class Staging:
     """Files written under temporary names, and renamed once all of them are on the disk.
 
-    A failure inside the `with` block leaves every earlier file as it was, so a volume never
-    stands beside the record of another run.
+    A failure inside the `with` block leaves every earlier file as it was. The first file is the
+    main one: its earlier version goes first and it appears last, so it never stands beside a file
+    of another run. The `obsolete` files go with that earlier version.
     """
 
-    def __init__(self, *, overwrite: bool) -> None:
-        self._overwrite = overwrite
+    def __init__(self, *, overwrite: bool, obsolete: Sequence[Path] = ()) -> None:
+        self._overwrite, self._obsolete = overwrite, obsolete
         self._staged: dict[Path, Path] = {}
 
     def __enter__(self) -> "Staging":
@@ -67,7 +70,10 @@ class Staging:
     def _publish(self) -> None:
         for path in self._staged:  # another run may have written it in the meantime
             _check_replaceable(path, self._overwrite)
-        # The first file is the main one. It appears last, so whoever waits for it finds the rest.
+        main, *others = self._staged
+        for path in [_target(main), *self._obsolete] if others else self._obsolete:
+            with _naming(path):
+                path.unlink(missing_ok=True)
         for path, temporary in reversed(self._staged.items()):
             with _naming(path):
                 os.replace(temporary, _target(path))
@@ -114,6 +120,8 @@ def _check_replaceable(path: Path, overwrite: bool) -> None:
     if exists and not path.is_file():
         kind = "a folder" if path.is_dir() else "not an ordinary file"
         raise FileExistsError(f"cannot write {path}: it is {kind}; choose another name")
+    if is_protected(path):
+        raise FileExistsError(f"{path} is the input: a scan was read from it; choose another name")
     if exists and not overwrite:
         raise FileExistsError(f"{path} exists; choose another name, or pass overwrite=True")
 

@@ -2,7 +2,9 @@
 
 import json
 import math
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from pathlib import Path
@@ -12,6 +14,7 @@ import torch
 
 from ... import __version__
 from ...geometry import Grid
+from ..inputs import is_protected
 from .atomic import Staging, check_destination
 from .tensor_file import TensorFile
 from .volumes import LABELS, Slabs, check_format, ending_of, planes, writer_for
@@ -54,8 +57,14 @@ class Outputs:
             [self.volume, self.preview, self.record] + [self.model] * model + [self.labels] * labels
         ):
             check_destination(path, overwrite=self.overwrite)
-            if source and path.exists() and source.exists() and path.samefile(source):
+            if _is_same(path, source):
                 raise ValueError(f"{path} is the input; choose another output")
+
+    def were_begun_by(self, losses: Sequence[float]) -> bool:
+        """Whether the record, which takes its name first, is of the run that had these losses."""
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            return bool(losses) and json.loads(self.record.read_bytes())["losses"] == list(losses)
+        return False
 
     def check_room(self, grid: Grid, extra: int = 0) -> None:
         """Raise unless the format and the disk can hold a volume on `grid` and `extra` bytes."""
@@ -68,17 +77,22 @@ class Outputs:
         grid: Grid,
         slabs: Slabs,
         facts: Mapping[str, Any],
-        *,
         losses: Sequence[float] = (),
         model: TensorFile | None = None,
         labels: Slabs | None = None,
+        keep: Path | None = None,
     ) -> list[Path]:
-        """Write the files, with `facts` in the record, and return their paths."""
+        """Write the files, with `facts` in the record, and return their paths.
+
+        An earlier run's model and labels go with its volume, except for the file `keep`.
+        """
         from .preview import CentralSlices  # matplotlib takes a second and 30 MB to load
 
         files = {"volume": self.volume, "preview": self.preview}
         central = CentralSlices(grid)
-        with Staging(overwrite=self.overwrite) as staging:
+        unwritten = [self.model] * (model is None) + [self.labels] * (labels is None)
+        stale = [p for p in unwritten if p.is_file() and not (_is_same(p, keep) or is_protected(p))]
+        with Staging(overwrite=self.overwrite, obsolete=stale if self.overwrite else ()) as staging:
             with staging.open(self.volume) as file:
                 writer_for(self.volume)(file, grid, central.watch(planes(grid, slabs)))
             with staging.open(self.preview) as file:
@@ -95,10 +109,18 @@ class Outputs:
             record = {**_heading(grid, files), **facts, "losses": list(losses)}
             with staging.open(self.record) as file:
                 file.write(json.dumps(record, indent=2).encode() + b"\n")
+        for path in () if self.overwrite else stale:
+            warnings.warn(
+                f"{path} is left from another run, and is not this volume's", stacklevel=3
+            )
         return [*files.values(), self.record]
 
     def _beside(self, ending: str) -> Path:
         return self.volume.with_name(f"{self.volume.name}.{ending}")
+
+
+def _is_same(path: Path, other: Path | None) -> bool:
+    return other is not None and path.exists() and other.exists() and path.samefile(other)
 
 
 def _heading(grid: Grid, files: Mapping[str, Path]) -> dict[str, Any]:

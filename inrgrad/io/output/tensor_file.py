@@ -7,6 +7,7 @@ and `checksum`.
 import json
 import zlib
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,9 +16,11 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from ... import __version__
-from .tensor_stream import StoredTensors, bytes_of, write_tensors
+from .tensor_stream import StoredTensors, bytes_of, layout_of, write_tensors
 
-VERSIONS = {"model": 2, "checkpoint": 2}
+VERSIONS = {"model": 3, "checkpoint": 3}
+# All that versions 1 and 2 held. Their checksum omits the types, and no two of these share a size.
+_EARLY_TYPES = {"F64", "F32", "I16", "I8"}
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class TensorFile:
     kind: str
     content: dict[str, Any]
     tensors: Mapping[str, torch.Tensor]
+    version: int | None = None  # of a file that was read
 
     def write(self, file: BinaryIO) -> None:
         tensors = {name: t.detach().cpu().contiguous() for name, t in self.tensors.items()}
@@ -36,9 +40,20 @@ class TensorFile:
             "version": str(VERSIONS[self.kind]),
             "inrgrad": __version__,
             "content": content,
-            "checksum": _checksum(content, tensors, lambda name: [bytes_of(tensors[name])]),
+            "checksum": _checksum(
+                content,
+                {name: _label(name, *layout_of(tensor)) for name, tensor in tensors.items()},
+                lambda name: [bytes_of(tensors[name])],
+            ),
         }
         write_tensors(file, tensors, metadata)
+
+    def is_stored_at(self, path: Path) -> bool:
+        with suppress(OSError, ValueError):
+            other = self.read(path, self.kind)
+            if other.tensors.keys() == self.tensors.keys():
+                return all(torch.equal(t.cpu(), other.tensors[n]) for n, t in self.tensors.items())
+        return False
 
     @classmethod
     def read(cls, path: Path, *kinds: str) -> "TensorFile":
@@ -60,10 +75,14 @@ class TensorFile:
             raise ValueError(f"{path} is truncated or damaged ({error}); copy it again") from None
         tensors = StoredTensors(path)
         kind = _checked_kind(path, tensors.metadata, kinds, wanted)
-        content = tensors.metadata.get("content", "")
-        if tensors.metadata.get("checksum") != _checksum(content, tensors, tensors.pieces):
+        content, version = tensors.metadata.get("content", ""), int(tensors.metadata["version"])
+        labels = {n: _label(n, *tensors.layout(n)) if version > 2 else n for n in tensors}
+        typed = version > 2 or {tensors.layout(name)[0] for name in tensors} <= _EARLY_TYPES
+        if not typed or tensors.metadata.get("checksum") != _checksum(
+            content, labels, tensors.pieces
+        ):
             raise ValueError(f"{path} is damaged: its checksum does not match; copy it again")
-        return cls(kind, json.loads(content), tensors)
+        return cls(kind, json.loads(content), tensors, version)
 
     def under(self, prefix: str) -> dict[str, torch.Tensor]:
         """The tensors whose names begin with `prefix`, without it."""
@@ -86,11 +105,15 @@ def _checked_kind(path: Path, metadata: dict[str, str], kinds: tuple[str, ...], 
     return kind
 
 
-def _checksum(content: str, names: Iterable[str], pieces: Callable[[str], Iterable[Any]]) -> str:
-    """The CRC-32 of `content`, then of each tensor's name and bytes in the order of the names."""
+def _label(name: str, dtype: str, shape: list[int]) -> str:
+    return f"{name} {dtype} {shape}"
+
+
+def _checksum(content: str, labels: dict[str, str], pieces: Callable[[str], Iterable[Any]]) -> str:
+    """The CRC-32 of `content`, then of each tensor's label and bytes in the order of the names."""
     value = zlib.crc32(content.encode())
-    for name in sorted(names):
-        value = zlib.crc32(name.encode(), value)
+    for name in sorted(labels):
+        value = zlib.crc32(labels[name].encode(), value)
         for piece in pieces(name):
             value = zlib.crc32(piece, value)
     return f"{value:08x}"

@@ -35,16 +35,19 @@ def bytes_of(tensor: Tensor) -> memoryview:
     return tensor.flatten().view(torch.uint8).numpy().data
 
 
+def layout_of(tensor: Tensor) -> tuple[str, list[int]]:
+    """Its type and shape, as the header spells them."""
+    return next(name for name in _TYPES if _TYPES[name] == tensor.dtype), list(tensor.shape)
+
+
 def write_tensors(file: BinaryIO, tensors: Mapping[str, Tensor], metadata: dict[str, str]) -> None:
     """The tensors are contiguous and on the CPU."""
     names = sorted(tensors, key=lambda name: (-tensors[name].element_size(), name))  # so aligned
     header: dict[str, Any] = {"__metadata__": metadata}
-    types, at = {dtype: name for name, dtype in _TYPES.items()}, 0
+    at = 0
     for name in names:
-        tensor = tensors[name]
-        place = at, at + tensor.nbytes
-        header[name] = {"dtype": types[tensor.dtype], "shape": tensor.shape, "data_offsets": place}
-        at = place[1]
+        (dtype, shape), end = layout_of(tensors[name]), at + tensors[name].nbytes
+        header[name], at = {"dtype": dtype, "shape": shape, "data_offsets": (at, end)}, end
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-len(text) % 8)
     file.write(len(text).to_bytes(8, "little") + text)
@@ -84,6 +87,9 @@ class StoredTensors(Mapping[str, Tensor]):
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Tensor]]]:
         return dict, (dict(self),)  # for a process that may not see the file
+
+    def layout(self, name: str) -> tuple[str, list[int]]:
+        return self._header[name]["dtype"], self._header[name]["shape"]
 
     def pieces(self, name: str) -> Iterator[bytes]:
         """Of one tensor's bytes."""

@@ -49,7 +49,10 @@ def test_a_truncated_file_is_refused(path, keep):
     [
         (b"\x00\x00\x30\x41", b"\x00\x00\x31\x41", "checksum"),  # the value 11.0
         (b"[3, 4]", b"[3, 5]", "checksum"),
-        (b'"version":"2"', b'"version":"3"', "version 3 model .* upgrade inrgrad"),
+        (b'"F32"', b'"I32"', "checksum"),
+        (b"[4,3]", b"[3,4]", "checksum"),
+        (b'"version":"3"', b'"version":"2"', "checksum"),
+        (b'"version":"3"', b'"version":"4"', "version 4 model .* upgrade inrgrad"),
     ],
 )
 def test_a_changed_or_newer_file_is_refused(path, old, new, message):

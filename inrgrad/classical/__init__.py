@@ -1,1 +1,0 @@
-"""Reconstruction on voxels: the methods that an INR has to beat."""

@@ -1,0 +1,1 @@
+"""What every solver shares: the data term, coarser levels, held-out views and units."""

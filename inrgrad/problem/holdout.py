@@ -1,0 +1,39 @@
+"""Hold-out validation: solving from the training views, and judging by the others."""
+
+import numpy as np
+from torch import Tensor
+
+from ..geometry.extent import default_grid
+from ..preparation.selection import scattered
+from .data_term import DataTerm, ramp_filter
+from .problem import Problem
+
+FEWEST_VIEWS = 4  # of a scan that can spare one
+
+
+def held_out(total: int, count: int | None = None) -> np.ndarray:
+    """A mask of the validation views. By default a tenth, since each is missed in a sparse scan,
+    and no more than six, since a view has thousands of readings."""
+    return np.isin(np.arange(total), scattered(count or min(6, max(1, total // 10)), total, 0.3))
+
+
+class HoldOut:
+    """Its errors compare with one another only."""
+
+    def __init__(self, problem: Problem) -> None:
+        held = held_out(problem.geometry.num_views)
+        self.training, self.validation = problem.select(~held), problem.select(held)
+
+    def error(self, volume: Tensor) -> float:
+        """By the Fourier slice theorem, a ramp-filtered residual holds the power of the volume's
+        error on one plane of frequencies. A blur keeps to those that the voxels resolve."""
+        geometry, grid = self.validation.geometry, self.validation.grid
+        term = DataTerm(self.validation, ramp_filter(geometry))
+        residual = term.residual(volume)
+        pixels = max(grid.spacing) / default_grid(geometry).spacing[-1]  # in a voxel
+        for axis in range(1, residual.ndim):
+            for turn in range(min(16, max(2, round(2 * pixels**2)))):
+                size = residual.shape[axis] - 1
+                here, there = (residual.narrow(axis, (turn + k) % 2, size) for k in (0, 1))
+                here.lerp_(there.clone(), 0.5)
+        return float(term.filter_(residual))

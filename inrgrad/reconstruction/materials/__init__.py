@@ -1,1 +1,0 @@
-"""Fitting an object of air and a few uniform materials."""

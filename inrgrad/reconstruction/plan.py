@@ -1,0 +1,206 @@
+"""`make_plan` makes every choice of a reconstruction, and gives its reason."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import checks
+from ..calibration.search import working_bytes
+from ..geometry import Grid
+from ..memory import Estimate, format_size, runtime_bytes
+from ..priors import Prior
+from ..problem.levels import subdivided
+from ..problem.problem import Problem
+from ..problem.settings import Settings
+from ..problem.units import Units
+from ..problem.weights import Weighting
+from ..representations.network import new_field
+from ..representations.voxels import Voxels
+from ..solvers.adam import Adam
+from ..solvers.base import Solver
+from ..solvers.cgls import Cgls, rough_image
+from ..solvers.fbp import Fbp, checked_hann
+from ..solvers.fista import Fista
+from ..solvers.learned import CompactLearned, Learned
+from ..solvers.pdhg import Pdhg
+from . import validation
+from .validation import Rules, least
+
+METHODS: dict[str, type[Solver]] = {"fbp": Fbp, "cgls": Cgls, "tv": Pdhg}
+_AUTOMATIC: tuple[type[Solver], ...] = Learned, CompactLearned, Pdhg, Fista, Adam
+_OPTIONS = "steps", "preset", "model", "prior", "prior_weight", "weighted", "materials", "hann"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What made a result, and why."""
+
+    representation: str  # "voxels" or "network"
+    solver: str
+    prior: str  # "learned", "tv", "materials", "none", or "own" for the user's
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.representation}, solver {self.solver}, prior {self.prior}. {self.reason}"
+
+
+class Setup(NamedTuple):
+    """A plan with all that it comes to. Checkpoints store it."""
+
+    plan: Plan
+    image: Any
+    recipe: Any
+    weighting: Weighting | None
+
+    def start(self, problem: Problem) -> Solver:
+        problem = replace(problem, grid=self.image.support, weighting=self.weighting)
+        return solver_named(self.plan.solver)(validation.weighted(problem), self.recipe, self.image)
+
+
+def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
+    """The problem's grid is the one that was asked for. Materials may have to learn a curve."""
+    settings, grid = problem.settings, problem.grid
+    if settings.method != "fbp":
+        problem = replace(problem, grid=validation.chosen_support(problem))
+    candidates, reason = _candidates(problem.grid, settings)
+    solver, needed = first_that_fits(problem)
+    needed.require_within(settings.limit(), settings.torch_device())
+    reasons = [reason]
+    if solver is CompactLearned:
+        reasons.append("Only the learned prior can hold so large a volume as whole numbers")
+    elif solver is not candidates[0]:
+        reasons.append(_gives_way(candidates, solver, problem))
+    problem = _on_subvoxels(problem)
+    if settings.automatic:
+        rough, image = rough_image(problem, np.arange(len(problem.data)))
+        units = Units.of(rough.data, rough.projector(), image)
+        weighting = Weighting.suiting(problem.data, units) if settings.weighted else None
+        problem = replace(problem, units=units, weighting=weighting)
+    recipe = solver.suiting(problem)
+    if learns_curve:
+        recipe = replace(recipe, hardening=validation.curve_helps(problem, recipe))
+        reasons.append(f"Held-out views {'do' if recipe.hardening else 'do not'} ask for a curve")
+    elif settings.automatic and issubclass(solver, Learned | Pdhg):
+        solver, recipe = _validated(problem, solver, recipe, reasons)
+    empty: Any = Voxels(grid, problem.grid, problem.units.attenuation)
+    prior = "own" if isinstance(settings.prior, Prior) else solver.prior
+    if solver is Adam:
+        empty, prior = new_field(problem, grid), prior if recipe.weight else "none"
+    plan = Plan(empty.name, solver.name, prior, ". ".join(filter(None, reasons)) + ".")
+    return Setup(plan, empty, recipe, problem.weighting)
+
+
+def _candidates(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str]:
+    """The solvers that the options allow, the best first, and which option says so."""
+    if not settings.automatic:
+        return [METHODS[settings.method]], f'The method "{settings.method}" was asked for'
+    if settings.materials:
+        return [Fista], "Uniform materials were asked for"
+    for wants_network, what in (
+        (settings.preset == "paper", 'The preset "paper"'),
+        (settings.model and settings.prior != "learned", f'The model "{settings.model}"'),
+        (isinstance(settings.prior, Prior), "A prior of your own"),
+        (settings.prior == "none" or settings.prior_weight == 0, "No prior"),
+        (settings.prior == "tv" and settings.method == "inr", 'The method "inr" with TV'),
+    ):
+        if wants_network:
+            return [Adam], f"{what} was asked for, which takes a network"
+    if settings.prior == "tv":
+        return [Pdhg, Adam], "Total variation was asked for"
+    learned: list[type[Solver]] = [Learned]
+    # An image gains little, beside the network's layers. LEAP takes only a whole volume.
+    if grid.ndim == 3 and settings.projector == "native":
+        large = math.prod(grid.shape) > Rules.most_floats
+        learned = [CompactLearned] if large else [Learned, CompactLearned]
+    if settings.prior:
+        return learned, "The learned prior was asked for"
+    return [*learned, Pdhg, Adam], ""
+
+
+def first_that_fits(problem: Problem) -> tuple[type[Solver], Estimate]:
+    """Among the candidates, or else the smallest; with its peak of memory. It reads no data."""
+    settings, needs = problem.settings, {}
+    for solver in _candidates(problem.grid, settings)[0]:
+        needs[solver] = _memory(solver, problem)
+        if needs[solver].fits(settings.limit(), settings.torch_device()):
+            return solver, needs[solver]
+    return min(needs.items(), key=lambda item: item[1].total)
+
+
+def _gives_way(candidates: list[type[Solver]], solver: type[Solver], problem: Problem) -> str:
+    """Warn that the memory costs quality, and return the reason."""
+    wanted = CompactLearned if CompactLearned in candidates else candidates[0]
+    name = "The voxels of total variation" if wanted is Pdhg else "The learned prior"
+    cause = f"{name} would need {format_size(_memory(wanted, problem).total)} of memory"
+    flaw = " on a network, which blurs the fine detail of a large volume" * (solver is Adam)
+    advice = "allow more memory, or reconstruct fewer slices at a time"
+    warnings.warn(f"{cause}, so this run uses total variation{flaw}; {advice}", stacklevel=3)
+    return cause
+
+
+def _validated(
+    problem: Problem, solver: type[Solver], recipe: Any, reasons: list[str]
+) -> tuple[type[Solver], Any]:
+    """The learned prior or total variation, at the strength that best predicts held-out views."""
+    settings, units = problem.settings, problem.units
+    if (thin := validation.central_slab(problem)) is None:
+        reasons.append("No central slab can be validated, so the prior has its usual strength")
+        return solver, recipe
+    (learned, tv), searches = validation.errors(thin, recipe), settings.preset != "fast"
+    strength = least(learned, Rules.strengths, 0) if searches and solver is not Pdhg else 1.0
+    if solver is Learned and not settings.prior:
+        ratio = learned(strength) / max(tv(Rules.tv_weights[Rules.first_weight]), 1e-300)
+        bar = Rules.noise_free_bar if units.noise < Rules.noise_free * units.detail else 1
+        solver, compared = Learned if ratio <= bar else Pdhg, f"{ratio:.2f} times TV's error"
+        reasons.append(f"The learned prior has {compared} on held-out views, and wins up to {bar}")
+    if solver is Pdhg:
+        weight, recipe = least(tv, Rules.tv_weights, Rules.first_weight), Pdhg.suiting(problem)
+        reasons.append(f"Held-out views set TV's weight to {weight:.2g}")
+        return solver, replace(recipe, weight=recipe.weight * weight)
+    if problem.weighting and searches:
+        # With weights the held-out views favour the bright rays along edges, and so too weak a
+        # prior. Their verdict counts as far as the noise is the photons'.
+        unweighted = validation.errors(replace(thin, weighting=None), recipe)[0]
+        ratio = least(unweighted, Rules.strengths, 0) / strength
+        strength *= ratio ** (1 - problem.weighting.darkness)
+    reasons += [f"Held-out views set its strength to {strength:.2g}"] * searches
+    return solver, replace(recipe, strength=recipe.strength * strength)
+
+
+def _on_subvoxels(problem: Problem) -> Problem:
+    """On the CPU, LEAP takes voxels of only 0.5 to 2 pixels."""
+    divides = problem.settings.automatic and problem.settings.projector == "native"
+    most = Rules.subvoxels[problem.settings.preset] * divides
+    return replace(problem, grid=subdivided(problem.grid, problem.geometry, most))
+
+
+def _memory(solver: type[Solver], problem: Problem) -> Estimate:
+    settings, fine, data = problem.settings, _on_subvoxels(problem), 4 * problem.data.numel()
+    projections, *others = solver.memory(fine, data, 4 * math.prod(fine.grid.shape))
+    # The weights, and the data with them and without its bias; the calibrated data.
+    peak = projections + data * (3 * settings.weighted + bool(settings.calibrate)), *others
+    if settings.calibrate and settings.torch_device().type == "cpu":
+        peak = max(peak, working_bytes(problem.geometry, problem.grid), key=sum)
+    return Estimate(runtime_bytes(settings.torch_device()), *peak)
+
+
+def solver_named(name: str) -> type[Solver]:
+    for solver in *METHODS.values(), *_AUTOMATIC:
+        if solver.name == name:
+            return solver
+    raise ValueError(f"the checkpoint is of the unknown solver {name!r}; upgrade inrgrad")
+
+
+def checked(settings: Settings) -> Settings:
+    """Raise unless the method has a use for every option that is set."""
+    method = checks.choice("method", settings.method, ("auto", "inr", *METHODS))
+    checked_hann(settings.hann)
+    taken = set(_OPTIONS) - {"hann"} if settings.automatic else METHODS[method].options
+    unused = (name for name in _OPTIONS if name not in taken)
+    settings.refuse(f"the method {method!r} has no use for {{}}", *unused)
+    if settings.prior_weight == 0 and method == "tv":
+        raise ValueError('the method "tv" needs a prior_weight above 0; "cgls" has no prior')
+    return settings

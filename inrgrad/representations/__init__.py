@@ -1,0 +1,1 @@
+"""What a solver fits: voxels, or a network behind the layer."""
