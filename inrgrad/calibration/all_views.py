@@ -10,7 +10,7 @@ from ..problem.levels import Level
 from ..scan import Scan
 from .fit import Fit
 from .rings import narrow, without_edges
-from .thresholds import T
+from .thresholds import Thresholds as T
 from .unknowns import COLUMNS, Unknowns
 from .views import Views
 

@@ -38,9 +38,6 @@ class Calibration:
     _sources: Tensor = field(repr=False)  # [views, 3], by which the scan's views are known
 
     def __str__(self) -> str:
-        return "\n".join(self._lines()) or "no correction predicts held-out measurements better"
-
-    def _lines(self) -> list[str]:
         lines = []
         if (curve := self.hardening) and curve.offset:
             lines.append(f"air reads {float(curve.offset):.3g}")
@@ -59,8 +56,9 @@ class Calibration:
             "the pixels' gains differ by {:.2%} rms": _rms(self.pixel_gains, 1),
         }
         lines += [wording.format(value) for wording, value in wordings.items() if value]
-        materials = enumerate(self.attenuations, 1)
-        return lines + [f"material {label} attenuates {mu:.4g} /mm" for label, mu in materials]
+        for label, mu in enumerate(self.attenuations, 1):
+            lines.append(f"material {label} attenuates {mu:.4g} /mm")
+        return "\n".join(lines) or "no correction predicts held-out measurements better"
 
 
 def no_findings(geometry: Geometry) -> Calibration:

@@ -17,7 +17,7 @@ from ..problem.levels import Level, resampled
 from ..problem.problem import Problem
 from ..solvers.pdhg import Pdhg, PdhgRecipe
 from .rings import false_edges, narrow
-from .thresholds import T
+from .thresholds import Thresholds as T
 from .unknowns import COLUMNS, Normals, Unknowns
 from .views import Views, blurred
 
@@ -27,8 +27,7 @@ _LEAST = 1e-300  # error, so that two have a ratio
 class Fit:
     """The `held` views shape neither the object nor what all views share."""
 
-    _poses: dict[str, Tensor] | None = None  # the projections' derivatives
-    _fineness = 1.0
+    _poses: dict[str, Tensor] | None  # the projections' derivatives
 
     def __init__(self, data: Tensor, turntable: Turntable, held: np.ndarray, level: Level) -> None:
         self._data, self._held = data, held
@@ -41,8 +40,7 @@ class Fit:
     def refine(self, level: Level, fineness: float = 1.0) -> "Fit":
         """Go on at a level whose voxels are `fineness` bins wide. The pixels' gains start anew."""
         x = resampled(self._solver.image.values, self.level.grid, level.grid)
-        self._fineness = fineness
-        self._start(level, x.mul_(level.grid.mask()))
+        self._start(level, x.mul_(level.grid.mask()), fineness)
         return self
 
     def release(self) -> "Fit":
@@ -94,8 +92,12 @@ class Fit:
     def prepare_rings(self) -> "Fit":
         """Let the object take a true ring before the gains can."""
         self._faintest = false_edges(self._y, self.level, self._fineness)
-        self._weight = T.ring_weight
-        for _ in range(T.ring_rounds[0]):
+        return self.reweighted(T.ring_weight, T.ring_rounds[0])
+
+    def reweighted(self, weight: float, rounds: int) -> "Fit":
+        """Go on with the object alone, under this factor on λ."""
+        self._weight = weight
+        for _ in range(rounds):
             self._solve()
         return self
 
@@ -128,8 +130,8 @@ class Fit:
         sizes["angles"] = spreads["angle"] / T.faint_angles
         return {name for name, size in sizes.items() if size < 1} | ({"curve"} - self.prominent())
 
-    def _start(self, level: Level, x: Tensor | None) -> None:
-        self.level, self._y = level, level.binned(self._data)
+    def _start(self, level: Level, x: Tensor | None, fineness: float = 1.0) -> None:
+        self.level, self._y, self._fineness = level, level.binned(self._data), fineness
         self.unknowns = self.unknowns.freeing(self.corrections)  # with no momentum
         self.pixels = torch.zeros_like(self._y[0])  # what each adds to its readings
         self._faintest, self._ridge, self._weight = torch.zeros(()), 1.0, T.weight

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..preparation.noise import noise_level
 from ..problem.levels import Level
-from .thresholds import T
+from .thresholds import Thresholds as T
 from .views import blurred
 
 

@@ -27,7 +27,7 @@ from .all_views import own_values, pixel_offsets
 from .findings import Calibration, no_findings
 from .fit import Fit
 from .rings import has_rings
-from .thresholds import T
+from .thresholds import Thresholds as T
 from .unknowns import COEFFICIENTS, COLUMNS
 
 CORRECTIONS = {
@@ -158,7 +158,10 @@ class _Search:
             bar = T.possible if name in fit.prominent() else T.sure if name in strict else T.kept
             other, self.ratios[name] = fit.fork(fit.corrections - {name}), 1.0
             if name not in fit.faint() and fit.error() < T.possible * other.error():
-                self.ratios[name] = fit.run(T.rounds).error() / other.run(T.rounds).error()
+                pair = [fit.run(T.rounds), other.run(T.rounds)]
+                if name in _BROAD:
+                    pair = [f.fork(f.corrections).reweighted(T.firm_weight, 4) for f in pair]
+                self.ratios[name] = pair[0].error() / pair[1].error()
             fit = fit if self.ratios[name] < bar else other
         return fit
 

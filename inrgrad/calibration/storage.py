@@ -12,7 +12,6 @@ from .findings import Calibration
 PREFIX = "calibration."
 _NUMBERS = "axis_offset", "det_center", "roll_deg", "tilt_deg"
 _ARRAYS = "shifts", "angles_deg", "view_gains", "view_contrasts", "pixel_gains"
-_CURVE_POINTS = 33
 
 
 def with_calibration(file: TensorFile, found: Calibration | None) -> TensorFile:
@@ -40,7 +39,7 @@ def record_of(found: Calibration) -> dict[str, Any]:
         middle = name == "pixel_gains" and values.ndim == 2
         record[name] = (values[len(values) // 2] if middle else values).tolist()
     if curve := found.hardening:
-        readings = torch.linspace(float(curve.offset), curve.largest, _CURVE_POINTS, device="cpu")
+        readings = torch.linspace(float(curve.offset), curve.largest, 33, device="cpu")
         points = {"readings": readings, "line_integrals": curve.linearised(readings)}
         record["hardening"] |= {name: values.tolist() for name, values in points.items()}
     return record

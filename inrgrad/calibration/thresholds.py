@@ -20,11 +20,12 @@ class Thresholds:
     ring_rounds = 6, 12  # of the object alone, and then of the pixels' gains too
     refresh = 4  # rounds that share the derivatives by the poses, which cost two projections
     most_runs = 5  # of further rounds, for the curve and the roll
-    settled = 3e-3  # a run's change of the line integrals that ends them: about their noise
+    settled = 2e-3  # a run's change of the line integrals that ends them: under their noise
     settled_deg = 0.03  # and of the roll: a twentieth of a pixel, 100 pixels from the middle
     momentum = 0.6  # on those two, of which the object takes up most steps; worth up to 3.5 dB
     own_steps, own_settled = 10, 1e-2  # for the other views: the most, and a gain that ends them
     weight = 3.0  # on TV's λ: so much that the object cannot fit a fault's streaks
+    firm_weight = 20.0  # so much that it cannot hold a background or cupping either
     ring_weight = 0.8  # so little that it can hold a true ring
     edge = 0.07  # of the typical attenuation: TV spares a larger jump
     ring_ridge = 0.03  # the last weight of the gains' squares; without it they take edges
@@ -36,6 +37,3 @@ class Thresholds:
     faint_rings = 1e-4  # of the largest measurement
     rings_stand_out = 2.5  # well above 1, since an outline is much alike in all views
     broadest = 40.0, 12.0  # pixels: gains have little broader, objects much
-
-
-T = Thresholds

@@ -15,7 +15,7 @@ from ..checks import Array
 from ..geometry import Geometry
 from ..physics.alignment import Misalignment, Turntable
 from ..problem.hardening import MOST_AIR, bounded_minimum
-from .thresholds import T
+from .thresholds import Thresholds as T
 
 # In mm, degrees, pixels and the unit of the measurements.
 COEFFICIENTS = "b0", "b1", "b2"  # of the hardening curve

@@ -1,4 +1,4 @@
-"""`inrgrad demo`: a simulated sparse-view scan, reconstructed three ways."""
+"""`inrgrad demo`: a network trained through the layer on a simulated scan, beside voxel methods."""
 
 import math
 import time
@@ -34,15 +34,16 @@ def demo(
     overwrite: Overwrite = False,
     size: Annotated[int, typer.Option(min=16, max=4096, metavar="N", help="Pixels a side.")] = 256,
     views: Annotated[int, typer.Option(min=2, metavar="N", help="Views over a full turn.")] = 90,
-    steps: Annotated[int | None, typer.Option(min=1, metavar="N", help="Training steps.")] = None,
+    steps: Annotated[int, typer.Option(min=1, metavar="N", help="Training steps.")] = 400,
     device: Device = None,
 ) -> None:
-    """Simulate a sparse-view scan of the FORBILD head, and compare FBP, CGLS and an INR."""
+    """Train an INR on a simulated scan of the FORBILD head, and compare it with voxel methods."""
     from ..io.output.atomic import atomic_write, check_destination
     from ..io.output.preview import draw_comparison
     from ..memory import peak_memory
     from ..phantoms import forbild_problem
     from ..reconstruction import reconstruct
+    from .demo_network import autodiff_memory, train
 
     path = output or _free_name(overwrite)
     if path.suffix.lower() != ".png":
@@ -52,28 +53,38 @@ def demo(
     say(f"simulating {views} fan-beam views of the FORBILD head, for {size} x {size} pixels")
     problem = forbild_problem(size, views)
     scan, grid = problem.scan, problem.grid
-    images = {"FBP": reconstruct(scan, grid, "fbp", device=device).volume.cpu()}
-    best_step, images["CGLS"] = _best_cgls(problem)
     with progress("step") as update:
-        result = reconstruct(scan, grid, steps=steps, device=device, progress=update)
-    images["INR"] = result.volume.cpu()
+        layer, volume, by_layer = train(scan, grid, steps, device, update)
+    by_autodiff = autodiff_memory(layer)
+    images = {"FBP": reconstruct(scan, grid, "fbp", device=device).volume}
+    best_step, images["CGLS"] = _best_cgls(problem)
+    default = reconstruct(scan, grid, device=device)
+    assert default.plan is not None
+    images |= {"INR": volume, "default": default.volume}
 
     errors = {name: _mse(image, problem) for name, image in images.items()}
+    weights = sum(parameter.numel() for parameter in layer.parameters())
     notes = {
-        "CGLS": f"  at step {best_step}, its best",
-        "INR": f"  after {len(result.losses)} steps",
+        "FBP": "voxels",
+        "CGLS": f"voxels, at step {best_step}, its best",
+        "INR": f"a network of {weights:,} weights, {steps} steps of Adam, prior tv",
+        "default": f"voxels, solver {default.plan.solver}, prior {default.plan.prior}",
     }
     peak = float(problem.truth.max())
     scores = {name: 10 * math.log10(peak**2 / error) for name, error in errors.items()}
     print("MSE in 1/mm^2 and PSNR, in the field of view")
     for name, error in errors.items():
-        print(f"  {name:<5} {error:.2e}  {scores[name]:4.1f} dB{notes.get(name, '')}")
+        print(f"  {name:<7} {error:.2e}  {scores[name]:4.1f} dB  {notes[name]}")
     gain = scores["INR"] - scores["FBP"]
     print(f"the INR is {abs(gain):.1f} dB {'above' if gain >= 0 else 'below'} FBP")
     panels = {"truth": problem.truth.numpy()}
     panels |= {f"{name}, {scores[name]:.1f} dB": image.numpy() for name, image in images.items()}
     with atomic_write(path, overwrite=overwrite) as file:
         draw_comparison(file, panels, _WINDOWS)
+    print(
+        f"a step's graph holds {by_layer / 1e6:.1f} MB at once through the layer, "
+        f"and {by_autodiff / 1e6:.1f} MB by autodiff"
+    )
     print(f"peak memory {peak_memory() / 1e6:.0f} MB, with Python and torch")
     print(f"wrote {path} after {time.monotonic() - started:.0f} s")
 

@@ -9,7 +9,7 @@ from inrgrad.phantoms import forbild_problem
 from tests.cli.runs import run
 
 
-def test_the_demo_scores_three_methods_and_replaces_no_picture(tmp_path, monkeypatch):
+def test_the_demo_scores_four_methods_and_replaces_no_picture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demo.png").write_bytes(b"earlier")
     ended = run("demo", "--size", 48, "--views", 16, "--steps", 100)
@@ -25,6 +25,14 @@ def test_the_demo_scores_three_methods_and_replaces_no_picture(tmp_path, monkeyp
     gain = float(re.search(r"the INR is (\S+) dB above FBP", ended.out)[1])
     assert gain == pytest.approx(10 * math.log10(mse["FBP"] / mse["INR"]), abs=0.1)
     assert gain > 5
+    assert re.search(r"INR .* a network of [\d,]+ weights", ended.out)
+    assert re.search(r"default .* voxels, solver", ended.out)
+    by_layer, by_autodiff = map(
+        float, re.search(r"(\S+) MB at once.* (\S+) MB", ended.out).groups()
+    )
+    # Autodiff keeps the 32 hidden units of each voxel, before and after their activation.
+    assert by_autodiff == pytest.approx(problem.grid.runs.count * 2 * 32 * 4 / 1e6, rel=0.3)
+    assert by_layer < by_autodiff / 2
     assert int(re.search(r"peak memory (\d+) MB", ended.out)[1]) > 50  # torch alone takes more
     assert (tmp_path / "demo.png").read_bytes() == b"earlier"
     with Image.open(tmp_path / "demo-2.png") as picture:

@@ -21,6 +21,7 @@ from inrgrad import (
     reconstruct,
 )
 from inrgrad.phantoms import Phantom, add_poisson_noise
+from inrgrad.priors.probe import described
 from inrgrad.problem.problem import Problem
 from inrgrad.problem.settings import Settings
 from inrgrad.reconstruction import plan
@@ -48,7 +49,7 @@ from tests.solvers.test_learned import BODY, INSERTS
         ({"preset": "paper"}, ("network", "adam", "none")),
         ({"prior_weight": 0}, ("network", "adam", "none")),
     ],
-    ids=str,
+    ids=described,
 )
 def test_a_network_is_what_the_layer_trained_and_nothing_else(options, expected, monkeypatch):
     calls, forward = [], INRProjection.forward

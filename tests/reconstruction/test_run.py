@@ -86,13 +86,13 @@ def test_a_mask_is_kept():
 @pytest.mark.parametrize(
     ("options", "steps", "misfit"),
     [
-        ({"preset": "fast"}, 30, 1.0),
-        ({"preset": "best"}, 30, 1.0),
-        ({"prior_weight": 0}, 30, 1.0),
-        ({"model": "hash"}, 30, 1.0),
-        ({"preset": "paper"}, 150, 1.0),
-        ({"preset": "paper", "model": "siren"}, 150, 1.0),
-        ({"preset": "paper", "model": "fourier"}, 150, 1.0),
+        ({"preset": "fast"}, 30, 0.006),
+        ({"preset": "best"}, 30, 0.006),
+        ({"prior_weight": 0}, 30, 0.03),
+        ({"model": "hash"}, 30, 0.03),
+        ({"preset": "paper"}, 150, 0.1),
+        ({"preset": "paper", "model": "siren"}, 150, 0.06),
+        ({"preset": "paper", "model": "fourier"}, 150, 0.06),
     ],
     ids=str,
 )
@@ -103,12 +103,6 @@ def test_every_preset_and_model_fits_the_data(options, steps, misfit):
         scan, Grid((24, 24), 2), steps=steps, progress=lambda *now: seen.append(now), **options
     )
     assert seen == [(step + 1, steps, loss) for step, loss in enumerate(result.losses)]
-    print(
-        "FIT",
-        options,
-        relative_error(result.project(scan.geometry), scan.projections),
-        result.losses[-1] / result.losses[0],
-    )
     assert relative_error(result.project(scan.geometry), scan.projections) < misfit
     assert result.losses[-1] < 0.2 * result.losses[0]
 
