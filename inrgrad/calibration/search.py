@@ -109,7 +109,7 @@ class _Search:
         if fit.corrections - CORRECTIONS["hardening"] - {"drift", "contrast"}:
             fit = self._refined(fit, self._finest)
         fit = self._with_rings(fit) if "rings" in fit.corrections else fit
-        fit = fit.release().run(T.rounds) if fit.corrections - {"curve"} else fit
+        fit = fit.release().run(T.rounds) if fit.corrections else fit
         return fit.fork(fit.corrections - fit.faint())
 
     def _level(self, binning: int) -> Level:

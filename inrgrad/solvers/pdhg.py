@@ -129,8 +129,8 @@ class Pdhg(Solver):
         done, recipe = len(self.losses), self.recipe
         if self.converged or not recipe.tolerance:
             return super().expected_steps()
-        rest = (done - self.since) * min(self.excess, 1e6) ** 0.5
-        total = self.since + max(rest, recipe.fewest) + 2 * recipe.fewest * self.long
+        rest = 4 * math.log(max(self.excess, 1))  # the change falls by e in about four steps
+        total = max(done + rest, self.since + recipe.fewest) + recipe.fewest * self.long
         return min(recipe.steps, max(done + 1, round(total)))
 
     def fork(self) -> "Pdhg":

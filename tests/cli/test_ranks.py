@@ -50,11 +50,12 @@ def test_a_run_outlives_a_dead_rank_and_a_signal(tiny_scan, tmp_path, whole_run,
     assert dead.code == -9
     assert "rank 0 of 3 lost contact" in first.error
     assert "rank 2 of 3 lost contact" in last.error
-    assert saved_step(output) == 5
+    # This scan's default is PDHG, whose ranks finish a step without each other.
+    assert (saved := saved_step(output)) == 5 + (solver == "default")
 
     leader, signalled = launch(arguments, None, Mishap(SIGTERM, 10))
     assert (leader.code, signalled.code, saved_step(output)) == (143, 143, 10)
-    assert "resuming from step 5" in leader.err
+    assert f"resuming from step {saved}" in leader.err
     assert signalled.out + signalled.err == ""
 
     assert run(*arguments).code == 0
