@@ -313,6 +313,22 @@ inline void bind_hash_network(py::class_<Kernels>& kernels) {
                          call.floats("grad_table", grad_table, numel(grad_table)),
                          call.floats("grad_mlp", grad_mlp, numel(parameters)));
               });
+  kernels.def("hash_lines_backward",
+              [](const Kernels& k, ContextArgs context, RunsArgs fov, int64_t begin, Tensor axes,
+                 Tensor levels, Tensor table, std::vector<py::object> parameters,
+                 Tensor grad_values, Tensor grad_table, Tensor grad_mlp) {
+                const Call call(context);
+                const Runs runs = call.runs(fov);
+                const Range range = Call::range(begin, numel(grad_values), runs.count);
+                const HashTable hash = call.hash_table(levels, table, runs.lattice.ndim);
+                call.run(k.hash_lines_backward, runs, range,
+                         call.floats("axes", axes, runs.lattice.axes_size()), hash,
+                         call.floats("table", table, numel(table)),
+                         call.mlp(parameters, hash.count * hash.features, 0.f),
+                         call.floats("grad_values", grad_values, range.size),
+                         call.floats("grad_table", grad_table, numel(table)),
+                         call.floats("grad_mlp", grad_mlp, numel(parameters)));
+              });
 }
 
 inline void bind_neighbours(py::class_<Kernels>& kernels) {

@@ -146,6 +146,10 @@ struct Kernels {
   void (*differences)(const Context&, const RunIndex&, const float* values, const Voxel* voxels,
                       int64_t size, const float* rates, float* squares, float* slopes);
   void (*refine)(const Context&, const Lattice&, const Refiner&, const Refinement&);
+  // The adjoint of `evaluate_hash_grid`, with the outputs of `hash_network_backward`.
+  void (*hash_lines_backward)(const Context&, const Runs&, Range, const float* axes,
+                              const HashTable&, const float* table, const Mlp&,
+                              const float* grad_values, float* grad_table, float* grad_mlp);
 };
 
 }  // namespace inrgrad

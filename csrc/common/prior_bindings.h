@@ -24,8 +24,8 @@ inline void bind_refiner(py::module_& module) {
   py::class_<Kernels> kernels = module.attr("Kernels");
   kernels.def("refine", [](const Kernels& k, ContextArgs context, std::array<int32_t, 3> widths,
                            Tensor weights, std::array<float, 4> factors, std::vector<int32_t> shape,
-                           std::vector<int32_t> shifts, Tensor outside, Tensor volume, Tensor descent,
-                           Tensor momentum, Tensor update) {
+                           std::vector<int32_t> shifts, Tensor outside, Tensor volume,
+                           Tensor descent, Tensor momentum, Tensor update) {
     const Call call(context);
     const Lattice grid = lattice_of(shape);
     for (int32_t width : widths) {

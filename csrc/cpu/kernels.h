@@ -69,6 +69,11 @@ void hash_network_backward(const Context&, const HashTable&, const Mlp&, const f
                            int64_t size, const float* features, const float* grad_values,
                            float* grad_features, float* grad_table, float* grad_mlp);
 
+// hash_lines.cpp
+void hash_lines_backward(const Context&, const Runs&, Range, const float* axes, const HashTable&,
+                         const float* table, const Mlp&, const float* grad_values,
+                         float* grad_table, float* grad_mlp);
+
 // evaluate.cpp
 void evaluate_hash_grid(const Context&, const Runs&, Range, const float* axes, const HashTable&,
                         const float* table, const Mlp&, float* values);

@@ -71,6 +71,7 @@ const Kernels table = {coordinates,
                        denoise,
                        locate,
                        differences,
-                       refine};
+                       refine,
+                       hash_lines_backward};
 
 }  // namespace inrgrad::INRGRAD_ISA

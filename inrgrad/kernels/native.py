@@ -163,6 +163,23 @@ class NativeKernels:
         self.table.evaluate_hash_grid(context, _fov(runs), begin, axes, levels, table, mlp, values)
         return values
 
+    def hash_lines_backward(
+        self,
+        runs: Runs,
+        begin: int,
+        axes: Tensor,
+        levels: Tensor,
+        table: Tensor,
+        mlp: Sequence[Tensor],
+        grad_values: Tensor,
+        grad_table: Tensor,
+    ) -> list[Tensor]:
+        """The adjoint of `evaluate_hash_grid`: add to `grad_table`, and return those of `mlp`."""
+        flat = table.new_empty(sum(tensor.numel() for tensor in mlp))
+        place = self.context(axes.device), _fov(runs), begin, axes
+        self.table.hash_lines_backward(*place, levels, table, mlp, grad_values, grad_table, flat)
+        return shaped_like(mlp, flat)
+
     def evaluate_waves(
         self,
         runs: Runs,

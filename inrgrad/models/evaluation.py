@@ -128,6 +128,7 @@ class GridChunk:
     axes: Tensor  # the coordinate of every x index, then of every y index, then of every z index
     batch: int = 1 << 14  # the most points to give a module at once
     time: Tensor | None = None  # one number, which is every point's last coordinate
+    with_graph: bool = False  # only for a module that `differentiates_lines`
 
     @property
     def dim(self) -> int:
@@ -149,7 +150,7 @@ class GridChunk:
 
     def evaluate(self, module: nn.Module) -> Tensor:
         """The `[size, channels]` values of `module` here, fused if it can be. Makes no graph."""
-        with torch.no_grad():
+        with torch.set_grad_enabled(self.with_graph):
             shortcut = grid_shortcut(module, self.axes.device)
             fused = shortcut(self) if shortcut else None
             if fused is not None:

@@ -11,7 +11,7 @@ from .. import checks
 from ..kernels.hash_ops import MOST_CELLS, hash_encode, require_levels_fit
 from .evaluation import GridChunk
 from .fused import FusedMlp
-from .hash_network import HashNetwork
+from .hash_network import HashLines, HashNetwork
 from .network import Network, relu
 
 
@@ -88,6 +88,9 @@ class HashGrid(Network):
         ):
             return None
         require_levels_fit(self.layout, table.shape)
+        if chunk.with_graph:
+            weights = table.contiguous(), *mlp.parameters
+            return HashLines.apply(mlp.kernels, chunk, self.layout, *weights)
         axes = chunk.axes if chunk.time is None else torch.cat([chunk.axes, chunk.time[None]])
         place = chunk.runs, chunk.begin, chunk.size, axes
         values = mlp.kernels.evaluate_hash_grid(

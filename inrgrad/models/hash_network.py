@@ -4,11 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from ..kernels.hash_ops import hash_encode, require_levels_fit
 from ..kernels.native import NativeKernels
 from ..kernels.pages import fresh_zeros
 from ..kernels.twins.hash_grid import perceptron
+from .evaluation import GridChunk
 from .fusion import running_gradient
 
 
@@ -43,6 +45,29 @@ class HashNetwork(torch.autograd.Function):
             levels, mlp, points, kept, grad.contiguous(), grad_table
         )
         return None, None, None, grad_table if total is None else None, *grad_mlp
+
+
+class HashLines(torch.autograd.Function):
+    """The same on consecutive voxels, on the CPU. It keeps nothing for backward."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, kernels: NativeKernels, chunk: GridChunk, levels: Tensor, *weights: Tensor
+    ) -> Tensor:
+        ctx.kernels, ctx.chunk = kernels, chunk
+        ctx.save_for_backward(levels, *weights)
+        place = chunk.runs, chunk.begin, chunk.size, chunk.axes
+        return kernels.evaluate_hash_grid(*place, levels, weights[0], weights[1:])[:, None]
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (levels, table, *mlp), chunk = ctx.saved_tensors, ctx.chunk
+        grad_table = fresh_zeros(table, table.shape)
+        grad_mlp = ctx.kernels.hash_lines_backward(
+            chunk.runs, chunk.begin, chunk.axes, levels, table, mlp, grad.contiguous(), grad_table
+        )
+        return None, None, None, grad_table, *grad_mlp
 
 
 def _with_graph(

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,8 +69,7 @@ class Field(nn.Module, Representation):
     def evaluate_grid(self, chunk: GridChunk) -> Tensor:
         parts = zip(chunk.positions(), *self.affine, strict=True)
         axes = torch.cat([axis * zoom + shift for axis, zoom, shift in parts])
-        moved = GridChunk(chunk.runs, chunk.begin, chunk.size, axes, chunk.batch)
-        return self._non_negative(moved.evaluate(self.network))
+        return self._non_negative(replace(chunk, axes=axes).evaluate(self.network))
 
     def _non_negative(self, output: Tensor) -> Tensor:
         if not self.sharpness:
