@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .physics import Gains as Gains
     from .physics import Hardening as Hardening
     from .physics import Materials as Materials
+    from .priors import LearnedPrior as LearnedPrior
     from .priors import Prior as Prior
     from .priors import TotalVariation as TotalVariation
     from .projectors.leap import LeapProjector as LeapProjector
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from .scan import Scan as Scan
     from .solvers.cgls import cgls as cgls
     from .solvers.fbp import fbp as fbp
+    from .surrogate import Surrogate as Surrogate
 
 __version__ = "0.1.0"
 
@@ -50,6 +52,7 @@ _HOMES = {
     "HashGrid": "models",
     "INRProjection": "layer",
     "LeapProjector": "projectors.leap",
+    "LearnedPrior": "priors",
     "LeastSquares": "losses",
     "Materials": "physics",
     "ParallelBeam": "geometry",
@@ -57,6 +60,7 @@ _HOMES = {
     "Projector": "projectors.projector",
     "Scan": "scan",
     "Siren": "models",
+    "Surrogate": "surrogate",
     "TotalVariation": "priors",
     "VectorBeam": "geometry",
     "cgls": "solvers.cgls",

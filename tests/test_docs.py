@@ -109,7 +109,7 @@ def test_the_first_example_beats_fbp_as_the_readme_says(tmp_path, monkeypatch, c
         {name: float(score) for name, score in re.findall(r"(FBP|INR|voxels) ([\d.]+) dB", text)}
         for text in (capsys.readouterr().out, prose(README))
     )
-    assert printed["INR"] > printed["FBP"] + 6 and printed["voxels"] > printed["FBP"] + 8
+    assert printed["INR"] > printed["FBP"] + 8 and printed["voxels"] > printed["FBP"] + 8
     assert printed == pytest.approx(stated, abs=0.5)
 
 

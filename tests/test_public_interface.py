@@ -42,7 +42,7 @@ SIGNATURES = [
     "FourierMLP(dim, *, frequencies=128, sigma=10.0, width=256, depth=3, channels=1)",
     "LeastSquares()",
     "LeastSquares.forward(z, y, views=None, *, weights=None)",
-    "FilteredLeastSquares(geometry)",
+    "FilteredLeastSquares(geometry, *, levelled=False)",
     "FilteredLeastSquares.forward(z, y, views=None, *, weights=None)",
     "Prior()",
     "Prior.terms(blocks)",
@@ -66,7 +66,10 @@ SIGNATURES = [
     'model=None, projector="native", device=None, memory_limit=None, prior_weight=None, '
     "weighted=False, progress=None, group=None, prior=None, checkpoint=None, calibrate=None, "
     "materials=None, hann=None)",
-    "load_model(path, *, device=None)",
+    "load_model(path, *, device=None, model=None)",
+    "Surrogate(layer, y, *, loss=None, prior=None, momentum=0.0)",
+    "Surrogate.update(views=None)",
+    "LearnedPrior(strength=1)",
     "fbp(y, projector, *, hann=None)",
     "cgls(y, projector, steps=20, *, callback=None)",
 ]

@@ -27,7 +27,8 @@ CASES = {
     "fast": "--preset fast",
     "tv": "--method tv",
     "fbp": "--method fbp",
-    "hashed": "--model hash --prior tv",
+    "inr": "--method inr",
+    "inr-tv": "--method inr --prior tv",
 }
 _COMMAND = """
 import atexit
@@ -58,6 +59,8 @@ def main(argv: list[str] | None = None) -> None:
         score = case.score(torch.from_numpy(np.load(path)))
         row = {"case": name, "PSNR (dB)": f"{score.psnr:.2f}", "steps": len(record["losses"])}
         row |= {"resumed from": record["run"]["resumed_from_step"], "peak (GB)": peak / 1e9}
+        model = Path(f"{path}.model.safetensors")
+        row["model (MB)"] = model.stat().st_size / 1e6 if model.exists() else None
         table.add(row | {"seconds": seconds, "pairs": seconds / pair})
     paths = {name: folder / f"{name}.npy" for name in ("truth", "fbp", "tv", "default")}
     volumes = {name: np.load(path, "r") for name, path in paths.items() if path.exists()}

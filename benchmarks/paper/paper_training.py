@@ -25,6 +25,7 @@ from inrgrad import (
     LeastSquares,
     Projector,
     Siren,
+    Surrogate,
     cgls,
     fbp,
 )
@@ -61,6 +62,7 @@ def parser(
     result.add_argument("--fraction", type=float, default=fraction, help="of the voxels, per step")
     result.add_argument("--width", type=int, default=256, help="of the Fourier and SIREN networks")
     result.add_argument("--sigma", type=float, default=10.0, help="of the Fourier features")
+    result.add_argument("--passes", type=int, help="of a Surrogate, which share out the steps")
     result.add_argument("--resume", action="store_true", help="keep the runs that have ended")
     result.add_argument("--seed", type=int, default=0)
     result.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -94,6 +96,7 @@ def train(
     Each run is stored as it ends, and with --resume one of the same scan is not repeated.
     """
     choices = options.steps, options.fraction, options.width, options.sigma, options.seed
+    choices += (options.passes,) * bool(options.passes)
     digest = hashlib.sha256(repr((case.fingerprint(), autodiff, choices)).encode()).hexdigest()
     path = options.output / "runs" / f"{model}-{loss}-{digest[:16]}.pt"
     if options.resume and path.exists():
@@ -117,13 +120,21 @@ def _trained(
     optimizer = torch.optim.Adam(layer.parameters(), rate, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, options.steps)
 
+    surrogate, points = None, _POINTS
+    if options.passes and not autodiff:
+        if loss == "FLS":
+            data_term = FilteredLeastSquares(case.scan.geometry, levelled=True)
+        surrogate, points = Surrogate(layer, y, loss=data_term, momentum=0.6), 4
+
     run, start = Run(torch.empty(0)), time.process_time()
     for step in range(1, options.steps + 1):
+        if surrogate and (step - 1) % math.ceil(options.steps / options.passes) == 0:
+            surrogate.update()
         optimizer.zero_grad()
-        data_term(project(), y).backward()
+        (surrogate() if surrogate else data_term(project(), y)).backward()
         optimizer.step()
         schedule.step()
-        if step % math.ceil(options.steps / _POINTS) == 0 or step == options.steps:
+        if step % math.ceil(options.steps / points) == 0 or step == options.steps:
             run.volume = layer.volume().mul_(unit).cpu()
             run.errors[step] = case.score(run.volume).mse
     run.seconds = time.process_time() - start

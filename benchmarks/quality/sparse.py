@@ -9,6 +9,7 @@ in the output folder, and later runs there show their gain over it.
 
 import math
 import statistics
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -24,23 +25,28 @@ from benchmarks.process import in_new_process, peak_bytes
 from benchmarks.quality import tuned_tv
 from benchmarks.quality.sparse_cases import CASES, NOISE_FREE, simulate
 from benchmarks.timing import time_once
-from inrgrad import Grid, Projector, Scan, reconstruct
+from inrgrad import Grid, LearnedPrior, Projector, Scan, reconstruct
 
 METHODS: dict[str, dict[str, Any]] = {
     "default": {},
     "fast": {"preset": "fast"},
     "best": {"preset": "best"},
+    "inr": {"method": "inr"},
+    **{f"strength-{n}": {"prior": LearnedPrior(n)} for n in (1, 2, 4)},
     "tv": {"method": "tv"},
     "fbp": {"method": "fbp"},
 }
 TUNED = "tuned-tv"
 
 
-def measure(scan: Scan, grid: Grid, method: str) -> tuple[np.ndarray, float, int, str]:
-    """The volume, the seconds, the process's peak in bytes, and the plan."""
+def measure(scan: Scan, grid: Grid, method: str) -> tuple[np.ndarray, float, int, int, str]:
+    """The volume, the seconds, the process's peak and the model's file in bytes, and the plan."""
     start = time.perf_counter()
     result = reconstruct(scan, grid, device="cpu", **METHODS[method])
-    return result.volume.numpy(), time.perf_counter() - start, peak_bytes(), str(result.plan)
+    volume, seconds, peak = result.volume.numpy(), time.perf_counter() - start, peak_bytes()
+    with tempfile.TemporaryDirectory() as folder:
+        size = sum(p.stat().st_size for p in result.save(f"{folder}/v.npy") if "model" in p.name)
+    return volume, seconds, peak, size, str(result.plan)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -68,13 +74,14 @@ def main(argv: list[str] | None = None) -> None:
         A = Projector(scan.geometry, grid)
         pair = statistics.median(time_once(lambda A=A, x=truth: A.T(A(x))) for _ in range(7))
         for method, known in gains.items():
-            volume, seconds, peak, plan = in_new_process(measure, scan, grid, method)
+            volume, seconds, peak, size, plan = in_new_process(measure, scan, grid, method)
             psnr = _psnr(torch.from_numpy(volume), truth)
             images[f"{method}, {psnr:.2f} dB"] = torch.from_numpy(volume)
             if tuned:
                 known[case] = psnr - _psnr(tuned.volume, truth)
             gain = {"over tuned TV": f"{known[case]:+.2f}" if tuned else None}
             costs = {"seconds": seconds, "pairs": seconds / pair, "peak (GB)": peak / 1e9}
+            costs["model (MB)"] = size / 1e6
             table.add(_scores(case, method, psnr) | gain | costs | {"plan": plan})
         _draw(arguments.output / f"sparse-{case}.png", images)
     for method, known in gains.items():

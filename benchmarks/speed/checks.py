@@ -33,13 +33,14 @@ class Wrapped(nn.Module):
 
 
 def unchecked(step: Callable[[], None]) -> Callable[[], None]:
-    def trust(probe: ModelProbe, noisy: bool) -> None:
+    def trust(probe: ModelProbe) -> bool:
         probe.check.trusted = True
+        return True
 
     def run() -> None:
         with (
             patch("inrgrad.layer.probe.is_closed", lambda _: True),
-            patch.object(ModelProbe, "conclude", trust),
+            patch.object(ModelProbe, "still_repeats", trust),
         ):
             step()
 

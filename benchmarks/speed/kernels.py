@@ -12,6 +12,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -26,7 +27,9 @@ from benchmarks.timing import on_build, time_in_turn
 from benchmarks.training import BUILT_IN, new_model
 from inrgrad.kernels.dispatch import kernels_for
 from inrgrad.kernels.interface import Draw
+from inrgrad.kernels.pages import Recycler
 from inrgrad.models.evaluation import GridChunk
+from inrgrad.surrogate.lines import LineSampler
 
 FLAGS = {
     "avx512": ["-DLANES=16", "-mavx512f"],
@@ -88,10 +91,21 @@ def model_kernels(scan: Problem, axes: torch.Tensor) -> Iterator[Kernel]:
             points = torch.rand(max(1, round(scan.fraction * runs.count)), dim)
             work = partial(gradient, model, points)
             yield Kernel(f"{name}, gradient of the sample", work, len(points), 3 * operations)
+        if name == "HashGrid" and dim == 3:
+            sampler = LineSampler(runs, 1)
+            lines = sampler.draw(count := max(1, sampler.count // 128), 0, range(count)).runs
+            chunk = GridChunk(lines, 0, lines.count, axes)
+            work = partial(gradient_on_lines, model, chunk, Recycler())
+            yield Kernel(f"{name}, gradient on lines", work, lines.count, 3 * operations)
 
 
 def gradient(model: nn.Module, points: torch.Tensor) -> object:
     return torch.autograd.grad(model(points).sum(), list(model.parameters()))
+
+
+def gradient_on_lines(model: nn.Module, chunk: GridChunk, buffers: Recycler) -> object:
+    values = replace(chunk, gradients=buffers).evaluate(model)
+    return torch.autograd.grad(values.sum(), list(model.parameters()))
 
 
 def main() -> None:

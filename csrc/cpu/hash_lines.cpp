@@ -3,7 +3,7 @@
 // It is hash_lines.h backwards, in two stages. First a thread owns voxels: it encodes a batch
 // again, goes down the perceptron, and sums each feature's gradient onto the nodes of the collapsed
 // line. Those sums are differences of running sums, so nothing scatters. Then a thread owns levels,
-// and adds each collapsed line to the 2 or 4 lines of the table that it came from.
+// and adds each collapsed line to the lines of the table that it came from.
 #include "hash_lines.h"
 
 #include <numeric>

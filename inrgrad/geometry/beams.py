@@ -1,6 +1,7 @@
 """Scan geometries that turn about the z axis."""
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -171,6 +172,7 @@ class CircularBeam(Geometry):
         angles = np.atleast_1d(numbers_of("angles_deg", given))
         if angles.ndim != 1 or angles.size == 0:
             raise ValueError(f"angles_deg must list one angle per view, got shape {angles.shape}")
+        _warn_if_radians(angles)
         axes = len(self.det_shape)
         if center is None:
             center = [(size - 1) / 2 for size in self.det_shape]
@@ -400,6 +402,20 @@ class ConeBeam(DivergentBeam):
     def _lifted(self, field: Callable[[str], Values], source: Values) -> Values:
         heights = field("z_offset") + field("pitch") * field("angles_deg") / 360
         return source + heights[:, None] * beside(source, _Z)
+
+
+def _warn_if_radians(angles: Array) -> None:
+    """A whole number of half turns in radians, or an arc that only radians make usable."""
+    if len(angles) < 6 or (span := float(np.ptp(angles))) < 1:
+        return
+    half_turns = np.array([span, span * len(angles) / (len(angles) - 1)]) / np.pi
+    exact = half_turns[0] < 40 and (abs(half_turns - half_turns.round()) < 1e-5).any()
+    if exact or (span > 2.5 and abs(angles).max() < 6.3 and len(angles) > 15):
+        warnings.warn(
+            f"angles_deg span only {span:.4g} degrees, as angles in radians would; "
+            "if they are radians, pass np.degrees(angles)",
+            stacklevel=4,
+        )
 
 
 def _turned(a: Values, b: Values, angle_deg: Values) -> tuple[Values, Values]:

@@ -1,4 +1,4 @@
-"""A cone beam with a free pose for every view."""
+"""A cone or fan beam with a free pose for every view."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,24 +12,30 @@ from .beams import Geometry, Poses
 from .links import derived, kept, linked, numbers_of
 from .orbits import crossing
 
+IN_PLANE = [0, 1, 3, 4, 6, 7]  # a fan's six numbers, among a cone's twelve
+
 
 @dataclass(frozen=True, init=False)
 class VectorBeam(Geometry):
     """One source and one flat detector pose per view.
 
     A row of `vectors` is four (x, y, z) triples in mm: the source, the middle of the detector,
-    the step from one column to the next, and the step from one row to the next.
+    the step from one column to the next, and the step from one row to the next. A 2D fan
+    has a number of columns for `det_shape`, and three (x, y) pairs: it has no rows.
     """
 
     vectors: tuple[tuple[float, ...], ...] = field(repr=False)
 
-    def __init__(self, vectors: Numbers, det_shape: Sequence[int]) -> None:
-        self._set_det_shape(det_shape, (2,))
-        given = linked("vectors", vectors)
+    def __init__(self, vectors: Numbers, det_shape: int | Sequence[int]) -> None:
+        self._set_det_shape(det_shape, (1, 2))
+        given, width = linked("vectors", vectors), 6 * len(self.det_shape)
         table = numbers_of("vectors", given)
-        if table.ndim != 2 or table.shape[1] != 12 or len(table) == 0:
-            raise ValueError(f"vectors must have shape (views, 12), got {table.shape}")
-        source, middle, col_step, row_step = np.split(table, 4, axis=1)
+        if table.ndim != 2 or table.shape[1] != width or len(table) == 0:
+            raise ValueError(
+                f"vectors must have shape (views, 12) with a det_shape of (rows, cols), or "
+                f"(views, 6) with a number of columns; got {table.shape} with {det_shape}"
+            )
+        source, middle, col_step, row_step = np.split(in_space(table), 4, axis=1)
         flat = _is_flat(np.stack([middle - source, col_step, row_step], 1))
         if flat.any():
             raise ValueError(
@@ -39,8 +45,8 @@ class VectorBeam(Geometry):
         self._set(vectors=kept(given, table))
 
     @classmethod
-    def from_astra(cls, vectors: Numbers, det_shape: Sequence[int]) -> "VectorBeam":
-        """From ASTRA's `cone_vec` rows, in mm. `det_shape` is `(rows, cols)`."""
+    def from_astra(cls, vectors: Numbers, det_shape: int | Sequence[int]) -> "VectorBeam":
+        """From ASTRA's rows in mm: `cone_vec` with `(rows, cols)`, or `fanflat_vec` with `cols`."""
         return cls(vectors, det_shape)
 
     @classmethod
@@ -75,9 +81,10 @@ class VectorBeam(Geometry):
         """The vector twin of a flat cone beam, given its `poses()`."""
         if poses.parallel:
             raise ValueError("a VectorBeam has a point source, so it cannot hold a parallel beam")
-        rows, cols = det_shape
+        rows, cols = (1, *det_shape)[-2:]
         middle = poses.corner + (cols - 1) / 2 * poses.col_step + (rows - 1) / 2 * poses.row_step
-        return cls(np.hstack([poses.source, middle, poses.col_step, poses.row_step]), det_shape)
+        table = np.hstack([poses.source, middle, poses.col_step, poses.row_step])
+        return cls(table if len(det_shape) == 2 else table[:, IN_PLANE], det_shape)
 
     @property
     def num_views(self) -> int:
@@ -87,11 +94,18 @@ class VectorBeam(Geometry):
         return self._with(vectors=self._picked("vectors", views))
 
     def _poses_from(self, field: Callable[[str], Values]) -> Poses:
-        vectors = field("vectors")
+        vectors = in_space(field("vectors"))
         source, middle, col_step, row_step = (vectors[:, k : k + 3] for k in (0, 3, 6, 9))
-        rows, cols = self.det_shape
+        rows, cols = (1, *self.det_shape)[-2:]
         corner = middle - (cols - 1) / 2 * col_step - (rows - 1) / 2 * row_step
         return Poses(source, corner, col_step, row_step, parallel=False)
+
+
+def in_space(vectors: Values) -> Values:
+    """A fan's, as those of one row in z = 0."""
+    if vectors.shape[1] == 12:
+        return vectors
+    return vectors @ beside(vectors, np.eye(12)[IN_PLANE]) + beside(vectors, np.eye(12)[-1])
 
 
 def _is_flat(frames: Array, tolerance: float = 1e-6) -> np.ndarray:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
+import torch
 from torch import Tensor
 
 _HUGE_PAGE = 1 << 21  # bytes
@@ -23,6 +24,24 @@ def fresh_zeros(like: Tensor, shape: Sequence[int]) -> Tensor:
         size = (tensor.nbytes - skipped) // _HUGE_PAGE * _HUGE_PAGE
         _madvise()(tensor.data_ptr() + skipped, size, mmap.MADV_HUGEPAGE)  # a refusal is harmless
     return tensor.zero_()
+
+
+class Recycler:
+    """Zeros in the memory of the last ones, once nothing else refers to that.
+
+    Even on huge pages, a new gradient of a large table takes longer than Adam's step on it.
+    """
+
+    _kept: Tensor | None = None
+
+    def zeros_like(self, like: Tensor) -> Tensor:
+        users, kept = getattr(torch._C, "_storage_Use_Count", None), self._kept
+        # The two are `kept` and the storage's Python object.
+        fits = kept is not None and kept.shape == like.shape
+        if kept is not None and fits and users and users(kept.untyped_storage()._cdata) <= 2:
+            return kept.zero_().detach()
+        self._kept = fresh_zeros(like, like.shape)
+        return self._kept.detach()
 
 
 def release_freed(size: int) -> None:

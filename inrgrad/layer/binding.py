@@ -103,6 +103,13 @@ class Binding:
             yield list(leaves)
 
     @contextmanager
+    def replacing(self, own: Sequence[Tensor], others: Sequence[Tensor]) -> Iterator[None]:
+        """Let the function read `others`, with their graph, for those of its own tensors."""
+        swaps = {id(old): new for old, new in zip(own, others, strict=True)}
+        with self._holding(swaps), self._parametrisations():
+            yield
+
+    @contextmanager
     def _holding(self, swaps: dict[int, Any]) -> Iterator[None]:
         """The tables hold what they held at first, or what `swaps` has for its id."""
         present = [table[name] for table, name, _ in self._slots]

@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper, as an autograd function."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any
 
 import torch
@@ -58,8 +59,9 @@ def _gradients(
                 geometry.add(step, values, own[0])
             if any(wanted[1:]):
                 v = Derivative(step, values, *own)  # P^T dL/dz, and any terms on the volume
-                for sample in v.samples(*gradients[1:]):  # weighted by v_i / P(i in I)
-                    step.inr.differentiate(sample.coordinates, sample.weights, gradients[0])
+                with closing((v.replayed if step.random else v.samples)(*gradients[1:])) as samples:
+                    for sample in samples:  # weighted by v_i / P(i in I)
+                        step.inr.differentiate(sample.coordinates, sample.weights, gradients[0])
     sums = [total for gradient in gradients for total in gradient.sums()]
     return [geometry.total() if geometry else None, *call.step.ranks.sum_gradients(sums, tensors)]
 

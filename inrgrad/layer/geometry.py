@@ -40,7 +40,7 @@ class GeometryGradient:
                 found = step.inr.at(points)
             else:
                 found = held.index_select(1, locate(step.placed.index, voxels, held))
-            for values, residual in zip(found, residuals, strict=True):
+            for values, residual in zip(found[: len(residuals)], residuals, strict=True):
                 weights = values * scales  # f(x_i) / P(i in I)
                 rows += kernels.table_gradient(runs.shape, voxels, weights, detector, residual)
         self._sum += self._projector.among_all(rows, step.views)

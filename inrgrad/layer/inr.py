@@ -42,10 +42,12 @@ class CalledINR:
 
     def of_whole(self, points: Tensor) -> Tensor:
         """The same at points that have their time."""
+        return as_channels(self.returned(points), len(points))
+
+    def returned(self, points: Tensor) -> Any:
         condition = self.binding.arguments.get("condition")
         with self.precision(), foreign_allocations():
-            values = self.module(points) if condition is None else self.module(points, condition)
-        return as_channels(values, len(points))
+            return self.module(points) if condition is None else self.module(points, condition)
 
     @contextmanager
     def explained(self, points: Tensor) -> Iterator[None]:

@@ -1,10 +1,10 @@
 """The layer that users see: its options, and how they turn into one step."""
 
 import math
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,7 @@ from ..checks import Numbers, Views
 from ..geometry.coordinates import Coordinates, axis_coordinates
 from ..memory import Estimate, parse_size
 from ..priors.interface import DifferencePrior, Prior
-from ..priors.probe import described, has_kernel, require_prior
+from ..priors.probe import Several, described, has_kernel, require_prior
 from ..projectors.base import BaseProjector
 from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
@@ -31,7 +31,9 @@ from .ranks import Ranks
 from .sampling import Sampler, Sampling
 from .step import Step
 from .times import Times
-from .traits import Traits, cause_of_noise, warn_if_clamped
+from .traits import Traits, cause_of_noise, warn_if_clamped, warn_of_noise
+
+Priors: TypeAlias = Prior | Sequence[Prior]
 
 _MOST_PLANS = 64  # remembered, one for each size of sample and of subset
 
@@ -40,7 +42,8 @@ class INRProjection(nn.Module):
     """Projects an INR without a graph, and gives it an unbiased gradient from a sample of voxels.
 
     Args:
-        inr: a module from `(N, d)` coordinates to `(N,)`, `(N, 1)` or `(N, channels)` values.
+        inr: a module from `(N, d)` coordinates to `(N,)`, `(N, 1)` or `(N, channels)` values. It
+            may return a tuple, whose other tensors are not projected and go to a prior.
         projector: a `Projector`, a LEAP model, or any linear operator with an adjoint.
         fraction: the share of the field of view that each backward pass samples. 1 is exact.
         sampling: "uniform" as in the paper; "stratified", evenly spread; or "importance", by the
@@ -123,14 +126,15 @@ class INRProjection(nn.Module):
         views: Views | None = None,
         return_volume: bool = False,
         *,
-        prior: Prior | None = None,
+        prior: Priors | None = None,
         condition: Tensor | None = None,
         times: Numbers | None = None,
     ) -> Any:
         """The projections `z` of all views or of these, with a first axis if there are channels.
 
         `return_volume` adds the volume to the result, and a `prior` an unbiased estimate of its
-        value, in that order. Losses on any of them share one backward pass.
+        value, in that order. Losses on any of them share one backward pass. A list of priors
+        gives a vector of their values.
 
         With a `condition` the INR is called as `inr(points, condition)`. `times` has one number
         for each chosen view, which becomes the points' last coordinate. Each distinct time gets
@@ -161,7 +165,7 @@ class INRProjection(nn.Module):
         views: Views | None = None,
         return_volume: bool = False,
         *,
-        prior: Prior | None = None,
+        prior: Priors | None = None,
         condition: Tensor | None = None,
         times: Numbers | None = None,
     ) -> Estimate:
@@ -176,7 +180,7 @@ class INRProjection(nn.Module):
         self,
         views: Views | None,
         return_volume: bool,
-        prior: Prior | None,
+        prior: Priors | None,
         condition: Tensor | None,
         times: Numbers | None,
     ) -> Any:
@@ -190,16 +194,15 @@ class INRProjection(nn.Module):
         probe = ModelProbe(inr, placed.few_points, placed.order, differentiable)
         with transforms.outside():
             traits = placed.traits(inr)
-            if cause := cause_of_noise(self.inr, traits.repeatable):
-                warnings.warn(
-                    f"the INR {cause}, so the gradient is not that of the projections; "
-                    "call inr.eval() or remove the cause",
-                    stacklevel=5,
-                )
-            probe.conclude(noisy=cause is not None)
             kept = self._kept_prior(prior, placed, traits)
             job = self._job(placed, traits, picked, return_volume, kept, frames)
             plan, random = self._checked_plan(job), [0, 0, 0]
+            cause = cause_of_noise(self.inr, traits.repeatable and probe.still_repeats())
+            if probe.random and (kept or job.learns_geometry) and not plan.holds:
+                cause = cause or "is random, and its values are not held for the prior or geometry"
+            if cause:
+                probe.check.trusted = True
+                warn_of_noise(cause, stacklevel=6)
             if differentiable or prior is not None:
                 random = torch.randint(2**62, (3,), generator=self.generator, device="cpu").tolist()
             if self._ranks.group is not None:
@@ -210,13 +213,26 @@ class INRProjection(nn.Module):
             sampler = Sampler(job.sampling, job.voxels, job.count, tuple(random))
             step = self._step(inr, plan, picked, return_volume, kept, sampler)
             step = self._aimed(step, self.projector.at(table), job.learns_geometry)
+            step = replace(step, random=probe.random)
         rechecks = [probe.check]
         if isinstance(kept, TiledPrior):
             rechecks.append(prior_check(kept, differentiable))
         call = Call(step, frames, rechecks, differentiable)
         z, *others, _ = SampledProjection.apply(call, table, *call.tensors)
+        probe.spoil_what_it_keeps()
         extras = [other for other in others if other is not None]
         return (z, *extras) if extras else z
+
+    def _still(self, views: Views | None, prior: Prior | None) -> tuple[Step, bool]:
+        """A step for a `Surrogate`, which needs no graph, and whether the INR is repeatable."""
+        picked, placed, _ = self._read(views, None)
+        inr = self._called(placed, None, None, agreed=True)
+        traits = placed.traits(inr)
+        kept = self._kept_prior(prior, placed, traits)
+        job = replace(self._job(placed, traits, picked, False, kept, None), may_hold=False)
+        step = self._step(inr, self._checked_plan(job), picked, False, kept, self._sampler())
+        step = self._aimed(step, self.projector.at(self.projector.learned_table()), False)
+        return step, traits.repeatable
 
     def _read(
         self, views: Views | None, times: Numbers | None
@@ -320,18 +336,19 @@ class INRProjection(nn.Module):
         return self._placement
 
     def _kept_prior(
-        self, prior: Prior | None, placed: Placement, traits: Traits
+        self, prior: Priors | None, placed: Placement, traits: Traits
     ) -> DifferencePrior | TiledPrior | None:
         """The prior as a step takes it: itself if it has kernels, or else with its tiles."""
         if prior is None:
             return None
+        prior = Several.of(prior) if isinstance(prior, list | tuple) else prior
         require_prior(prior)
+        assert isinstance(prior, Prior)
         if isinstance(prior, DifferencePrior) and has_kernel(prior):
             return prior
-        tiled, channels = self._tiled, traits.usage.channels
-        if not tiled or tiled.prior is not prior or not tiled.suits(channels):
-            tiled = self._tiled = TiledPrior.of(prior, placed, channels)
-        return tiled
+        if not self._tiled or not self._tiled.suits(prior, traits.usage):
+            self._tiled = TiledPrior.of(prior, placed, traits.usage)
+        return self._tiled
 
     def _job(
         self,

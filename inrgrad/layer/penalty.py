@@ -47,10 +47,10 @@ class VoxelPenalty:
         return torch.cat([self._prior._gradient(piece) for piece in pieces], 1)
 
     def _differences(self, values: Tensor | None, voxels: Tensor) -> Differences:
-        index, axes = self._placed.index, self._inr.axes
+        index, axes, projected = self._placed.index, self._inr.axes, self._inr.usage.projected
         if values is not None:
-            return differences(index, values, voxels, self._rates)
+            return differences(index, values[:projected], voxels, self._rates)
         around = neighbours_of(voxels, len(index.shape))
         inside = locate(index, around, axes) >= 0
-        found = self._inr.at(self._placed.points(around.view(-1, 3)))
+        found = self._inr.at(self._placed.points(around.view(-1, 3)))[:projected]
         return differences_of(found.unflatten(1, inside.shape), inside, self._rates)

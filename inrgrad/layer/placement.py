@@ -1,7 +1,6 @@
 """What a layer keeps on its INR's device, from one step to the next."""
 
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from ..kernels.dispatch import kernels_for
 from ..kernels.interface import Draw
 from .inr import CalledINR
 from .tiling import Tiling
-from .traits import Traits, shuffle
+from .traits import Traits, huddle
 
 _TRIAL_POINTS = 512  # on first use; tiny-cuda-nn pads neither these nor half of them
 _CHECKED_POINTS = 32  # in every step
@@ -33,7 +32,7 @@ class Placement:
             self.runs = grid.runs.to(device)
             self._trial_points = self._scattered(min(most_points or _TRIAL_POINTS, _TRIAL_POINTS))
             self.few_points = self._scattered(min(len(self._trial_points), _CHECKED_POINTS))
-            self.order = shuffle(len(self.few_points), device)
+            self.order = huddle(self.few_points)
 
     def _scattered(self, size: int) -> Tensor:
         draw = Draw(min(size, self.runs.count), 1, 1, True)
@@ -69,9 +68,10 @@ class Placement:
 
 def _state(inr: nn.Module) -> tuple[Any, ...]:
     """The device, the type, and what else the probe's findings depend on."""
-    parameters = list(inr.parameters())
-    mode = inr.training, [parameter.requires_grad for parameter in parameters]
-    for tensor in chain(parameters, inr.buffers()):
+    tensors = [*inr.parameters(), *inr.buffers()]
+    sizes = [(t.requires_grad, nn.parameter.is_lazy(t) or t.shape) for t in tensors]
+    mode = [(type(part), part.training) for part in inr.modules()], sizes
+    for tensor in tensors:
         if tensor.is_floating_point():
             return tensor.device, tensor.dtype, mode
     return torch.device("cpu"), torch.float32, mode

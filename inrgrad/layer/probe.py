@@ -1,30 +1,38 @@
 """Before a step: finding what the user's functions read, and setting a check on each."""
 
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..models.fusion import is_closed, uncompiled
-from ..priors.probe import inner_terms
 from . import transforms
 from .binding import Binding
 from .blocks import TiledPrior
 from .inr import CalledINR
 from .recomputation import ClosedCheck, RecomputationCheck
+from .replay import draws, seeded
 from .traits import differ, repeats
 
 
 class ModelProbe:
-    """Of the INR, on a few `points`, and on the same in the `order` of a shuffle."""
+    """Of the INR, on a few `points`, and on those that `order` picks from them."""
 
     def __init__(self, inr: CalledINR, points: Tensor, order: Tensor, differentiable: bool) -> None:
         # A compiled module would compile again for each kind of call here.
         self._inr = inr = replace(inr, module=uncompiled(inr.module))
         self._points, self._order = points, order
         self._results: list[Tensor] = []
+        self.random = False  # whether it draws from torch's generator
 
         def call() -> Tensor:
-            return inr(points.clone())
+            with seeded(0, points.device) if self.random else nullcontext():
+                return inr(points.clone())
+
+        def first() -> Tensor:
+            values, self.random = draws(lambda: inr(points[order]), points.device)
+            return values
 
         if is_closed(inr.module):
             self.check: RecomputationCheck = ClosedCheck(inr.binding, call, inr.module)
@@ -32,23 +40,47 @@ class ModelProbe:
         self.check = RecomputationCheck(inr.binding, call)
         if differentiable:
             with inr.explained(points):
-                self._results = inr.binding.discover(lambda: inr(points[order]), call)
+                self._results = inr.binding.discover(first, call)
 
-    def conclude(self, noisy: bool) -> None:
-        """A `noisy` INR has had its warning. Another may have begun to mix its points only now."""
-        self.check.trusted = noisy
-        if not self._results or noisy or self._points.is_meta:
+    def still_repeats(self) -> bool:
+        """An INR may have begun to mix its points only now, as one that started at 0 does."""
+        if not self._results or self._points.is_meta:
+            return True
+        picked, self.check.expected = map(transforms.unwrapped, self._results)
+        if self.random or not differ(self.check.expected[self._order], picked):
+            return True
+        with self._inr.binding.running():
+            return repeats(replace(self._inr, autocast=None), self._points)
+
+    def spoil_what_it_keeps(self) -> None:
+        """A tensor that the INR keeps from a call is of a few points, and must give no gradient.
+
+        So its last call makes a graph that refuses a backward pass.
+        """
+        if not self._results or self._inr.binding.transformed:
             return
-        shuffled, self.check.expected = map(transforms.unwrapped, self._results)
-        if differ(self.check.expected[self._order], shuffled):
-            with self._inr.binding.running():
-                repeats(replace(self._inr, autocast=None), self._points)
+        ended = False
+
+        def unpack(tensor: Tensor) -> Tensor:
+            if ended:
+                raise RuntimeError(
+                    "the loss uses a tensor that the INR kept from a call by the layer, which "
+                    "evaluates it in many batches and keeps no graph; return (values, that tensor) "
+                    "from the INR and penalise blocks.outputs in a Prior, or call the INR yourself "
+                    "after the layer"
+                )
+            return tensor
+
+        hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, unpack)
+        with suppress(RuntimeError), hooks:  # torch.func within the INR allows no hooks
+            self._inr(self._points.clone())
+        ended = True
 
 
 def prior_check(tiled: TiledPrior, differentiable: bool) -> RecomputationCheck:
     def call() -> Tensor:
         blocks = replace(tiled.trial, values=tiled.trial.values.clone())
-        return inner_terms(tiled.prior, blocks).reshape(1, -1)
+        return tiled.terms(blocks).reshape(1, -1)
 
     check = RecomputationCheck(Binding("the prior", tiled.prior, {}), call)
     if differentiable:

@@ -21,6 +21,7 @@ from .penalty import VoxelPenalty
 from .placement import Placement
 from .plan import Plan
 from .ranks import Ranks
+from .replay import Replay
 from .sampling import Sampler
 
 
@@ -37,6 +38,8 @@ class Step:
     return_volume: bool
     ranks: Ranks
     learns_geometry: bool = False
+    random: bool = False  # whether the INR draws numbers, which backward must draw again
+    span: range | None = None  # the ordinals of `values`, if not all
 
     @cached_property
     def penalty(self) -> VoxelPenalty | BlockPenalty | None:
@@ -46,16 +49,19 @@ class Step:
             return None
         return VoxelPenalty(self.prior, self.inr, self.placed, self.plan.piece)
 
-    def project(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
+    def project(
+        self, hold: bool = False
+    ) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
         """The projections, then if they are needed the volume, the prior, and packed values."""
-        values = self._new_values() if self.plan.holds else None
-        z = None if self.detector is None else self._stream(self.detector, values)
-        volume = None
-        if values is not None:
-            if z is None:
-                self._fill(values)
-            self.ranks.sum(values)
-            volume = self._unpack(values) if z is None or self.return_volume else None
+        values, z, volume = None, None, None
+        if self.detector is None:
+            values = self.values()
+        else:
+            values = self._new_values() if self.plan.holds or hold else None
+            z = self.stream(self.detector, self._chunks(), values)
+            values = None if values is None else self.ranks.sum(values)
+        if values is not None and (z is None or self.return_volume):
+            volume = self.unpack(values)
         values = values if self.penalty or self.learns_geometry else None
         if z is None:
             assert volume is not None
@@ -65,36 +71,54 @@ class Step:
         return _outward(z), returned, penalty, values
 
     def volume(self) -> Tensor:
-        values = self._new_values()
-        self._fill(values)
-        return _outward(self._unpack(self.ranks.sum(values)))
+        return _outward(self.unpack(self.values()))
 
-    def _stream(self, detector: Detector, values: Tensor | None) -> Tensor:
-        kernels, runs, ndim = kernels_for(self.inr.axes), self.placed.runs, self.projector.grid.ndim
-        sums = [kernels.start_projection(detector, ndim) for _ in range(self.inr.usage.channels)]
+    def values(self) -> Tensor:
+        """Packed."""
+        values, first = self._new_values(), self._ordinals.start
         for begin, chunk in self._chunks():
+            values[:, begin - first : begin - first + chunk.shape[1]] = chunk
+        return self.ranks.sum(values)
+
+    def stream(
+        self, detector: Detector, chunks: Iterator[tuple[int, Tensor]], values: Tensor | None = None
+    ) -> Tensor:
+        """The projections of every rank's `chunks`, which are also written to `values`."""
+        kernels, runs, ndim = kernels_for(self.inr.axes), self.placed.runs, self.projector.grid.ndim
+        sums = [kernels.start_projection(detector, ndim) for _ in range(self.inr.usage.projected)]
+        for begin, chunk in chunks:
             if values is not None:
                 values[:, begin : begin + chunk.shape[1]] = chunk
-            for channel, accumulator in zip(chunk, sums, strict=True):
+            for channel, accumulator in zip(chunk[: len(sums)], sums, strict=True):
                 kernels.project_chunk(runs, begin, channel, detector, accumulator)
         return self.ranks.sum(stack([kernels.finish_projection(detector, ndim, s) for s in sums]))
 
-    def _fill(self, values: Tensor) -> None:
-        for begin, chunk in self._chunks():
-            values[:, begin : begin + chunk.shape[1]] = chunk
+    def spans(self) -> Iterator[tuple[int, int]]:
+        """This rank's voxels: the first ordinal and the size of each chunk."""
+        share, size = self.ranks.share(len(self._ordinals)), self.plan.chunk
+        own = self._ordinals[share.start : share.stop]
+        return ((begin, min(size, own.stop - begin)) for begin in own[::size])
+
+    @property
+    def _ordinals(self) -> range:
+        return self.span or range(self.placed.runs.count)
+
+    def replayed(self, begin: int, size: int) -> Replay:
+        return Replay(self.inr, self.placed.runs, begin, size, self.sampler)
 
     def _chunks(self) -> Iterator[tuple[int, Tensor]]:
-        """This rank's voxels: the first ordinal and the values of each chunk."""
-        runs, size = self.placed.runs, self.plan.chunk
-        share = self.ranks.share(runs.count)
-        for begin in share[::size]:
-            yield begin, self.inr.on_grid(runs, begin, min(size, share.stop - begin))
+        for begin, size in self.spans():
+            if self.random:
+                yield begin, self.replayed(begin, size).values()
+            else:
+                yield begin, self.inr.on_grid(self.placed.runs, begin, size)
 
     def _new_values(self) -> Tensor:
-        return fresh_zeros(self.inr.axes, (self.inr.usage.channels, self.placed.runs.count))
+        return fresh_zeros(self.inr.axes, (self.inr.usage.channels, len(self._ordinals)))
 
-    def _unpack(self, values: Tensor) -> Tensor:
-        return stack([kernels_for(values).unpack(self.placed.runs, row) for row in values])
+    def unpack(self, values: Tensor) -> Tensor:
+        rows = values[: self.inr.usage.projected]
+        return stack([kernels_for(values).unpack(self.placed.runs, row) for row in rows])
 
 
 def stack(channels: list[Tensor]) -> Tensor:

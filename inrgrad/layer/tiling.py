@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Grid, Runs
+from ..priors.interface import spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +41,6 @@ class Tiling:
             + torch.arange(-margin, side + margin, dtype=tiles.dtype, device=tiles.device)
             for corner, side in zip(tiles.T[: len(self.sides)].flip(0), self.sides, strict=True)
         ]
-
-
-def spread(lines: list[Tensor]) -> list[Tensor]:
-    """Each axis's `[count, side]` values, shaped to broadcast to `[count, *sides]`."""
-    ones = [1] * len(lines)
-    return [line.view(len(line), *ones[:i], -1, *ones[i + 1 :]) for i, line in enumerate(lines)]
 
 
 def voxels_of(indices: list[Tensor]) -> Tensor:

@@ -12,7 +12,7 @@ from .. import checks
 from ..checks import Views
 from ..geometry import Geometry
 from ..projectors.operator import as_projector
-from .ramp import Ramp, views_per_chunk
+from .ramp import Ramp, angular_nyquist, views_per_chunk
 
 Weights: TypeAlias = Tensor | np.ndarray | Callable[[Tensor], Tensor]
 
@@ -116,10 +116,11 @@ class FilteredLeastSquares(_QuadraticLoss):
 
     F has the response |f|, for f in cycles per pixel, along the direction in which the source
     travels. In place of a geometry it takes a projector or a LEAP model; if that has no geometry,
-    F runs along the last axis.
+    F runs along the last axis. If `levelled`, the response stops rising where the views become too
+    few for the frequency, which lets a sparse scan take longer steps.
     """
 
-    def __init__(self, geometry: Any) -> None:
+    def __init__(self, geometry: Any, *, levelled: bool = False) -> None:
         super().__init__()
         if isinstance(geometry, Geometry):
             self._shape = geometry.shape
@@ -131,7 +132,8 @@ class FilteredLeastSquares(_QuadraticLoss):
             raise ValueError(
                 f"the ramp filter needs projections of shape (views, ..., cols), got {self._shape}"
             )
-        self._ramp = Ramp(geometry, SLOPE_RESOLUTION)
+        knee = min(0.5, angular_nyquist(self._shape)) if levelled else 0.5
+        self._ramp = Ramp(geometry, SLOPE_RESOLUTION, knee)
 
     def _checked_views(self, z: Tensor, views: Views | None) -> Tensor | None:
         total, *detector = self._shape

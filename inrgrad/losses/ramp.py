@@ -18,6 +18,11 @@ def views_per_chunk(view_size: int, device: torch.device) -> int:
     return max(1, (1 << 17 if device.type == "cpu" else 1 << 23) // max(1, view_size))
 
 
+def angular_nyquist(shape: tuple[int, ...]) -> float:
+    """The frequency, in cycles per pixel, above which projections of this shape are too few."""
+    return shape[0] / (np.pi * max(shape[1:]))
+
+
 class Ramp:
     """Convolution with the band-limited ramp, |f| for f in cycles per pixel.
 

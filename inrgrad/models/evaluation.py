@@ -12,7 +12,8 @@ from torch.utils._pytree import tree_leaves
 
 from ..geometry import Runs
 from ..kernels.dispatch import kernels_for
-from .fusion import grid_shortcut
+from ..kernels.pages import Recycler
+from .fusion import grid_shortcut, is_closed
 
 
 def call(inr: nn.Module, points: Tensor) -> Tensor:
@@ -24,10 +25,15 @@ def at_time(points: Tensor, time: Tensor | None) -> Tensor:
     return points if time is None else torch.cat([points, time.expand(len(points), 1)], 1)
 
 
-def as_channels(values: Tensor, size: int) -> Tensor:
+def as_channels(values: Any, size: int) -> Tensor:
+    """Those of a tuple's tensors lie side by side."""
+    if isinstance(values, tuple | list) and values and all(torch.is_tensor(v) for v in values):
+        return torch.cat([as_channels(part, size) for part in values], 1)
     if not isinstance(values, Tensor) or not values.is_floating_point():
         got = values.dtype if isinstance(values, Tensor) else type(values).__name__
-        raise TypeError(f"the INR must return one floating-point tensor, got {got}")
+        raise TypeError(
+            f"the INR must return one floating-point tensor, or a tuple of them, got {got}"
+        )
     if values.ndim not in (1, 2) or len(values) != size or values.numel() == 0:
         raise ValueError(
             f"the INR returned shape {tuple(values.shape)} for {size} points; expected ({size},), "
@@ -69,11 +75,23 @@ def _storage_key(tensor: Tensor) -> int:
     return storage.data_ptr() or storage._cdata  # on the meta device every address is 0
 
 
+def is_bounded(module: nn.Module) -> bool:
+    """Whether it is known to cover only [0, 1], or [0, its `extent`]."""
+    kind = type(module)
+    return bool(vars(kind).get("_BOUNDED")) or kind.__module__.startswith("tinycudann")
+
+
 def bounded_part(inr: nn.Module) -> nn.Module | None:
-    """The module that gets the INR's points, if it is known to cover only [0, 1]."""
+    """The module that gets the INR's points, if it is bounded."""
     first = inr[0] if type(inr) is nn.Sequential and len(inr) else inr
-    bounded = vars(type(first)).get("_BOUNDED") or type(first).__module__.startswith("tinycudann")
-    return first if bounded else None
+    return first if is_bounded(first) else None
+
+
+def differentiates_lines(inr: nn.Module, device: torch.device) -> bool:
+    """Whether it differentiates a chunk much faster than scattered points."""
+    fused = [part for part in inr.modules() if hasattr(part, "evaluate_grid")]
+    able = all("_LINES" in vars(type(part)) for part in fused) and any(map(is_bounded, fused))
+    return able and device.type == "cpu" and is_closed(inr) and bool(grid_shortcut(inr, device))
 
 
 @dataclass(frozen=True)
@@ -84,6 +102,11 @@ class MemoryPerPoint:
     point_bytes: int  # of activations, per point of a backward pass
     half: bool  # whether its backward pass may run in float16
     call_bytes: int = 0  # that a call keeps however few its points, such as a cast of its table
+    further: int = 0  # of the channels: those after a tuple's first tensor, which only priors get
+
+    @property
+    def projected(self) -> int:
+        return self.channels - self.further
 
     @classmethod
     def of(
@@ -119,7 +142,7 @@ Appetite = MemoryPerPoint  # the name that a layer pickled by 0.1 asks for
 class GridChunk:
     """`size` consecutive voxels of a field of view, from ordinal `begin` on.
 
-    A model's `evaluate_grid` gets one. `size`, `time` and the methods are public.
+    A model's `evaluate_grid` gets one. docs/research.md says what of it is public.
     """
 
     runs: Runs
@@ -128,7 +151,8 @@ class GridChunk:
     axes: Tensor  # the coordinate of every x index, then of every y index, then of every z index
     batch: int = 1 << 14  # the most points to give a module at once
     time: Tensor | None = None  # one number, which is every point's last coordinate
-    with_graph: bool = False  # only for a module that `differentiates_lines`
+    # If set, the values have a graph. It is only for a module that `differentiates_lines`.
+    gradients: Recycler | None = None
 
     @property
     def dim(self) -> int:
@@ -148,9 +172,13 @@ class GridChunk:
         counts = [torch.arange(size, device=self.axes.device) for size in self.runs.shape[::-1]]
         return replace(self, axes=torch.cat(counts).float(), time=None).coordinates().long()
 
+    def voxels(self) -> Tensor:
+        """The same as the kernels take them: `[size, 3]` int32."""
+        return nn.functional.pad(self.indices().int(), (0, 3 - len(self.runs.shape)))
+
     def evaluate(self, module: nn.Module) -> Tensor:
-        """The `[size, channels]` values of `module` here, fused if it can be. Makes no graph."""
-        with torch.set_grad_enabled(self.with_graph):
+        """The `[size, channels]` values of `module` here, fused if it can be."""
+        with torch.set_grad_enabled(bool(self.gradients) and torch.is_grad_enabled()):
             shortcut = grid_shortcut(module, self.axes.device)
             fused = shortcut(self) if shortcut else None
             if fused is not None:

@@ -25,7 +25,7 @@ class HashGrid(Network):
     """
 
     _ARGUMENTS = ("levels", "features", "base_resolution", "max_resolution", "table_size", "extent")
-    _BOUNDED = _CLOSED = True
+    _BOUNDED = _CLOSED = _LINES = True
     layout: Tensor  # [levels, 7] int32, as in kernels/twins/hash_grid.py
 
     def __init__(
@@ -88,7 +88,7 @@ class HashGrid(Network):
         ):
             return None
         require_levels_fit(self.layout, table.shape)
-        if chunk.with_graph:
+        if chunk.gradients:
             weights = table.contiguous(), *mlp.parameters
             return HashLines.apply(mlp.kernels, chunk, self.layout, *weights)
         axes = chunk.axes if chunk.time is None else torch.cat([chunk.axes, chunk.time[None]])

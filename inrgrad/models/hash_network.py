@@ -63,7 +63,7 @@ class HashLines(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (levels, table, *mlp), chunk = ctx.saved_tensors, ctx.chunk
-        grad_table = fresh_zeros(table, table.shape)
+        grad_table = chunk.gradients.zeros_like(table)
         grad_mlp = ctx.kernels.hash_lines_backward(
             chunk.runs, chunk.begin, chunk.axes, levels, table, mlp, grad.contiguous(), grad_table
         )

@@ -16,6 +16,7 @@ from ..geometry import CircularBeam, DivergentBeam, Geometry, VectorBeam
 from ..geometry.beams import require_geometry
 from ..geometry.extent import seen_region
 from ..geometry.orbits import find_orbits
+from ..geometry.vector import IN_PLANE, in_space
 
 
 class Misalignment(NamedTuple):
@@ -123,9 +124,11 @@ class Turntable:
 
     def _moved_vectors(self, given: dict[str, Tensor]) -> VectorBeam:
         like = next(iter(given.values()))
-        across, towards, up = self.frames.to(like).unbind(1)
+        frames = torch.eye(3).to(like).repeat(len(self.frames), 1, 1)
+        frames[:, : self.geometry.ndim, : self.geometry.ndim] = self.frames.to(like)
+        across, towards, up = frames.unbind(1)
         pivot = torch.from_numpy(self._pivot).to(like)
-        source, middle, *steps = self.geometry.values("vectors", like.device).split(3, 1)
+        source, middle, *steps = in_space(self.geometry.values("vectors", like.device)).split(3, 1)
         zero = like.new_zeros(())
         parts = {name: given.get(name, zero) for name in Misalignment._fields}
         along = [(step * across).sum(1, keepdim=True) / step.norm(dim=1)[:, None] for step in steps]
@@ -136,10 +139,11 @@ class Turntable:
         axes = torch.eye(3).to(like).expand(len(turn), 3, 3)
         turn = torch.linalg.matrix_exp(torch.linalg.cross(math.radians(1) * turn[:, None], axes))
         vectors = torch.stack([source - offset, middle - slide - offset, *steps], 1) @ turn
-        points = vectors[:, :2] + (pivot - parts["shifts"])[..., None, :]
-        return VectorBeam(
-            torch.cat([points, vectors[:, 2:]], 1).flatten(1), self.geometry.det_shape
-        )
+        shifts = given.get("shifts", like.new_zeros(3))
+        shifts = torch.nn.functional.pad(shifts, (0, 3 - shifts.shape[-1]))
+        points = vectors[:, :2] + (pivot - shifts)[..., None, :]
+        table, shape = torch.cat([points, vectors[:, 2:]], 1).flatten(1), self.geometry.det_shape
+        return VectorBeam(table if len(shape) == 2 else table[:, IN_PLANE], shape)
 
 
 Stage = Turntable  # the name that an `Alignment` pickled earlier asks for

@@ -98,7 +98,7 @@ class Window:
             row_step=bins[0] * poses.row_step,
             col_step=bins[1] * poses.col_step,
         )
-        return VectorBeam.from_poses(moved, self.shape)
+        return VectorBeam.from_poses(moved, self.shape[-len(whole.det_shape) :])
 
 
 def _span(name: str, value: Any, size: int) -> range:

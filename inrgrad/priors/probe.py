@@ -1,17 +1,25 @@
 """Running a user's prior, and finding out whether it is what it says."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .. import checks
+from ..geometry import Grid
 from .interface import Blocks, DifferencePrior, Prior
 
 
 def require_prior(prior: object) -> None:
     if isinstance(prior, type) and issubclass(prior, Prior):
         raise TypeError(f"prior must be an instance, got the class; pass {prior.__name__}()")
+    if not isinstance(prior, Prior) and (callable(prior) or hasattr(prior, "strength")):
+        raise TypeError(
+            f"{type(prior).__name__} is not an inrgrad.Prior, which is a penalty; subclass that, "
+            "give a denoiser to a Surrogate, or for a loss on the volume pass return_volume=True"
+        )
     if not isinstance(prior, Prior):
         raise TypeError(
             f"prior must be an inrgrad.Prior, got {type(prior).__name__}; subclass that, or for a "
@@ -31,7 +39,7 @@ def has_kernel(prior: DifferencePrior) -> bool:
     return type(prior).terms is DifferencePrior.terms and not learned
 
 
-def described(prior: Prior | None) -> str:
+def described(prior: object) -> str:
     """Text that is the same for the same prior in another process."""
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(prior))
 
@@ -70,12 +78,40 @@ def middle(tensor: Tensor, sides: list[int] | tuple[int, ...]) -> Tensor:
     return tensor
 
 
-def trial_blocks(prior: Prior, like: Tensor, channels: int, spacing: tuple[float, ...]) -> Blocks:
+@dataclass(frozen=True, eq=False)
+class Several(Prior):
+    """The sum of a list of priors. Its `terms` keep them apart, along the second axis."""
+
+    priors: tuple[Prior, ...]
+
+    @classmethod
+    def of(cls, priors: Sequence[Prior]) -> "Several":
+        if not priors:
+            raise ValueError("the list of priors is empty; pass None")
+        for prior in priors:
+            require_prior(prior)
+        return cls(tuple(priors))
+
+    @property
+    def reach(self) -> int:  # type: ignore[override]
+        return max(prior.reach for prior in self.priors)
+
+    def terms(self, blocks: Blocks) -> Tensor:
+        inner = [side - 2 * self.reach for side in blocks.values.shape[2:]]
+        return torch.stack([middle(inner_terms(prior, blocks), inner) for prior in self.priors], 1)
+
+
+def trial_blocks(prior: Prior, like: Tensor, channels: int, grid: Grid) -> Blocks:
     """Two blocks of noise, the same on every call, that hold more than a term should reach."""
-    shape = 2, channels, *[4 * prior.reach + 5] * len(spacing)
+    side = 4 * prior.reach + 5
+    shape = 2, channels, *[side] * grid.ndim
     noise = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    values = noise.to(like)
-    return Blocks(values, torch.ones_like(values[:, :1], dtype=torch.bool), spacing)
+    values, steps = noise.to(like), torch.arange(side).to(like).expand(2, side) - side // 2
+    positions = tuple(
+        mid + steps * step for mid, step in zip(grid.center, grid.spacing, strict=True)
+    )
+    inside = torch.ones_like(values[:, :1], dtype=torch.bool)
+    return Blocks(values, inside, grid.spacing, None, positions, grid)
 
 
 def require_stated_reach(prior: Prior, values: Tensor, terms: Tensor) -> None:

@@ -28,11 +28,6 @@ GROUPS = 6  # of the views, if compact; each costs two passes over the volume, a
 MARGIN = 1.1  # on a Lipschitz constant: six Lanczos steps come within a tenth, from below
 
 
-def angular_nyquist(geometry: Geometry) -> float:
-    """The frequency, in cycles per pixel, above which the views undersample the object."""
-    return geometry.num_views / (math.pi * max(geometry.det_shape))
-
-
 def ramp_filter(geometry: Geometry, knee: float = 0.5) -> Filter:
     """With the response min(|f|, knee), for f in cycles per pixel."""
     return Ramp(geometry, SLOPE_RESOLUTION, min(0.5, knee))
@@ -52,6 +47,8 @@ class DataTerm:
 
     If `compact`, it keeps the data in two bytes a value, and returns volumes in one.
     """
+
+    quadratic = True
 
     def __init__(
         self, problem: Problem, F: Filter | None = None, scale: float = 1.0, compact: bool = False
@@ -115,6 +112,16 @@ class DataTerm:
     def __call__(self, x: Values, filtered: bool = True) -> tuple[Tensor, Values]:
         """Its value and its gradient."""
         return self._gradient(partial(self.residual, x), filtered)
+
+    def derivative(self, z: Tensor, views: None) -> tuple[Tensor, Tensor]:
+        """Its value, and its derivative by the projections `z` of all the views, in their place."""
+        value = self.filter_(self.residual_(z))
+        return value, self.weigh_(z)
+
+    def hessian(self, direction: Tensor) -> Tensor:
+        """√W F √W, which is its Hessian by the projections."""
+        self.filter_(result := self.weigh_(direction.clone()))
+        return self.weigh_(result)
 
     def spectrum(self) -> Tensor:
         """The Lipschitz constant; the mean eigenvalue of the Hessian; and the noise gain, which is

@@ -1,5 +1,7 @@
 """Hold-out validation: solving from the training views, and judging by the others."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from torch import Tensor
 
@@ -15,6 +17,16 @@ def held_out(total: int, count: int | None = None) -> np.ndarray:
     """A mask of the validation views. By default a tenth, since each is missed in a sparse scan,
     and no more than six, since a view has thousands of readings."""
     return np.isin(np.arange(total), scattered(count or min(6, max(1, total // 10)), total, 0.3))
+
+
+def least(
+    error: Callable[[float], float], values: Sequence[float], at: int, gain: float = 1
+) -> float:
+    """That of the `values`, from the index `at`, where the error stops falling by this factor."""
+    for side in 1, -1:
+        while 0 <= at + side < len(values) and error(values[at + side]) < gain * error(values[at]):
+            at += side
+    return values[at]
 
 
 class HoldOut:

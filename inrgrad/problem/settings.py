@@ -9,8 +9,8 @@ import torch
 
 from .. import checks
 from ..memory import parse_size
-from ..priors import Prior
-from ..priors.probe import require_prior
+from ..priors import LearnedPrior, Prior
+from ..priors.choice import sorted_priors
 
 _GROUPS = "hardening", "geometry", "detector"
 _MOST_MATERIALS = 16
@@ -25,13 +25,13 @@ class Settings:
     steps: int | None = None
     seed: int = 0
     preset: str = "default"
-    model: str | None = None
+    model: str | torch.nn.Module | None = None
     projector: str = "native"
     device: str | None = None
     memory_limit: float | str | None = None
     prior_weight: float | None = None
     weighted: bool = False
-    prior: str | Prior | None = None
+    prior: Any = None  # a name, or whatever a `Surrogate` takes
     calibrate: str | Collection[str] | None = None  # kept as names with commas between them
     materials: int | None = None
     hann: float | None = None
@@ -44,12 +44,14 @@ class Settings:
         checks.choice("preset", self.preset, ("fast", "default", "best", "paper"))
         checks.choice("projector", self.projector, ("native", "leap"))
         checks.integer("seed", self.seed, minimum=0)
-        if self.model is not None:
+        if self.model is not None and not isinstance(self.model, torch.nn.Module):
             checks.choice("model", self.model, ("hash", "siren", "fourier", "tcnn"))
         if isinstance(self.prior, str):
             checks.choice("prior", self.prior, ("learned", "tv", "none"))
         elif self.prior is not None:
-            require_prior(self.prior)
+            sorted_priors(self.prior)
+            if isinstance(self.prior, list | tuple) and isinstance(self.denoiser, LearnedPrior):
+                raise ValueError("reconstruct takes the learned prior alone, and not in a list")
         if self.steps is not None:
             checks.integer("steps", self.steps)
         if self.prior_weight is not None and checks.number("prior_weight", self.prior_weight) < 0:
@@ -63,8 +65,6 @@ class Settings:
         if self.preset == "paper":
             priors = ["prior", "prior_weight"] * (self.prior != "none")
             self.refuse('the preset "paper" has no {}', "materials", *priors)
-        if self.prior == "learned":
-            self.refuse('the prior "learned" needs the model "hash"', "model")
         self.limit()
         self.torch_device()
 
@@ -78,6 +78,17 @@ class Settings:
     def automatic(self) -> bool:
         """Whether the plan chooses the solver, which any other `method` names."""
         return self.method in ("auto", "inr")
+
+    @property
+    def prior_name(self) -> str | None:
+        """As in a plan."""
+        named = self.prior is None or isinstance(self.prior, str)
+        return self.prior if named else "learned" if isinstance(self.prior, LearnedPrior) else "own"
+
+    @property
+    def denoiser(self) -> Any:
+        """The user's, if the prior is or holds one."""
+        return sorted_priors(self.prior).denoiser if self.prior_name == "own" else None
 
     @property
     def prior_factor(self) -> float:
@@ -94,10 +105,13 @@ class Settings:
         return [name for name in _GROUPS if names & {name, "all"}]
 
     def plain(self) -> dict[str, Any]:
-        """As JSON values, with a user's prior by the name of its class."""
+        """As JSON values, with a user's prior and model by their names."""
         values = dict(vars(self))
-        if isinstance(self.prior, Prior):
-            values["prior"] = f"{type(self.prior).__name__}(reach={self.prior.reach})"
+        if isinstance(self.model, torch.nn.Module):
+            values["model"] = f"own {type(self.model).__name__}"
+        if not isinstance(self.prior, str | None):
+            priors = self.prior if isinstance(self.prior, list | tuple) else [self.prior]
+            values["prior"] = ", ".join(map(_named, priors))
         return values
 
     def torch_device(self) -> torch.device:
@@ -120,3 +134,10 @@ class Settings:
 
     def limit(self) -> int | None:
         return None if self.memory_limit is None else parse_size(self.memory_limit)
+
+
+def _named(prior: Any) -> str:
+    if isinstance(prior, Prior):
+        return f"{type(prior).__name__}(reach={prior.reach})"
+    name = getattr(prior, "__name__", type(prior).__name__)
+    return repr(prior) if isinstance(prior, LearnedPrior) else name

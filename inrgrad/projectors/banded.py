@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from ..geometry import Grid
 from ..geometry.runs import TILE, Runs
 from ..kernels.compact import Compact, Values, read
 from ..kernels.dispatch import kernels_for
@@ -15,10 +17,21 @@ from .projector import Projector
 _BANDS = 32  # at most; each costs the adjoint a pass over the projections
 
 
-class _Band(NamedTuple):
+class Band(NamedTuple):
     lines: tuple[slice, slice]
     begin: int  # the first ordinal
     runs: Runs  # on these lines alone
+
+
+def bands(grid: Grid, device: torch.device) -> list[Band]:
+    runs, begin, found = grid.runs, 0, []
+    rows = TILE * math.ceil(runs.shape[1] / (_BANDS * TILE))
+    for first in range(0, runs.shape[1], rows):
+        band = runs.band(first, min(first + rows, runs.shape[1]))
+        if band.count:
+            found.append(Band((slice(None), slice(first, first + rows)), begin, band.to(device)))
+        begin += band.count
+    return found
 
 
 class Banded:
@@ -30,14 +43,7 @@ class Banded:
     def __init__(self, projector: Projector, like: Tensor) -> None:
         """`like` has the device and type of the projections."""
         self._projector, self._like, self._kernels = projector, like.new_empty(0), kernels_for(like)
-        runs, begin, self._bands = projector.grid.runs, 0, []
-        rows = TILE * math.ceil(runs.shape[1] / (_BANDS * TILE))
-        for first in range(0, runs.shape[1], rows):
-            band = runs.band(first, min(first + rows, runs.shape[1]))
-            if band.count:
-                lines = slice(None), slice(first, first + rows)
-                self._bands.append(_Band(lines, begin, band.to(like.device)))
-            begin += band.count
+        self._bands = bands(projector.grid, like.device)
 
     def __call__(self, x: Values, views: Tensor | None) -> Tensor:
         kernels, (runs, detector) = self._kernels, self._projector.placed(self._like, views)
@@ -52,7 +58,7 @@ class Banded:
             kernels.backproject_chunk(runs, band.begin, detector, y, values)
             total[band.lines] = kernels.unpack(band.runs, values, voxels)
 
-    def _read(self, x: Values) -> Iterator[tuple[_Band, Tensor, Tensor]]:
+    def _read(self, x: Values) -> Iterator[tuple[Band, Tensor, Tensor]]:
         """Each band with its voxels and its packed values, which the next overwrites."""
         size = max(math.prod(band.runs.shape) for band in self._bands)
         release_freed(4 * size)

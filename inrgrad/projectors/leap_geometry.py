@@ -135,6 +135,8 @@ def to_leap(geometry: Geometry, grid: Grid) -> Any:
             "LEAP can neither follow a learned geometry nor give it a gradient; pass "
             "geometry.detach(), or use inrgrad's own projector"
         )
+    if isinstance(geometry, VectorBeam) and geometry.ndim == 2:
+        raise ValueError("LEAP has no fan beam of free poses; use inrgrad's own projector")
     if isinstance(geometry, FanBeam) and geometry.curved:
         raise ValueError("LEAP has no curved fan beam; use inrgrad's own projector")
     if isinstance(geometry, CircularBeam) and (geometry.leans or geometry.shifts is not None):

@@ -32,11 +32,12 @@ def read_checkpoint(path: Path) -> TensorFile | None:
     return upgraded(TensorFile.read(path, "checkpoint")) if path.exists() else None
 
 
-def stored_setup(stored: TensorFile) -> Setup:
+def stored_setup(stored: TensorFile, model: object) -> Setup:
     """With its image as it was before the first step."""
     plan, weighting = Plan(**stored.content["plan"]), stored.content["weighting"]
     recipe = get_type_hints(solver_named(plan.solver))["recipe"](**stored.content["recipe"])
-    return Setup(plan, stored_image(stored), recipe, weighting and Weighting(**weighting))
+    image = stored_image(stored, model if isinstance(model, torch.nn.Module) else None)
+    return Setup(plan, image, recipe, weighting and Weighting(**weighting))
 
 
 class Checkpoint:
@@ -67,7 +68,11 @@ def _file_of(setup: Setup, solver: Solver, run: Identity) -> TensorFile:
     state = solver.state()
     for name, tensor in state.items():
         # The extremes take no memory. If they are not finite, the earlier file is worth more.
-        if tensor.numel() and not torch.stack(tensor.aminmax()).isfinite().all():
+        if (
+            tensor.numel()
+            and tensor.is_floating_point()
+            and not torch.stack(tensor.aminmax()).isfinite().all()
+        ):
             raise FloatingPointError(f"{name} holds NaN or infinity")
     content = {
         "steps_done": len(solver.losses),

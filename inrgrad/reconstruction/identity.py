@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -127,11 +127,12 @@ def _grid_difference(then: Grid, now: Grid) -> str:
 
 def _prior_mark(settings: Settings, ndim: int) -> float | None:
     """What a user's prior makes of some noise, or `None`."""
-    if not isinstance(settings.prior, Prior):
+    if not isinstance(settings.prior, Prior) or isinstance(settings.model, torch.nn.Module):
         return None
     like = torch.empty(0, dtype=torch.float32, device=settings.torch_device())
+    blocks = trial_blocks(settings.prior, like, 1, Grid((4,) * ndim, 1.0))
     with torch.no_grad():
-        terms = inner_terms(settings.prior, trial_blocks(settings.prior, like, 1, (1.0,) * ndim))
+        terms = inner_terms(settings.prior, replace(blocks, grid=None))
     return float(terms.abs().sum())
 
 

@@ -11,7 +11,8 @@ from .. import checks
 from ..calibration.search import working_bytes
 from ..geometry import Grid
 from ..memory import Estimate, format_size, runtime_bytes
-from ..priors import Prior
+from ..priors import LearnedPrior
+from ..problem.holdout import least
 from ..problem.levels import subdivided
 from ..problem.problem import Problem
 from ..problem.settings import Settings
@@ -26,11 +27,13 @@ from ..solvers.fbp import Fbp, checked_hann
 from ..solvers.fista import Fista
 from ..solvers.learned import CompactLearned, Learned
 from ..solvers.pdhg import Pdhg
+from ..solvers.regression import CompactRegression, LearnedRegression, Regression
 from . import validation
-from .validation import Rules, least
+from .validation import Rules
 
 METHODS: dict[str, type[Solver]] = {"fbp": Fbp, "cgls": Cgls, "tv": Pdhg}
-_AUTOMATIC: tuple[type[Solver], ...] = Learned, CompactLearned, Pdhg, Fista, Adam
+_NETWORKS = Adam, Regression, LearnedRegression, CompactRegression
+_AUTOMATIC: tuple[type[Solver], ...] = Learned, CompactLearned, Pdhg, Fista, *_NETWORKS
 _OPTIONS = "steps", "preset", "model", "prior", "prior_weight", "weighted", "materials", "hann"
 
 
@@ -69,7 +72,7 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
     solver, needed = first_that_fits(problem)
     needed.require_within(settings.limit(), settings.torch_device())
     reasons = [reason]
-    if solver is CompactLearned:
+    if solver in (CompactLearned, CompactRegression):
         reasons.append("Only the learned prior can hold so large a volume as whole numbers")
     elif solver is not candidates[0]:
         reasons.append(_gives_way(candidates, solver, problem))
@@ -83,12 +86,15 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
     if learns_curve:
         recipe = replace(recipe, hardening=validation.curve_helps(problem, recipe))
         reasons.append(f"Held-out views {'do' if recipe.hardening else 'do not'} ask for a curve")
-    elif settings.automatic and issubclass(solver, Learned | Pdhg):
+    elif isinstance(settings.prior, LearnedPrior):
+        recipe = replace(recipe, strength=recipe.strength * settings.prior.strength)
+    elif settings.automatic and (solver is Pdhg or solver.prior == "learned"):
         solver, recipe = _validated(problem, solver, recipe, reasons)
     empty: Any = Voxels(grid, problem.grid, problem.units.attenuation)
-    prior = "own" if isinstance(settings.prior, Prior) else solver.prior
-    if solver is Adam:
-        empty, prior = new_field(problem, grid), prior if recipe.weight else "none"
+    prior = "own" if settings.prior_name == "own" else solver.prior
+    if solver in _NETWORKS:
+        empty = new_field(problem, grid, regression=solver is not Adam)
+        prior = prior if prior == "learned" or settings.denoiser or recipe.weight else "none"
     plan = Plan(empty.name, solver.name, prior, ". ".join(filter(None, reasons)) + ".")
     return Setup(plan, empty, recipe, problem.weighting)
 
@@ -99,25 +105,37 @@ def _candidates(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str
         return [METHODS[settings.method]], f'The method "{settings.method}" was asked for'
     if settings.materials:
         return [Fista], "Uniform materials were asked for"
+    # An image gains little, beside the U-Net's layers. LEAP takes only a whole volume.
+    compact = grid.ndim == 3 and settings.projector == "native"
+    sizes = slice(compact and math.prod(grid.shape) > Rules.most_floats, 1 + compact)
+    # Where a step can sample half the voxels, a pass over them all is not wasted on it.
+    small = settings.model in (None, "hash") and grid.runs.count <= Rules.most_for_adam
+    penalised: list[type[Solver]] = [Regression, Adam]
+    if settings.denoiser or small or settings.preset == "paper":
+        penalised = [Regression if settings.denoiser and settings.preset != "paper" else Adam]
+    no_prior = settings.prior == "none" or settings.prior_weight == 0
+    own = settings.prior_name == "own"
     for wants_network, what in (
         (settings.preset == "paper", 'The preset "paper"'),
-        (settings.model and settings.prior != "learned", f'The model "{settings.model}"'),
-        (isinstance(settings.prior, Prior), "A prior of your own"),
-        (settings.prior == "none" or settings.prior_weight == 0, "No prior"),
-        (settings.prior == "tv" and settings.method == "inr", 'The method "inr" with TV'),
+        (isinstance(settings.model, str), f'The model "{settings.model}"'),
+        (settings.model is not None, "A model of your own"),
+        (settings.method == "inr", 'The method "inr"'),
+        (own, "A prior of your own"),
+        (no_prior, "No prior"),
     ):
         if wants_network:
-            return [Adam], f"{what} was asked for, which takes a network"
+            networks: list[type[Solver]] = [LearnedRegression, CompactRegression]
+            if no_prior or own or settings.prior == "tv" or settings.preset == "paper":
+                networks = penalised
+            else:
+                networks = networks[sizes] + penalised * (not settings.prior)
+            return networks, f"{what} was asked for, which takes a network"
     if settings.prior == "tv":
-        return [Pdhg, Adam], "Total variation was asked for"
-    learned: list[type[Solver]] = [Learned]
-    # An image gains little, beside the network's layers. LEAP takes only a whole volume.
-    if grid.ndim == 3 and settings.projector == "native":
-        large = math.prod(grid.shape) > Rules.most_floats
-        learned = [CompactLearned] if large else [Learned, CompactLearned]
+        return [Pdhg, *penalised], "Total variation was asked for"
+    learned: list[type[Solver]] = [Learned, CompactLearned]
     if settings.prior:
-        return learned, "The learned prior was asked for"
-    return [*learned, Pdhg, Adam], ""
+        return learned[sizes], "The learned prior was asked for"
+    return [*learned[sizes], Pdhg, *penalised], ""
 
 
 def first_that_fits(problem: Problem) -> tuple[type[Solver], Estimate]:
@@ -132,12 +150,14 @@ def first_that_fits(problem: Problem) -> tuple[type[Solver], Estimate]:
 
 def _gives_way(candidates: list[type[Solver]], solver: type[Solver], problem: Problem) -> str:
     """Warn that the memory costs quality, and return the reason."""
-    wanted = CompactLearned if CompactLearned in candidates else candidates[0]
-    name = "The voxels of total variation" if wanted is Pdhg else "The learned prior"
-    cause = f"{name} would need {format_size(_memory(wanted, problem).total)} of memory"
-    flaw = " on a network, which blurs the fine detail of a large volume" * (solver is Adam)
+    wanted = [candidates[0], *(c for c in candidates if c.prior == "learned")][-1]
+    names = {Pdhg: "The voxels of total variation", Regression: "Regression on a surrogate"}
+    needed = format_size(_memory(wanted, problem).total)
+    cause = f"{names.get(wanted, 'The learned prior')} would need {needed} of memory"
+    instead = "total variation" + " on a network" * (solver in _NETWORKS)
+    instead = "a step for each pass" if wanted is Regression else instead
     advice = "allow more memory, or reconstruct fewer slices at a time"
-    warnings.warn(f"{cause}, so this run uses total variation{flaw}; {advice}", stacklevel=3)
+    warnings.warn(f"{cause}, so this run uses {instead}; {advice}", stacklevel=3)
     return cause
 
 
@@ -146,11 +166,15 @@ def _validated(
 ) -> tuple[type[Solver], Any]:
     """The learned prior or total variation, at the strength that best predicts held-out views."""
     settings, units = problem.settings, problem.units
+    if solver in _NETWORKS and settings.preset == "fast":
+        return solver, recipe
     if (thin := validation.central_slab(problem)) is None:
         reasons.append("No central slab can be validated, so the prior has its usual strength")
         return solver, recipe
-    (learned, tv), searches = validation.errors(thin, recipe), settings.preset != "fast"
-    strength = least(learned, Rules.strengths, 0) if searches and solver is not Pdhg else 1.0
+    voxels = Learned.suiting(problem)
+    (learned, tv), searches = validation.errors(thin, voxels), settings.preset != "fast"
+    gain = Rules.clear_gain if solver in _NETWORKS else 1
+    strength = least(learned, Rules.strengths, 0, gain) if searches and solver is not Pdhg else 1.0
     if solver is Learned and not settings.prior:
         ratio = learned(strength) / max(tv(Rules.tv_weights[Rules.first_weight]), 1e-300)
         bar = Rules.noise_free_bar if units.noise < Rules.noise_free * units.detail else 1
@@ -163,8 +187,8 @@ def _validated(
     if problem.weighting and searches:
         # With weights the held-out views favour the bright rays along edges, and so too weak a
         # prior. Their verdict counts as far as the noise is the photons'.
-        unweighted = validation.errors(replace(thin, weighting=None), recipe)[0]
-        ratio = least(unweighted, Rules.strengths, 0) / strength
+        unweighted = validation.errors(replace(thin, weighting=None), voxels)[0]
+        ratio = least(unweighted, Rules.strengths, 0, gain) / strength
         strength *= ratio ** (1 - problem.weighting.darkness)
     reasons += [f"Held-out views set its strength to {strength:.2g}"] * searches
     return solver, replace(recipe, strength=recipe.strength * strength)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..calibration.findings import Calibration, measure, true_geometry
 from ..calibration.storage import PREFIX, record_of, stored_calibration, with_calibration
@@ -58,6 +58,17 @@ class Reconstruction:
         if isinstance(image, Voxels) and not self.has_model and image.support == self.grid:
             return image.values.cpu().masked_fill_(~self.grid.mask(), 0)  # with no copy
         return self.render(self.grid)
+
+    @property
+    def model(self) -> nn.Module | None:
+        """The trained network, whose values times `scale` are in mm⁻¹. Voxels have none."""
+        if not isinstance(self.image, Field):
+            return None
+        return self.image.network if self.image.model == "own" else self.image
+
+    @property
+    def scale(self) -> float:
+        return self.image.scale
 
     @cached_property
     def labels(self) -> Tensor | None:
@@ -110,7 +121,7 @@ class Reconstruction:
         """
         outputs, slabs, found = Outputs(Path(path), overwrite), self.slabs(grid), self.calibration
         content = {"image": self.image.description(), "plan": self.plan and asdict(self.plan)}
-        model = with_calibration(TensorFile("model", content, self.image.state_dict()), found)
+        model = with_calibration(TensorFile("model", content, self.image.stored_state()), found)
         keep = outputs.model if grid and model.is_stored_at(outputs.model) else self._origin
         own, grid, labels = model if self.has_model and not grid else None, grid or self.grid, None
         if found and found.attenuations:
@@ -128,30 +139,38 @@ def _labelled(values: Tensor, found: Calibration) -> Tensor:
 
 
 def load_model(
-    path: str | os.PathLike[str], *, device: str | torch.device | None = None
+    path: str | os.PathLike[str],
+    *,
+    device: str | torch.device | None = None,
+    model: nn.Module | None = None,
 ) -> Reconstruction:
     """A stored model, or a checkpoint's as far as it is trained, as a result of `reconstruct`.
 
-    It is evaluated on `device`, by default a GPU if there is one.
+    It is evaluated on `device`, by default a GPU if there is one. The weights of a user's own
+    network are loaded into `model`, since a file holds no code.
     """
     place = Settings(device=None if device is None else str(device)).torch_device()
     stored = upgraded(TensorFile.read(Path(path), "model", "checkpoint"))
-    image, state, plan = stored_image(stored), stored.tensors, stored.content.get("plan")
+    image, state, plan = stored_image(stored, model), stored.tensors, stored.content.get("plan")
     losses = state["solver.losses"].tolist() if stored.kind == "checkpoint" else []
     state = stored.under("image." if stored.kind == "checkpoint" else "")
-    image.load_state_dict({n: x.to(place) for n, x in state.items() if not n.startswith(PREFIX)})
+    image.restore({n: x.to(place) for n, x in state.items() if not n.startswith(PREFIX)})
     result = Reconstruction(image.to(place), losses)
     result.plan, result.calibration = plan and Plan(**plan), stored_calibration(stored)
     result.facts, result._origin = {"command": "render", "model": str(path)}, Path(path)
     return result
 
 
-def stored_image(stored: TensorFile) -> Field | Voxels:
+def stored_image(stored: TensorFile, network: nn.Module | None = None) -> Field | Voxels:
     """Before its tensors are loaded."""
     described = stored.content["image"]
     grids = {name: stored_grid(**described[name]) for name in ("grid", "support")}
     with torch.random.fork_rng([]):
-        return (Field if "model" in described else Voxels)(**(described | grids))
+        if "model" in described:
+            return Field(**(described | grids), network=network).eval()
+    if network is not None:
+        raise ValueError("the file holds voxels, and no network's weights; leave model out")
+    return Voxels(**(described | grids))
 
 
 def _reported(slabs: Slabs, depth: int, progress: Callable[[int, int], object]) -> Slabs:

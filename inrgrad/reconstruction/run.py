@@ -19,7 +19,6 @@ from ..layer.ranks import Ranks
 from ..memory import peak_memory
 from ..physics.alignment import Turntable
 from ..preparation.intensity import looks_raw
-from ..priors import Prior
 from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..scan import Scan
@@ -39,7 +38,7 @@ def reconstruct(
     seed: int = 0,
     *,
     preset: str = "default",
-    model: str | None = None,
+    model: str | torch.nn.Module | None = None,
     projector: str = "native",
     device: str | torch.device | None = None,
     memory_limit: float | str | None = None,
@@ -47,7 +46,7 @@ def reconstruct(
     weighted: bool = False,
     progress: Progress | None = None,
     group: Any = None,
-    prior: str | Prior | None = None,
+    prior: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     calibrate: str | Collection[str] | None = None,
     materials: int | None = None,
@@ -57,10 +56,12 @@ def reconstruct(
 
     Args:
         grid: by default what the detector sees, in voxels the size of its pixels at the axis.
-        method: "auto" for the best image in the time; "inr"; or on voxels "fbp", "cgls" or "tv".
+        method: "auto" for the best image in the time; "inr" for a network; or on voxels
+            "fbp", "cgls" or "tv".
         steps: by default the preset's or the method's own number.
         preset: "fast", "default" or "best"; or "paper" for a network with no prior.
-        model: a network: "hash", "siren", "fourier" or "tcnn" (tiny-cuda-nn).
+        model: a network: "hash", "siren", "fourier" or "tcnn" (tiny-cuda-nn); or any module on
+            unit coordinates, which is trained in place.
         projector: "native" or "leap".
         device: by default a GPU if there is one.
         memory_limit: bytes, or text such as "2GB". A job that cannot fit is refused at once.
@@ -68,8 +69,9 @@ def reconstruct(
         weighted: trust each ray by the photons it received, for low-dose scans.
         progress: called after each step with (steps done, steps expected in all, loss).
         group: a `torch.distributed` process group, whose ranks divide "auto" and "inr".
-        prior: "learned", "tv", "none", or a `Prior`, which gets values in units of the object's
-            typical attenuation. By default held-out views choose between the first two.
+        prior: "learned", "tv", "none", or whatever a `Surrogate` takes, which gets values in units
+            of the object's typical attenuation. By default it is "learned" for a network, and on
+            voxels held-out views choose between the first two.
         checkpoint: a file to which the run is saved as it goes and however it ends. If it
             exists, the run continues from it.
         calibrate: "all", or some of "hardening", "geometry" and "detector": faults of the scanner
@@ -146,7 +148,11 @@ class Run:
             problem = Problem(scan.geometry, scan.projections, self.grid, self._settings, ranks)
             problem = replace(problem, lent=lent)
             del scan, self._scan  # a compact solver keeps a smaller form, and needs the room
-            self._setup = stored_setup(stored) if stored else make_plan(problem, learns_curve)
+            self._setup = (
+                stored_setup(stored, self._settings.model)
+                if stored
+                else make_plan(problem, learns_curve)
+            )
             self._solver = self._setup.start(problem)
             del problem
             if self._checkpoint and stored:

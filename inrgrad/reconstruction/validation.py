@@ -4,7 +4,7 @@ They run on the CPU, so that every rank and device makes the same.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import ClassVar
@@ -32,6 +32,7 @@ class Rules:
     """The constants of the plan. A solver's own are the fields of its recipe."""
 
     most_floats = 1 << 25  # voxels; above it, the learned prior's eight copies pass 1 GB
+    most_for_adam = 1 << 20  # voxels, of which Adam's default sample is half
     # The most sub-voxels, which bound a preset's time.
     subvoxels: ClassVar = {"fast": 1 << 19, "default": 1 << 21, "best": 1 << 25, "paper": 0}
     rough_voxels, rough_views = 32, 60  # along a side: enough to show where an object ends
@@ -39,6 +40,7 @@ class Rules:
     slab_views = 180  # which bounds its time
     learned_steps, tv_steps = (8, 20), 50  # the run's own, within these; about where TV converges
     strengths = 1.0, 4.0, 16.0  # of the learned prior: a real scan only errs more than its noise
+    clear_gain = 0.95  # of the error, for a stronger prior on a network, which smooths by itself
     tv_weights = tuple(0.5 * 3.0**power for power in range(-6, 7))
     first_weight = 6  # the index of 0.5: the usual weight of 1 is for voxels twice as large
     # A scan with less noise than this share of its detail is simulated, often with edges sharper
@@ -132,14 +134,6 @@ def errors(problem: Problem, recipe: LearnedRecipe | None) -> tuple[Error, Error
         return split.error(Pdhg(split.training, short).solve())
 
     return cache(learned), cache(tv)
-
-
-def least(error: Error, values: Sequence[float], at: int) -> float:
-    """That of the `values`, from the index `at`, where the error stops falling."""
-    for side in 1, -1:
-        while 0 <= at + side < len(values) and error(values[at + side]) < error(values[at]):
-            at += side
-    return values[at]
 
 
 def curve_helps(problem: Problem, recipe: FistaRecipe) -> bool:

@@ -21,7 +21,7 @@ class Representation(ABC):
     """Attenuation over `scale`, solved for on the voxels of `support`.
 
     `grid` is what was asked for. `support` may reach further, in voxels a whole number of times
-    smaller. As a module does, it has `to`, `state_dict` and `load_state_dict`.
+    smaller. It also has `to`, `stored_state` and `restore`.
     """
 
     name: ClassVar[str]  # in a plan
@@ -66,7 +66,7 @@ class Representation(ABC):
         return mask & grid.mask()[slices]
 
     def description(self) -> dict[str, Any]:
-        """Plain values that, with the `state_dict`, are all of it. Files store them."""
+        """Plain values that, with the `stored_state`, are all of it. Files store them."""
         grids = {"grid": _described(self.grid), "support": _described(self.support)}
         return {name: getattr(self, name) for name in self._DESCRIBED} | grids
 

@@ -32,10 +32,10 @@ class Voxels(Representation):
         """It stays where its solver or its file left it."""
         return self
 
-    def state_dict(self) -> dict[str, Tensor]:
+    def stored_state(self) -> dict[str, Tensor]:
         return tensors_of("values", self.values)
 
-    def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+    def restore(self, state: Mapping[str, Tensor]) -> None:
         """It takes the tensors for its own."""
         self.values = values_of("values", state)
 

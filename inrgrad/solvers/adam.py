@@ -16,8 +16,9 @@ from ..geometry import Grid
 from ..layer import INRProjection
 from ..layer.plan import Job
 from ..layer.sampling import Sampling
-from ..priors import Prior, TotalVariation
-from ..problem.data_term import DataTerm, angular_nyquist, ramp_filter
+from ..losses.ramp import angular_nyquist
+from ..priors import TotalVariation
+from ..problem.data_term import DataTerm, ramp_filter
 from ..problem.levels import coarser, resized
 from ..problem.problem import Problem
 from ..representations.network import weight_bytes
@@ -98,7 +99,9 @@ class Adam(Solver):
         voxel, views = max(grid.spacing) * units.attenuation, geometry.num_views  # a line integral
         noise = math.hypot(units.noise, preset.model_error * voxel)
         ratio = noise / max(units.detail, noise)
-        knee = min(0.5, (preset.knee_factor or math.inf) * angular_nyquist(geometry) / ratio**0.5)
+        knee = min(
+            0.5, (preset.knee_factor or math.inf) * angular_nyquist(geometry.shape) / ratio**0.5
+        )
         # What a backprojection through this filter makes of unit noise, times the size of a pixel.
         noise_gain = math.pi * knee * math.sqrt((1 - 4 * knee / 3) / views) / units.attenuation
         weight = preset.strength * noise_gain * noise * ratio**0.75
@@ -123,7 +126,7 @@ class Adam(Solver):
         job = Job.of(
             problem.grid,
             geometry.shape,
-            weight_bytes(problem),
+            weight_bytes(problem, regression=False),
             settings.torch_device(),
             views=math.ceil(geometry.num_views / preset.subsets),
             count=preset.sample_size(problem.grid),
@@ -140,8 +143,8 @@ class Adam(Solver):
             problem = replace(problem, root_weights=roots)
         ramp = ramp_filter(problem.geometry, recipe.knee)
         self._term = DataTerm(problem, lambda r, views: ramp(r, views).add(r, alpha=recipe.lift))
-        self._seed, own = settings.seed, settings.prior
-        self._prior = own if isinstance(own, Prior) else TotalVariation(recipe.smoothing)
+        self._seed, own = settings.seed, settings.prior_name == "own"
+        self._prior = settings.prior if own else TotalVariation(recipe.smoothing)
         coarse = resized(problem.grid, recipe.coarse_shape) if recipe.coarse_steps else problem.grid
         self._layers = [
             INRProjection(
@@ -167,7 +170,9 @@ class Adam(Solver):
         layer.generator.manual_seed((self._seed * 1_000_003 + step) % 2**63)
         views, grid = slice(step % recipe.subsets, None, recipe.subsets), layer.projector.grid
         z, penalty = layer(views, prior=self._prior) if recipe.weight else (layer(views), 0.0)
-        penalty = penalty * (recipe.weight_at(step) / (min(grid.spacing) * grid.runs.count))
+        penalty = torch.as_tensor(penalty).sum() * (
+            recipe.weight_at(step) / (min(grid.spacing) * grid.runs.count)
+        )
         residual = self._term.residual_(z.detach().mul_(self.image.scale), views)
         factor = recipe.data_weight / len(z)
         self._loss = (self._term.filter_(residual, views) * factor + penalty).detach()
@@ -200,7 +205,7 @@ class Adam(Solver):
 def _preset(problem: Problem) -> AdamRecipe:
     settings, views = problem.settings, problem.geometry.num_views
     preset = PRESETS[settings.preset]
-    if settings.model in _RATES:
+    if isinstance(settings.model, str) and settings.model in _RATES:
         preset = replace(preset, mlp_rate=_RATES[settings.model], momentum=0.9)
     return replace(
         preset,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -98,9 +99,9 @@ class Solver:
     def state(self) -> dict[str, Tensor]:
         """All that `restore` needs. The tensors are live: the next step changes them."""
         self.show()
-        state = {f"image.{name}": value for name, value in self.image.state_dict().items()}
+        state = {f"image.{name}": value for name, value in self.image.stored_state().items()}
         for name in "losses", "converged", *self.STATE:
-            if (x := getattr(self, name)) is not None:
+            if (x := attrgetter(name)(self)) is not None:
                 held = x if isinstance(x, Values) else torch.from_numpy(np.array(x))
                 state |= tensors_of(f"solver.{name}", held)
         return state
@@ -108,16 +109,18 @@ class Solver:
     def restore(self, state: Mapping[str, Tensor]) -> None:
         """It takes the tensors for its own, one at a time."""
         names = [name for name in state if name.startswith("image.")]
-        self.image.load_state_dict({n[len("image.") :]: state[n].to(self._device) for n in names})
+        self.image.restore({n[len("image.") :]: state[n].to(self._device) for n in names})
         for name in "losses", "converged", *self.STATE:
             if (key := f"solver.{name}") not in state:
                 continue
-            if isinstance(now := getattr(self, name), Values | None):
-                setattr(self, name, values_of(key, state, self._device))
+            path, _, own = name.rpartition(".")
+            owner = attrgetter(path)(self) if path else self
+            if isinstance(now := getattr(owner, own), Values | None):
+                setattr(owner, own, values_of(key, state, self._device))
             elif isinstance(now, np.ndarray):
-                setattr(self, name, state[key].cpu().numpy())
+                setattr(owner, own, state[key].cpu().numpy())
             else:
-                setattr(self, name, state[key].tolist())
+                setattr(owner, own, state[key].tolist())
 
 
 def _require_finite(value: Tensor | float, step: int) -> float:

@@ -24,9 +24,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..geometry.extent import default_grid
+from ..losses.ramp import angular_nyquist
 from ..physics.hardening import Hardening, fixed_curve
 from ..priors import TotalVariation
-from ..problem.data_term import MARGIN, DataTerm, angular_nyquist, dot, ramp_filter
+from ..problem.data_term import MARGIN, DataTerm, dot, ramp_filter
 from ..problem.hardening import MOST_AIR, at_equal_contrast, bounded_minimum
 from ..problem.levels import Level, coarser, resampled
 from ..problem.problem import Problem
@@ -271,7 +272,7 @@ def on_level(whole: Problem, shrink: float | None, curve: Hardening | None = Non
 
 def _term(problem: Problem) -> DataTerm:
     """A narrow arc is densely sampled, so its knee lies higher; above 0.25 there is only noise."""
-    knee = min(0.25, 2 * angular_nyquist(problem.geometry))
+    knee = min(0.25, 2 * angular_nyquist(problem.geometry.shape))
     return DataTerm(problem, ramp_filter(problem.geometry, knee))
 
 

@@ -13,6 +13,7 @@ from ..checks import Array
 _TURN = 2 * np.pi
 _FADE = np.radians(30)  # of the window, at each end of an arc
 _SMALLEST_GAP = np.radians(10)  # anything less is bridged by the views beside it
+_FEWEST_BUNCHES = 4  # of views, whose usual gap is then the step of a sparse scan, and is bridged
 
 
 class Redundancy:
@@ -29,12 +30,19 @@ class Redundancy:
         excess, self._overlap = abs(low + high), max(0.0, 2 * min(-low, high))
         self._displaced = excess > 2 * (high - low) / pixels
         self._far_off_center = excess > 0.25 * (high - low)
-        self._period = _TURN
-        self._spans, self._arcs = _spans_and_arcs(angles, _TURN)
-        if parallel and self._spans.sum() < 1.1 * np.pi and not self._far_off_center:
-            self._period = np.pi  # opposite views are the same view
-            self._spans, self._arcs = _spans_and_arcs(angles, np.pi)
         self._rise = max(min(self._overlap, max(excess, 0.1 * (high - low))), 1e-12)
+        self._find_arcs(_SMALLEST_GAP)
+        if len(self._arcs) >= _FEWEST_BUNCHES and self.missing() > 0.01:
+            starts, lengths = np.array(sorted(self._arcs)).T
+            gaps = np.diff(starts, append=starts[0] + self._period) - lengths
+            self._find_arcs(2.5 * float(np.median(gaps)))
+
+    def _find_arcs(self, smallest_gap: float) -> None:
+        self._period = _TURN
+        self._spans, self._arcs = _spans_and_arcs(self._angles, _TURN, smallest_gap)
+        if not self._bend and self._spans.sum() < 1.1 * np.pi and not self._far_off_center:
+            self._period = np.pi  # opposite views are the same view
+            self._spans, self._arcs = _spans_and_arcs(self._angles, np.pi, smallest_gap)
 
     def weights(self, view: int, gamma: Array) -> Array | float:
         """The angle that this view stands for, times each ray's share of its line."""
@@ -70,7 +78,9 @@ class Redundancy:
         return 1e-4 + _smooth_step(inward / self._rise)  # never 0: the other ray may be absent
 
 
-def _spans_and_arcs(angles: Array, period: float) -> tuple[Array, list[tuple[float, float]]]:
+def _spans_and_arcs(
+    angles: Array, period: float, smallest_gap: float
+) -> tuple[Array, list[tuple[float, float]]]:
     """The angle nearest to each view, and the (start, length) of each arc; none for a full turn."""
     ticks = np.round(angles / period * 2**22).astype(np.int64) % 2**22
     distinct, place, repeats = np.unique(ticks, return_inverse=True, return_counts=True)
@@ -79,7 +89,7 @@ def _spans_and_arcs(angles: Array, period: float) -> tuple[Array, list[tuple[flo
     # Views are missing, and not just unevenly spaced, where a step dwarfs the steps around it.
     reach = range(1, min(3, len(at) - 1) + 1)
     around = np.max([np.roll(step, side * by) for by in reach for side in (-1, 1)] or [step], 0)
-    gap = step > np.maximum(4 * around, _SMALLEST_GAP)
+    gap = step > np.maximum(4 * around, smallest_gap)
     after = np.where(gap, np.roll(step, 1), step) / 2
     before = np.where(np.roll(gap, 1), step, np.roll(step, 1)) / 2
     last = np.flatnonzero(gap)

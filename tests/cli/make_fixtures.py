@@ -114,6 +114,7 @@ if __name__ == "__main__":
     for kind, ending, write, *options in [
         ("model", "", write_models),
         ("checkpoint", "", write_checkpoint, "--model", "hash", "--prior", "tv"),
+        ("checkpoint", "-network", write_checkpoint, "--method", "inr", "--preset", "fast"),
         ("checkpoint", "-tv", write_checkpoint, "--method", "tv"),
         ("checkpoint", "-cgls", write_checkpoint, "--method", "cgls"),
         ("checkpoint", "-calibrated", write_calibrated),

@@ -136,7 +136,7 @@ MISTAKES = {
     "sod must be positive": lambda: FanBeam([0], 4, 1, 0, 60),
     r"sdd \(30\) is less than sod \(60\)": lambda: FanBeam([0], 4, 1, 60, 30),
     "pitch must be finite": lambda: ConeBeam([0], (4, 4), 1, 30, 60, pitch=np.inf),
-    r"shape \(views, 12\), got \(12, 1\)": lambda: VectorBeam(np.c_[ASTRA_ROW], (4, 4)),
+    r"shape \(views, 12\) .* got \(12, 1\)": lambda: VectorBeam(np.c_[ASTRA_ROW], (4, 4)),
     "view 1 of vectors is degenerate": lambda: VectorBeam(
         [ASTRA_ROW, [*ASTRA_ROW[:9], 3, 0, 0]], (4, 4)
     ),

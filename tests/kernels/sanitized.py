@@ -17,8 +17,11 @@ from hypothesis import strategies as st
 import inrgrad
 from build_support.cpu import _X86
 from build_support.ninja_build import CSRC, Unit, binding_flags, build, compiler
+from inrgrad.geometry.coordinates import axis_coordinates
 from inrgrad.kernels import ops
 from inrgrad.kernels.denoising import denoise
+from inrgrad.kernels.pages import Recycler
+from inrgrad.models.evaluation import GridChunk
 from tests.cuda import host
 from tests.priors.states import refined, refined_compactly
 from tests.projectors.random_scans import KINDS, projectors
@@ -122,6 +125,12 @@ def _train(projector, data):
         layer().sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
     if isinstance(model, inrgrad.HashGrid):
+        if model.dim == 3:
+            runs, axes = projector.grid.runs, axis_coordinates(projector.grid, "unit").float()
+            first = data.draw(st.integers(0, runs.count - 1))
+            chunk = GridChunk(runs, first, runs.count - first, axes, gradients=Recycler())
+            chunk.evaluate(model).sum().backward()
+            assert model.table.grad.isfinite().all()
         points = torch.randn(data.draw(st.integers(0, 200)), model.dim) * 3
         points[:1], points[1:2] = torch.nan, torch.inf
         model(points).sum().backward()

@@ -59,6 +59,26 @@ def step(case, device, group=None, seed=0):
     return [t.detach().cpu() for t in (*outputs, volume, *gradients)]
 
 
+SURROGATES = {
+    "streamed": ("siren", None),
+    "total variation": ("user", 0.1 * PRIOR["prior"]),
+    "tiles": ("siren", Hessian()),
+    "learned": ("hash", inrgrad.LearnedPrior()),
+}
+
+
+def surrogate_step(case, device, group=None):
+    """The data term, the estimate of the bound and its gradient, after the weights have moved."""
+    (name, prior), A = SURROGATES[case], projector(3)
+    layer = inrgrad.INRProjection(model(name, 3).to(device), A, 0.3, seed=0, group=group)
+    surrogate = inrgrad.Surrogate(layer, data_for(A, device), prior=prior)
+    value = surrogate.update([4, 1, 2])
+    for parameter in layer.parameters():
+        parameter.data *= 1.05
+    (bound := surrogate()).backward()
+    return [t.detach().cpu() for t in (value, bound, *(p.grad for p in layer.parameters()))]
+
+
 def own_views(rank, device):
     """Two steps under DistributedDataParallel."""
     A, inr = projector(2), model("hash", 2).to(device)
@@ -92,6 +112,7 @@ def main(rank, folder):
     if rank:
         results[2] = {case: step(case, device, pair, rank - 1) for case in CASES}
     results |= {"ddp": own_views(rank, device), "mismatch": own_views_in_a_group(rank, device)}
+    results |= {case: surrogate_step(case, device, dist.group.WORLD) for case in SURROGATES}
     torch.save(results, folder / f"{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()

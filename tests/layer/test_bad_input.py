@@ -79,7 +79,7 @@ class Returns(nn.Module):
         (Returns(lambda x: x.T), ValueError, r"returned shape \(2, 341\) for 341 points"),
         (Returns(lambda x: x[..., None]), ValueError, r"returned shape \(341, 2, 1\)"),
         (Returns(torch.sum), ValueError, r"returned shape \(\)"),
-        (Returns(lambda x: (x, x)), TypeError, "one floating-point tensor, got tuple"),
+        (Returns(lambda x: (x, None)), TypeError, "or a tuple of them, got tuple"),
         (Returns(lambda x: x > 0), TypeError, "got torch.bool"),
         (Returns(lambda x: x.new_ones(341)), ValueError, r"returned shape \(341,\) for 170 "),
         (model("hash", 3), ValueError, "dim must be the number of the grid's axes"),

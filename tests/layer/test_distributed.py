@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.layer.problems import data_for, dense_volume, gradient, model, projector, worst_error
-from tests.layer.rank import CASES, step
+from tests.layer.rank import CASES, SURROGATES, step, surrogate_step
 
 pytestmark = pytest.mark.skipif(
     not torch.distributed.is_available(), reason="this torch has no torch.distributed"
@@ -39,6 +39,14 @@ def test_a_group_gives_the_result_of_one_process(ranks, size, case):
     assert worst_error(first, step(case, "cpu")) < 1e-4
     for other in others:  # or the replicas would drift apart
         assert all(map(torch.equal, first, other))
+
+
+@pytest.mark.parametrize("case", SURROGATES)
+def test_a_groups_surrogate_is_that_of_one_process(ranks, case):
+    first, *others = (results[case] for results in ranks)
+    assert worst_error(first, surrogate_step(case, "cpu")) < 1e-3
+    for other in others:
+        assert all(map(torch.equal, first[2:], other[2:]))
 
 
 def test_distributed_data_parallel_with_other_views_on_each_rank(ranks):

@@ -4,6 +4,7 @@ import copy
 import io
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -210,7 +211,7 @@ def test_a_failure_in_backward_leaves_the_module_as_it_was(inr):
 
 class Noise(nn.Module):
     def forward(self, x):
-        return nn.functional.dropout(x, 0.1, self.training)
+        return x + self.training * x.new_tensor(np.random.rand(*x.shape))
 
 
 class Centring(nn.Module):
@@ -221,7 +222,6 @@ class Centring(nn.Module):
 @pytest.mark.parametrize(
     ("part", "why"),
     [
-        (nn.Dropout(0.1), "active dropout in '1'"),
         (nn.BatchNorm1d(16), "batch statistics in '1'"),
         (Noise(), "at random"),
         (Centring(), "in another batch"),

@@ -144,8 +144,8 @@ def test_other_modules_see_every_voxel_once_in_batches():
     [
         (lambda p: p[:-1, 0], ValueError, r"returned shape \(4,\) for 5 points"),
         (lambda p: p[:, :, None], ValueError, r"returned shape \(5, 2, 1\)"),
-        (lambda p: p.long(), TypeError, "floating-point tensor, got torch.int64"),
-        (lambda p: (p, p), TypeError, "got tuple"),
+        (lambda p: p.long(), TypeError, "floating-point tensor, .* got torch.int64"),
+        (lambda p: {"density": p}, TypeError, "got dict"),
     ],
 )
 def test_a_wrong_output_is_named(output, error, message):

@@ -14,6 +14,7 @@ from inrgrad import (
     ConeBeam,
     Grid,
     INRProjection,
+    LearnedPrior,
     ParallelBeam,
     Projector,
     Scan,
@@ -45,6 +46,9 @@ from tests.solvers.test_learned import BODY, INSERTS
         ({"materials": 2}, ("voxels", "fista", "materials")),
         ({"model": "hash", "prior": "tv"}, ("network", "adam", "tv")),
         ({"method": "inr", "prior": "tv"}, ("network", "adam", "tv")),
+        ({"method": "inr"}, ("network", "regression-learned", "learned")),
+        ({"model": "siren", "prior": "none", "steps": 1}, ("network", "regression", "none")),
+        ({"prior": LearnedPrior(2)}, ("voxels", "learned-iterative", "learned")),
         ({"prior": Hessian()}, ("network", "adam", "own")),
         ({"preset": "paper"}, ("network", "adam", "none")),
         ({"prior_weight": 0}, ("network", "adam", "none")),
@@ -52,12 +56,8 @@ from tests.solvers.test_learned import BODY, INSERTS
     ids=described,
 )
 def test_a_network_is_what_the_layer_trained_and_nothing_else(options, expected, monkeypatch):
-    calls, forward = [], INRProjection.forward
-    monkeypatch.setattr(
-        INRProjection,
-        "forward",
-        lambda *given, **named: calls.append(1) or forward(*given, **named),
-    )
+    calls, read = [], INRProjection._read  # which a call and a Surrogate's pass both begin with
+    monkeypatch.setattr(INRProjection, "_read", lambda *given: calls.append(1) or read(*given))
     made = reconstruct(*fan()[:2], **{"steps": 2} | options).plan
     assert (made.representation, made.solver, made.prior) == expected
     assert bool(calls) == (made.representation == "network")

@@ -16,6 +16,7 @@ from inrgrad.solvers.base import Solver
 from inrgrad.solvers.cgls import Cgls
 from inrgrad.solvers.learned import Learned
 from inrgrad.solvers.pdhg import Pdhg
+from inrgrad.solvers.regression import LearnedRegression
 from tests.cli.runs import PHANTOM, run, write_scan
 from tests.measures import relative_error
 from tests.priors.examples import Hessian
@@ -97,7 +98,8 @@ def test_interrupt_resume_save_load_and_render_finer(scan, path, tmp_path):
 @pytest.mark.parametrize(
     ("fit", "options"),
     [
-        (Adam, {"model": "hash"}),
+        (Adam, {"model": "hash", "prior": "tv"}),
+        (LearnedRegression, {"model": "hash", "preset": "fast"}),
         (Learned, {}),
         (Pdhg, {"method": "tv"}),
         (Cgls, {"method": "cgls"}),

@@ -12,10 +12,12 @@ from benchmarks.solving import problem_of
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, Scan, reconstruct
 from inrgrad.losses.ramp import Ramp
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
+from inrgrad.priors import learned
 from inrgrad.problem.data_term import DataTerm
+from inrgrad.problem.holdout import least
 from inrgrad.problem.units import Units
 from inrgrad.reconstruction import validation
-from inrgrad.solvers import learned
+from inrgrad.solvers.learned import LearnedRecipe
 from tests.cli.runs import PHANTOM
 from tests.measures import relative_error
 
@@ -98,10 +100,8 @@ def test_held_out_views_ask_for_more_strength_where_the_noise_is_understated():
     problem = problem_of(Scan(clean.float() + 0.02 * torch.randn(beam.shape), beam), grid)
     problem, strengths = replace(problem, units=Units(attenuation=0.02)), validation.Rules.strengths
     for noise, understated in (0.002, True), (0.3, False):
-        error = validation.errors(
-            problem, learned.LearnedRecipe(steps=20, averaged=1, noise=noise)
-        )[0]
-        assert (validation.least(error, strengths, 0) > 1) == understated
+        error = validation.errors(problem, LearnedRecipe(steps=20, averaged=1, noise=noise))[0]
+        assert (least(error, strengths, 0) > 1) == understated
 
 
 @pytest.fixture(scope="module")
