@@ -66,8 +66,8 @@ class Derivative:
             table = step.inr.axes.new_zeros((step.inr.usage.channels, step.placed.runs.count))
             every = replace(step.sampler, count=step.sampler.population)
             arguments = self._values, every, step.ranks, self._by_prior, of_prior
-            for sample, slopes in step.penalty.samples(*arguments):
-                table.index_add_(1, locate(step.placed.index, sample.voxels, table), slopes)
+            for sample, found in step.penalty.samples(*arguments):
+                table.index_add_(1, locate(step.placed.index, sample.voxels, table), found)
             step.ranks.sum(table)
         for span in step.spans():
             for sample, seed in step.replayed(*span).sample():

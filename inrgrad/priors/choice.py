@@ -25,7 +25,7 @@ def sorted_priors(prior: Any) -> SortedPriors:
     penalty = Several.of(penalties) if len(penalties) > 1 else next(iter(penalties), None)
     weight = 1.0
     while isinstance(penalty, Weighted):
-        penalty, weight = penalty.prior, weight * penalty.weight
+        weight, penalty = weight * penalty.weight, penalty.prior
     if penalties:
         require_prior(penalty)
     return SortedPriors(penalty, weight, denoiser)

@@ -219,7 +219,7 @@ def _arguments(problem: Problem, asked: Grid, regression: bool) -> dict[str, Any
         "base_resolution": min(sizes.get("base_resolution", 16), cells),
         "max_resolution": cells,
     }
-    arguments = {"dim": grid.ndim, "extent": extent, **sizes, **fitted}
+    arguments: dict[str, Any] = {"dim": grid.ndim, "extent": extent, **sizes, **fitted}
     if regression:
         arguments |= REGRESSION_SIZES
         arguments["base_resolution"] = min(arguments["base_resolution"], cells)

@@ -69,7 +69,10 @@ class Optimizer:
         fused = weight.device.type in ("cpu", "cuda") and not weight.is_complex()
         fused &= weight.is_contiguous() and gradient.is_contiguous()
         adam(
-            *([x] for x in (weight, gradient, state["mean"], state["squares"])),
+            [weight],
+            [gradient],
+            [state["mean"]],
+            [state["squares"]],
             [],
             [state["count"]],
             foreach=False,

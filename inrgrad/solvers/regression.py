@@ -12,6 +12,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -59,7 +60,7 @@ class Regression(Solver):
     """With a penalty, it holds no volume. Ranks divide the voxels and the samples."""
 
     name, prior, compact = "regression", "tv", False
-    STATE: tuple[str, ...] = "rates", "rotates", "surrogate._velocity", "surrogate._terms"  # type: ignore[misc]
+    STATE: ClassVar[tuple[str, ...]] = "rates", "rotates", "surrogate._velocity", "surrogate._terms"
     recipe: RegressionRecipe
 
     @classmethod

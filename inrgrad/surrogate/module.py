@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .. import checks
 from ..checks import Views
-from ..kernels.compact import Values, parts
+from ..kernels.compact import Values, add_to
 from ..layer import INRProjection
 from ..layer.blocks import TiledPrior
 from ..layer.probe import ModelProbe, prior_check
@@ -56,7 +56,7 @@ class Surrogate:
         layer: INRProjection,
         y: Any,
         *,
-        loss: Callable[..., Tensor] | None = None,
+        loss: Callable[..., Any] | None = None,
         prior: Any = None,
         momentum: float = 0.0,
     ) -> None:
@@ -116,8 +116,9 @@ class Surrogate:
         random = torch.randint(2**62, (3,), generator=layer.generator, device="cpu").tolist()
         if step.ranks.group is not None:
             random = step.ranks.agree(random, sampler, step.inr.axes.device)
-        sampling = "uniform" if sampler.sampling == "uniform" else "stratified"
-        sampler = replace(sampler, sampling=sampling, random=tuple(random))
+        if sampler.sampling == "importance":
+            sampler = replace(sampler, sampling="stratified")
+        sampler = replace(sampler, random=tuple(random))
         weight = self._weight * max(self._terms, 1)
         return self._regression(self._target, sampler, self.curvature, weight)
 
@@ -216,9 +217,9 @@ class Surrogate:
             del z, slope
         iteration.advance(volume, gradient, lipschitz, 0, None if last else self._passes)
         del gradient
-        for part in parts(volume) if missed is not None else ():
+        if missed is not None:
             for x in volume, iteration.update:
-                x[part] = x[part].add_(missed[part], alpha=_CARRIED)
+                add_to(x, missed, like.new_tensor(_CARRIED))
         del missed
         self._passes, self.curvature = self._passes + 1, float(lipschitz)
         self._hold(volume)

@@ -95,7 +95,7 @@ class Regression:
         for begin in share[:: step.plan.block]:
             size = min(step.plan.block, share.stop - begin)
             sample = kernels_for(axes).sample(step.placed.runs, sampler.draw, begin, size, axes)
-            yield sample, penalty and penalty.gradient(None, sample.voxels)
+            yield sample, None if penalty is None else penalty.gradient(None, sample.voxels)
 
     def _slopes_on(self, lines: Lines, chunk: GridChunk) -> Tensor | None:
         step, spacing = self.step, self.step.placed.grid.spacing
