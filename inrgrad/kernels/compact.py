@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .pages import fresh_zeros, release_freed
 
@@ -53,6 +54,27 @@ class Compact:
     def mul_(self, factor: Tensor | float) -> "Compact":
         self.steps.mul_(factor)
         return self
+
+
+@dataclass(frozen=True)
+class Nibbles:
+    """A vector in half a byte a value. Each is within 1/14 of the largest among its 64."""
+
+    codes: Tensor  # uint8, [blocks, 32]
+    steps: Tensor  # [blocks, 1]
+    size: int
+
+    @classmethod
+    def of(cls, values: Tensor) -> "Nibbles":
+        blocks = functional.pad(values, (0, -len(values) % 64)).view(-1, 64)
+        low, high = blocks.aminmax(dim=1, keepdim=True)
+        steps = high.maximum(-low).div_(7).clamp_(min=torch.finfo(torch.float32).tiny)
+        codes = blocks.div(steps).round_().add_(7).to(torch.uint8)
+        return cls(codes[:, :32] | codes[:, 32:] << 4, steps, len(values))
+
+    def __getitem__(self, index: slice) -> Tensor:
+        blocks = torch.cat([self.codes & 15, self.codes >> 4], 1).to(self.steps)
+        return blocks.sub_(7).mul_(self.steps).view(-1)[: self.size][index]
 
 
 Values: TypeAlias = Tensor | Compact

@@ -211,8 +211,9 @@ class LearnedRegression(Regression):
             problem, data, volume
         )
         weights, state = weight_bytes(problem, True), volume if cls.compact else 3 * volume
+        saved = volume // 8 * cls.compact  # it takes half a byte a voxel
         fit = projections, state + 4 * weights, 0, _sample_bytes(volume)
-        return max(fit, (projections, others[0] + 2 * weights, *others[1:]), key=sum)
+        return max(fit, (projections, others[0] + 2 * weights - saved, *others[1:]), key=sum)
 
     def _surrogate(self, problem: Problem) -> Surrogate:
         surrogate = Surrogate(self._layer, None, loss=self._term, prior=LearnedPrior())

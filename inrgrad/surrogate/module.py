@@ -17,7 +17,8 @@ from torch import Tensor
 
 from .. import checks
 from ..checks import Views
-from ..kernels.compact import Values, add_to
+from ..kernels.compact import Compact, Values
+from ..kernels.pages import release_freed
 from ..layer import INRProjection
 from ..layer.blocks import TiledPrior
 from ..layer.probe import ModelProbe, prior_check
@@ -217,9 +218,10 @@ class Surrogate:
             del z, slope
         iteration.advance(volume, gradient, lipschitz, 0, None if last else self._passes)
         del gradient
-        if missed is not None:
+        for lines, part in missed:
             for x in volume, iteration.update:
-                add_to(x, missed, like.new_tensor(_CARRIED))
+                x[lines] = x[lines].add_(part, alpha=_CARRIED)
+            release_freed(part.nbytes * isinstance(volume, Compact))
         del missed
         self._passes, self.curvature = self._passes + 1, float(lipschitz)
         self._hold(volume)

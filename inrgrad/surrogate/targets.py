@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..kernels.compact import Compact, Values
+from ..kernels.compact import Compact, Nibbles, Values
 from ..kernels.dispatch import kernels_for
 from ..kernels.interface import Sample
 from ..kernels.neighbours import locate
-from ..kernels.pages import fresh_zeros
+from ..kernels.pages import fresh_zeros, release_freed
 from ..layer.binding import Binding
 from ..layer.replay import seeded
 from ..layer.step import Step
@@ -84,6 +84,7 @@ class HeldTarget:
             volume.steps.max()[None],
         )
         for band in bands(self.step.placed.grid, like.device):
+            release_freed(4 * band.runs.count)
             values = kernels_for(like).pack(band.runs, volume[band.lines].contiguous())
             self.values[0, band.begin : band.begin + len(values)] = values.div_(self.unit).round_()
 
@@ -96,24 +97,21 @@ class HeldTarget:
         assert self.values is not None
         return self._scaled(gather(self.values, self.step.placed.runs, lines))
 
-    def read(self, volume: Values, update: Values) -> Values | None:
-        """Write the INR into `volume`. What it missed of the target, which is let go, is taken off
-        `update` and returned."""
-        compact, missed = isinstance(volume, Compact), None
-        if self.values is not None:
-            missed = (
-                Compact.zeros(volume.shape, torch.int8, volume.device)
-                if compact
-                else torch.zeros_like(volume[:])
-            )
+    def read(self, volume: Values, update: Values) -> Iterator[tuple[Any, Tensor]]:
+        """Write the INR into `volume`, and take what it missed of the target off `update`.
+
+        The target is let go. The result gives what was missed, once, as (lines, their voxels).
+        """
+        compact, missed = isinstance(volume, Compact), []
         for lines, runs, begin, values in self._pieces(compact):
             volume[lines] = kernels_for(values).unpack(runs, values)
-            if missed is not None and self.values is not None:
+            if self.values is not None:
                 values.neg_().add_(self._scaled(self.values[0, begin : begin + len(values)]))
-                missed[lines] = part = kernels_for(values).unpack(runs, values)
-                update[lines] = update[lines].sub_(part)
+                update[lines] = update[lines].sub_(kernels_for(values).unpack(runs, values))
+                missed.append((lines, runs, Nibbles.of(values) if compact else values))
         self.values = None
-        return missed
+        kernels = kernels_for(self.step.inr.axes)
+        return ((lines, kernels.unpack(runs, kept[:])) for lines, runs, kept in missed)
 
     def _pieces(self, banded: bool) -> Iterator[tuple]:
         step = self.step
@@ -121,6 +119,7 @@ class HeldTarget:
             yield slice(None), step.placed.runs, 0, step.values()[0]
             return
         for band in bands(step.placed.grid, step.inr.axes.device):
+            release_freed(4 * band.runs.count)
             own = replace(step, span=range(band.begin, band.begin + band.runs.count))
             yield band.lines, band.runs, band.begin, own.values()[0]
 

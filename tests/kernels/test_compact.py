@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from inrgrad.kernels import compact
-from inrgrad.kernels.compact import add_to, squares
+from inrgrad.kernels.compact import Nibbles, add_to, squares
 from tests.priors.states import compacted
 
 
@@ -30,3 +30,13 @@ def test_sums_are_those_of_floats(monkeypatch):
     add_to(total, other.mul_(-2), torch.tensor(0.25))
     torch.testing.assert_close(total[:], a - b / 2, atol=3e-4, rtol=0)
     assert float(squares(total)) == pytest.approx(float((a - b / 2).square().sum()), rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [1, 64, 1000])
+def test_nibbles_are_within_half_a_step(size):
+    x = torch.randn(size, generator=torch.manual_seed(0)) * torch.logspace(-6, 3, size)
+    x[size // 2 :: 7] = 0
+    kept = Nibbles.of(x)
+    largest = torch.cat([block.abs().max().expand(len(block)) for block in x.split(64)])
+    assert ((kept[:] - x).abs() <= 1.001 * largest / 14).all() and not kept[:][x == 0].any()
+    assert kept.codes.nbytes == 32 * -(-size // 64)
