@@ -1,9 +1,11 @@
 """Measured data with its geometry."""
 
+import copy
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from . import checks
 from .checks import Views
@@ -15,13 +17,20 @@ from .geometry.beams import require_geometry
 class Scan:
     """Line integrals, `[view, col]` or `[view, row, col]`, and the geometry they were taken in.
 
-    Both keep any gradient that they carry.
+    Both keep any gradient that they carry. `mask` is true for the readings that count, and is
+    broadcast to the projections. The others may hold anything, and are replaced by interpolation.
     """
 
-    projections: torch.Tensor = field(repr=False)
+    projections: Tensor = field(repr=False)
     geometry: Geometry
+    mask: Tensor | None = field(default=None, repr=False)  # `None` if every reading counts
 
-    def __init__(self, projections: torch.Tensor | np.ndarray, geometry: Geometry) -> None:
+    def __init__(
+        self,
+        projections: Tensor | np.ndarray,
+        geometry: Geometry,
+        mask: Tensor | np.ndarray | None = None,
+    ) -> None:
         require_geometry(geometry)
         data = checks.float_tensor("projections", projections)
         checks.require_projection_shape(data.shape, geometry.shape)
@@ -30,15 +39,75 @@ class Scan:
                 f"projections have shape {tuple(data.shape)} but the geometry's are "
                 f"{geometry.shape}; a Scan holds one set of projections"
             )
+        counted = _checked_mask(mask, data)
+        data = data if counted is None else data.where(counted, 0)
         checks.require_finite("projections", data)
-        object.__setattr__(self, "projections", data)
-        object.__setattr__(self, "geometry", geometry)
+        if counted is not None:
+            interpolate_(data.data, counted)
+        vars(self).update(projections=data, geometry=geometry, mask=counted)
 
     def select(self, views: Views) -> "Scan":
         """The scan of these views alone."""
         picked = checks.view_indices(views, self.geometry.num_views)
-        return Scan(self.projections[picked], self.geometry.select(picked))
+        mask = None if self.mask is None else self.mask[picked]
+        return Scan(self.projections[picked], self.geometry.select(picked), mask)
 
     def detach(self) -> "Scan":
         """The scan as it is now, with no gradient in its projections or its geometry."""
-        return Scan(self.projections.detach(), self.geometry.detach())
+        other = copy.copy(self)
+        vars(other).update(projections=self.projections.detach(), geometry=self.geometry.detach())
+        return other
+
+
+def filled_scan(projections: Tensor, geometry: Geometry, mask: Tensor | None) -> Scan:
+    """Of projections that are interpolated already. It makes no copy of them."""
+    scan = Scan(projections, geometry)
+    vars(scan)["mask"] = mask
+    return scan
+
+
+def interpolate_(data: Tensor, mask: Tensor) -> None:
+    """Replace what is not in the `mask`: along a row, failing that a column, failing that the
+    views. Beyond the last reading that counts, its value repeats."""
+    for view in (~mask.flatten(1).all(1)).nonzero()[:, 0].tolist():
+        image, known = data[view], mask[view]
+        _along_last(image, known)
+        if image.ndim == 2 and not (rows := known.any(1)).all():
+            _along_last(image.T, rows.expand(image.T.shape))
+    if not (views := mask.flatten(1).any(1)).all():
+        for line in data.unbind(1) if data.ndim == 3 else [data]:
+            _along_last(line.T, views.expand(line.T.shape))
+
+
+def _along_last(values: Tensor, known: Tensor) -> None:
+    values, known = torch.atleast_2d(values, known)
+    lines, size = (known.any(1) & ~known.all(1)).nonzero()[:, 0], known.shape[1]
+    some, known, at = values[lines], known[lines], torch.arange(size, device=known.device)
+    before = at.where(known, -1).cummax(1).values
+    after = at.where(known, size).flip(1).cummin(1).values.flip(1)
+    before, after = before.where(before >= 0, after), after.where(after < size, before)
+    shares = ((at - before) * (after > before) / (after - before).clamp(min=1)).to(some)
+    values[lines] = some.gather(1, before).lerp(some.gather(1, after), shares)
+
+
+def _checked_mask(mask: object, data: Tensor) -> Tensor | None:
+    if mask is None:
+        return None
+    if not isinstance(mask, Tensor | np.ndarray | list | tuple):
+        raise TypeError(f"mask must be a boolean tensor or array, got {type(mask).__name__}")
+    given = (
+        mask.detach() if isinstance(mask, Tensor) else checks.float_tensor("mask", np.array(mask))
+    )
+    if given.dtype != torch.bool and not ((given == 0) | (given == 1)).all():
+        raise ValueError("mask must be true or 1 where a reading counts, and else false or 0")
+    try:
+        whole = given.to(data.device, torch.bool, copy=True).expand(data.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"mask has shape {tuple(given.shape)}, which does not broadcast to the projections' "
+            f"{tuple(data.shape)}; one value for each view has the shape "
+            f"{(len(data), *[1] * (data.ndim - 1))}"
+        ) from None
+    if not given.any():
+        raise ValueError("mask leaves no reading; it must be true for those that count")
+    return None if given.all() else whole

@@ -107,8 +107,20 @@ def train(
     return run
 
 
+def step_seconds(case: Case, model: str, loss: str, options: argparse.Namespace) -> float:
+    """The processor time of a step of Algorithm 1."""
+    short = argparse.Namespace(**vars(options) | {"steps": 12, "passes": None})
+    return _trained(case, model, loss, False, 1.0, short, points=0).seconds / short.steps
+
+
 def _trained(
-    case: Case, model: str, loss: str, autodiff: bool, unit: float, options: argparse.Namespace
+    case: Case,
+    model: str,
+    loss: str,
+    autodiff: bool,
+    unit: float,
+    options: argparse.Namespace,
+    points: int = _POINTS,
 ) -> Run:
     torch.manual_seed(options.seed)
     network, rate = _network(model, case.grid, options.width, options.sigma)
@@ -120,7 +132,7 @@ def _trained(
     optimizer = torch.optim.Adam(layer.parameters(), rate, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, options.steps)
 
-    surrogate, points = None, _POINTS
+    surrogate = None
     if options.passes and not autodiff:
         if loss == "FLS":
             data_term = FilteredLeastSquares(case.scan.geometry, levelled=True)
@@ -134,7 +146,7 @@ def _trained(
         (surrogate() if surrogate else data_term(project(), y)).backward()
         optimizer.step()
         schedule.step()
-        if step % math.ceil(options.steps / points) == 0 or step == options.steps:
+        if points and (step % math.ceil(options.steps / points) == 0 or step == options.steps):
             run.volume = layer.volume().mul_(unit).cpu()
             run.errors[step] = case.score(run.volume).mse
     run.seconds = time.process_time() - start

@@ -58,7 +58,12 @@ def main(argv: list[str] | None = None) -> None:
     for model, loss in product(options.models, options.losses):
         run = paper_training.train(case, model, loss, False, window[1], options)
         runs.setdefault(model, {})[loss] = run
-        table.add({"model": model, "loss": loss} | figures(run))
+        row = {"model": model, "loss": loss} | figures(run)
+        if options.passes:
+            row["of 1000 plain steps"] = 1000 * paper_training.step_seconds(
+                case, model, loss, options
+            )
+        table.add(row)
     paper_figures.draw(table.path, baselines, runs, Run(reference), window)
     table.finish()
 

@@ -32,6 +32,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "fast": {"preset": "fast"},
     "best": {"preset": "best"},
     "inr": {"method": "inr"},
+    "paper": {"preset": "paper"},
     **{f"strength-{n}": {"prior": LearnedPrior(n)} for n in (1, 2, 4)},
     "tv": {"method": "tv"},
     "fbp": {"method": "fbp"},

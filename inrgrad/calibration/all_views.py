@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..problem.levels import Level
-from ..scan import Scan
+from ..scan import Scan, filled_scan
 from .fit import Fit
-from .rings import narrow, without_edges
+from .rings import narrow, unmirrored, without_edges
 from .thresholds import Thresholds as T
 from .unknowns import COLUMNS, Unknowns
 from .views import Views
@@ -21,10 +21,10 @@ def own_values(fit: Fit, scan: Scan, whole: Unknowns, fitted: np.ndarray) -> Non
     """Fill in `whole.own`, which is for every view. `fitted` are the views that `fit` has."""
     whole.own[fitted], names = fit.unknowns.own, [COLUMNS[index] for index in whole.free_own]
     others = np.setdiff1d(np.arange(len(whole.own)), fitted)
-    for batch, y, unknowns in _batches(scan, whole, others) if names else ():
-        x, y, error = fit.volume, fit.level.binned(y), np.inf
+    for batch, some, unknowns in _batches(scan, whole, others) if names else ():
+        x, y, error = fit.volume, fit.level.binned(some.projections), np.inf
         for _ in range(T.own_steps):
-            views = Views(y, unknowns, fit.level, fit.pixels)
+            views = Views(y, unknowns, fit.level, fit.pixels, fit.level.counted(some.mask))
             residual = views.residual(x)
             slopes = views.pose_derivatives(x, names) | views.reading_derivatives(residual, names)
             normals, noise = views.normals(residual, slopes)
@@ -38,13 +38,20 @@ def pixel_offsets(fit: Fit, scan: Scan, whole: Unknowns) -> Tensor:
     """What each pixel of the whole detector adds to its readings."""
     level, pixels = fit.level, fit.level.unbinned(fit.pixels[None])[0]
     gradient, weights = torch.zeros(2, *pixels.shape)
-    for _, y, unknowns in _batches(scan, whole, np.arange(len(whole.own))):
-        views = Views(y, unknowns, Level.of(scan.geometry, 1, level.grid), pixels)
+    for _, some, unknowns in _batches(scan, whole, np.arange(len(whole.own))):
+        views = Views(
+            some.projections, unknowns, Level.of(scan.geometry, 1, level.grid), pixels, some.mask
+        )
         predicted = level.unbinned(level.projector(views.geometry)(fit.volume))
-        gradient += ((predicted - views.integrals) * views.slope).sum(0)
-        weights += views.slope.square().sum(0)
-    pixels = narrow(pixels - gradient / weights, 1)
+        gradient += (views.masked(predicted - views.integrals) * views.slope).sum(0)
+        weights += views.masked(views.slope.square()).sum(0)
+    pixels = unmirrored(narrow(pixels - gradient / weights.clamp(min=1e-30), 1), views.geometry)
     return pixels if fit.level.binning == 1 else without_edges(pixels)
+
+
+def on_cpu(scan: Scan, views: np.ndarray) -> Scan:
+    mask = None if scan.mask is None else scan.mask[views].cpu()
+    return filled_scan(scan.projections[views].cpu().float(), scan.geometry.select(views), mask)
 
 
 def _batches(scan: Scan, whole: Unknowns, views: np.ndarray) -> Iterator[tuple]:
@@ -52,4 +59,4 @@ def _batches(scan: Scan, whole: Unknowns, views: np.ndarray) -> Iterator[tuple]:
     count = max(2, _BATCH // scan.projections[0].numel())
     for batch in (views[first : first + count] for first in range(0, len(views), count)):
         unknowns = whole.for_views(whole.turntable.select(batch), whole.own[batch])
-        yield batch, scan.projections[batch].cpu().float(), unknowns
+        yield batch, on_cpu(scan, batch), unknowns

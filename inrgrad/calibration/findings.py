@@ -13,7 +13,7 @@ from ..checks import Array
 from ..geometry import Geometry
 from ..physics import Hardening
 from ..physics.alignment import Misalignment, Turntable
-from ..scan import Scan
+from ..scan import Scan, filled_scan
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +74,7 @@ def corrected(scan: Scan, found: Calibration) -> Scan:
         for view, image in enumerate(scan.projections):
             image = (image - pixels - float(offsets[view])) / float(contrasts[view])
             data[view] = curve.linearised(image) if curve else image
-    return Scan(data, true_geometry(scan.geometry, found))
+    return filled_scan(data, true_geometry(scan.geometry, found), scan.mask)
 
 
 def true_geometry(geometry: Geometry, found: Calibration) -> Geometry:

@@ -15,8 +15,9 @@ from ..geometry.extent import default_grid
 from ..physics.alignment import Turntable
 from ..problem.levels import Level, resampled
 from ..problem.problem import Problem
+from ..scan import Scan
 from ..solvers.pdhg import Pdhg, PdhgRecipe
-from .rings import false_edges, narrow
+from .rings import false_edges, narrow, unmirrored
 from .thresholds import Thresholds as T
 from .unknowns import COLUMNS, Normals, Unknowns
 from .views import Views, blurred
@@ -29,8 +30,8 @@ class Fit:
 
     _poses: dict[str, Tensor] | None  # the projections' derivatives
 
-    def __init__(self, data: Tensor, turntable: Turntable, held: np.ndarray, level: Level) -> None:
-        self._data, self._held = data, held
+    def __init__(self, scan: Scan, turntable: Turntable, held: np.ndarray, level: Level) -> None:
+        self._scan, self._held, data = scan, held, scan.projections
         air = float(blurred(level.binned(data.mean(0, keepdim=True)), 0.5).min())
         pixel = default_grid(turntable.geometry).spacing[-1]
         self.unknowns = Unknowns(turntable, pixel, float(data.max()), air)
@@ -115,6 +116,17 @@ class Fit:
         """The held-out error with no blur, which would hide rings."""
         return max(float((self._residual() / self._views.slope)[self._held].square().sum()), _LEAST)
 
+    def is_round(self) -> bool:
+        """Whether all views see the same depths, so that any curve fits them, by some object."""
+        y = self._views.integrals.flatten(1)
+        depths = y.square().sum(1) / y.sum(1)
+        return bool(depths.std() < T.round * depths.mean())
+
+    def unevenness(self) -> float:
+        """Least where the object is uniform."""
+        x = self.volume.double()
+        return float(x.square().sum() / x.sum().square().clamp(min=_LEAST))
+
     def prominent(self) -> set[str]:
         """Those of "air" and "curve" that are too large to come from the voxels' own errors."""
         sizes = {
@@ -131,7 +143,8 @@ class Fit:
         return {name for name, size in sizes.items() if size < 1} | ({"curve"} - self.prominent())
 
     def _start(self, level: Level, x: Tensor | None, fineness: float = 1.0) -> None:
-        self.level, self._y, self._fineness = level, level.binned(self._data), fineness
+        self.level, self._y, self._fineness = level, level.binned(self._scan.projections), fineness
+        self._mask = level.counted(self._scan.mask)
         self.unknowns = self.unknowns.freeing(self.corrections)  # with no momentum
         self.pixels = torch.zeros_like(self._y[0])  # what each adds to its readings
         self._faintest, self._ridge, self._weight = torch.zeros(()), 1.0, T.weight
@@ -147,11 +160,14 @@ class Fit:
 
     def _problem(self) -> Problem:
         """The training views, with their supposed faults taken out."""
-        self._views = views = Views(y := self._y, self.unknowns, self.level, self.pixels)
+        self._views = views = Views(
+            y := self._y, self.unknowns, self.level, self.pixels, self._mask
+        )
         # The object keeps its size while the curve bends, so that it need not follow.
         self._stretch = float((y * y).sum() / (views.integrals * y).sum())
         geometry = self.level.window.geometry(views.geometry.select(~self._held))
-        return Problem(geometry, views.integrals[~self._held] * self._stretch, self.level.grid)
+        whole = Problem(geometry, views.integrals * self._stretch, self.level.grid, mask=self._mask)
+        return whole.part(~self._held, geometry)
 
     def _solve(self) -> None:
         """Edges of well over `jump` a voxel cost nothing. Repeated, this minimises a penalty that
@@ -191,5 +207,6 @@ class Fit:
             change = (residual[~self._held] * slope).sum(0) / slope.square().sum(0)
             pixels = (self.pixels - change) / (1 + self._ridge)
             self._ridge = max(T.ring_ridge, 0.6 * self._ridge)
-            self.pixels = narrow(pixels, self.level.binning)
+            geometry = self.level.window.geometry(self._views.geometry)
+            self.pixels = unmirrored(narrow(pixels, self.level.binning), geometry)
         self._solver.retarget(self._problem())

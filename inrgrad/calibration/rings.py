@@ -1,8 +1,12 @@
 """What single pixels add to every view."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry import Geometry
+from ..geometry.extent import seen_region
+from ..geometry.rays import Rays
 from ..preparation.noise import noise_level
 from ..problem.levels import Level
 from .thresholds import Thresholds as T
@@ -31,6 +35,22 @@ def false_edges(data: Tensor, level: Level, fineness: float) -> Tensor:
 def narrow(pixels: Tensor, binning: int) -> Tensor:
     """Less their broad part."""
     return pixels - blurred(pixels[None], T.broadest[pixels.ndim - 1] / binning)[0]
+
+
+def unmirrored(pixels: Tensor, geometry: Geometry) -> Tensor:
+    """Less what is far more alike on the two sides of the axis than pixels are by chance.
+
+    A round object's layers are also the same in every view, but they are mirrored about the axis.
+    """
+    rays, size = Rays(geometry), pixels.shape[-1]
+    pivot = seen_region(geometry).center[None, ::-1].copy()
+    axis = np.median([rays.shadow(view, pivot)[1] for view in range(geometry.num_views)])
+    places = 2 * float(axis) - torch.arange(size).to(pixels)
+    seen = ((places > -0.5) & (places < size - 0.5)).to(pixels)
+    mirrored = pixels @ torch.sinc(places - torch.arange(size).to(pixels)[:, None])
+    even, odd = (seen * (pixels + sign * mirrored) / 2 for sign in (1, -1))
+    powers = [blurred(part[None].square(), T.mirror_blur)[0] for part in (odd, even)]
+    return pixels - even * (1 - (T.mirrored * powers[0] / (powers[1] + 1e-35)).clamp(max=1))
 
 
 def without_edges(pixels: Tensor) -> Tensor:

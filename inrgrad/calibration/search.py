@@ -23,7 +23,7 @@ from ..preparation.selection import spread
 from ..problem.holdout import held_out
 from ..problem.levels import Level, resized
 from ..scan import Scan
-from .all_views import own_values, pixel_offsets
+from .all_views import on_cpu, own_values, pixel_offsets
 from .findings import Calibration, no_findings
 from .fit import Fit
 from .rings import has_rings
@@ -54,7 +54,7 @@ def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
         if "rings" in asked and not has_rings(scan.projections):
             asked.remove("rings")
         turntable, views = Turntable(scan.geometry), spread(min(total, T.most_views), total)
-        some = Scan(scan.projections[views].cpu().float(), scan.geometry.select(views))
+        some = on_cpu(scan, views)
         if some.projections.max() > 0:
             search = _Search(some, turntable.select(views), support_grid(some, grid))
             if (fit := search.run(asked)) and fit.corrections:
@@ -86,7 +86,7 @@ class _Search:
         self._levels = [self._level(first << k) for k in range(coarser, -1, -1)]
         # More than usual, since half of each is spent on its own faults.
         held = held_out(views := geometry.num_views, max(views // 8, min(5, views // 4)))
-        self._start = Fit(scan.projections, turntable, held, self._levels[0])
+        self._start = Fit(scan, turntable, held, self._levels[0])
         self.ratios: dict[str, float] = {}
 
     def run(self, asked: set[str]) -> Fit | None:
@@ -159,6 +159,9 @@ class _Search:
             other, self.ratios[name] = fit.fork(fit.corrections - {name}), 1.0
             if name not in fit.faint() and fit.error() < T.possible * other.error():
                 pair = [fit.run(T.rounds), other.run(T.rounds)]
+                if name == "curve" and fit.is_round() and fit.unevenness() > other.unevenness():
+                    fit = other
+                    continue
                 if name in _BROAD:
                     pair = [f.fork(f.corrections).reweighted(T.firm_weight, 4) for f in pair]
                 self.ratios[name] = pair[0].error() / pair[1].error()

@@ -36,4 +36,7 @@ class Thresholds:
     faint_angles = 2e-3  # degrees, likewise
     faint_rings = 1e-4  # of the largest measurement
     rings_stand_out = 2.5  # well above 1, since an outline is much alike in all views
+    # Gains are as even as odd about the axis. Within these pixels, chance gives up to this ratio.
+    mirror_blur, mirrored = 6.0, 4.0
+    round = 0.02  # the spread of the views' mean depths, under which a curve must even the object
     broadest = 40.0, 12.0  # pixels: gains have little broader, objects much

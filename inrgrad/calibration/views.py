@@ -16,9 +16,12 @@ from .unknowns import COEFFICIENTS, COLUMNS, Normals, Unknowns
 
 
 class Views:
-    """`y` is binned. `pixels` is what each adds to its readings."""
+    """`y` and its `mask` are binned. `pixels` is what each adds to its readings."""
 
-    def __init__(self, y: Tensor, unknowns: Unknowns, level: Level, pixels: Tensor) -> None:
+    def __init__(
+        self, y: Tensor, unknowns: Unknowns, level: Level, pixels: Tensor, mask: Tensor | None
+    ) -> None:
+        self.mask = mask
         self._y, self._unknowns, self._level = y, copy.copy(unknowns), level
         self.geometry, table = unknowns.geometry(), unknowns.table()
         self._curve = fixed_curve(unknowns.largest, 0.0, table[0, -len(COEFFICIENTS) :])
@@ -31,7 +34,10 @@ class Views:
         self.slope = self._curve.slope(self._above_air)  # by the measurement
 
     def residual(self, x: Tensor) -> Tensor:
-        return self._level.projector(self.geometry)(x).sub_(self.integrals)
+        return self.masked(self._level.projector(self.geometry)(x).sub_(self.integrals))
+
+    def masked(self, images: Tensor) -> Tensor:
+        return images if self.mask is None else images * self.mask
 
     def pose_derivatives(self, x: Tensor, names: list[str]) -> dict[str, Tensor]:
         """Of the projections of `x`. Views do not depend on each other, so all move at once."""
@@ -42,7 +48,9 @@ class Views:
         for name in filter(pixel.__contains__, names):
             step = 0.4 * pixel[name] * (np.array(COLUMNS) == name)
             ahead, behind = (level.projector(self._unknowns.geometry(s))(x) for s in (step, -step))
-            derivatives[name] = blurred(ahead.sub_(behind).div_(2 * step.max()), self._blur)
+            derivatives[name] = blurred(
+                self.masked(ahead.sub_(behind).div_(2 * step.max())), self._blur
+            )
         return derivatives
 
     def reading_derivatives(self, residual: Tensor, names: list[str]) -> dict[str, Tensor]:
@@ -55,7 +63,9 @@ class Views:
             shapes, whole = self._curve.shapes(expected), self.integrals + residual
             changes = at_equal_contrast(shapes, self.integrals, whole, self._y)[0]
             derivatives |= zip(COEFFICIENTS, changes.neg_(), strict=True)
-        return {name: blurred(image, self._blur) for name, image in derivatives.items()}
+        return {
+            name: blurred(self.masked(image), self._blur) for name, image in derivatives.items()
+        }
 
     def normals(self, residual: Tensor, slopes: dict[str, Tensor]) -> tuple[list[Normals], float]:
         """For the two colours of a chequerboard on the detector, and then for both; with the

@@ -63,8 +63,9 @@ class Job:
         return Checkpoint(path, Group(ranks.group).from_first(lambda: stored), seconds)
 
     def _check_names(self) -> None:
-        model, labels = self._settings.automatic, self._settings.materials is not None
-        self._outputs.check_names(self._path, model=model, labels=labels)
+        asked = {"labels": self._settings.materials, "uncertainty": self._settings.uncertainty}
+        extras = [name for name in asked if asked[name]]
+        self._outputs.check_names(self._path, model=self._settings.automatic, extras=extras)
 
     def run(self, reading: ScanFlags, flags: GridFlags, checkpoint: Checkpoint | None) -> None:
         with self._ranks.together():
@@ -76,6 +77,8 @@ class Job:
         if self._ranks.leads:
             for line in str(result.calibration).splitlines() if result.calibration else ():
                 say(f"found: {line}")
+            for line in str(result.quality).splitlines():
+                say(f"quality: {line}")
             read = {**asdict(report), **result.facts["scan"], "options": vars(reading)}
             result.facts = {**result.facts, "scan": read}
             self._export(result, checkpoint)
@@ -105,9 +108,7 @@ class Job:
     def _announce(self, scan: Scan, run: Run, checkpoint: Checkpoint | None) -> None:
         say(f"grid: {voxels(run.grid)}")
         self._outputs.check_room(run.grid)
-        needed = first_that_fits(
-            Problem(scan.geometry, scan.projections, run.grid, self._settings)
-        )[1]
+        needed = first_that_fits(Problem.of(scan, run.grid, self._settings))[1]
         # A checkpoint is at most the model in memory, and two exist while the newer is written.
         self._outputs.check_room(run.grid, extra=2 * needed.model)
         say(f"memory: about {format_size(needed.total)} on {self._settings.torch_device()}")

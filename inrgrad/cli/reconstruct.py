@@ -53,6 +53,10 @@ class SettingsFlags:
     hann: Annotated[
         float | None, _method("Smooth FBP: 1 a little, 0.2 a lot.", metavar="CUTOFF")
     ] = None
+    uncertainty: Annotated[
+        bool,
+        _method("Also write a volume that is high where the views do not decide.", "--uncertainty"),
+    ] = False
     seed: Annotated[int, _method("Fixes every random choice.", metavar="N")] = 0
 
 

@@ -33,6 +33,7 @@ class Exposure:
     `values` says what the pixels hold, if the files do. An intensity is divided by the flat image,
     or else by the `white` level. The `air` patch, `(rows, cols)`, rescales each view so that it
     transmits fully. `shifts` move each view's line integrals, by `[view, (rows, cols)]` pixels.
+    The `mask`, one image or one for each view, is 0 for the readings that do not count.
     """
 
     frames: Frames
@@ -42,6 +43,7 @@ class Exposure:
     white: float | None = None
     air: tuple[slice, slice] | None = None
     shifts: Array | None = None
+    mask: Frames | None = None
 
 
 @dataclass(frozen=True)

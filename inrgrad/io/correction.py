@@ -25,11 +25,17 @@ class Correction:
 
     def __init__(self, exposure: Exposure, views: Sequence[int], rows: slice, notes: Notes) -> None:
         self._exposure, self._rows, self._frames = exposure, rows, exposure.frames
-        self._notes, self._silent = notes, 0
-        for reference in filter(None, (exposure.flat, exposure.dark)):
+        self._notes, self._silent, self._mask = notes, 0, None
+        for reference in filter(None, (exposure.flat, exposure.dark, exposure.mask)):
             require_same_shape(reference, self._frames)
+        if exposure.mask and len(exposure.mask) not in (1, len(self._frames)):
+            raise ScanError(
+                f"the mask, from {exposure.mask.name(0)} on, has {len(exposure.mask)} images; give "
+                f"one, or one for each of the {len(self._frames)} views"
+            )
+        self._mask = self.counted(0) if exposure.mask and len(exposure.mask) == 1 else None
         some = np.unique(np.linspace(0, len(views) - 1, _SAMPLES).round().astype(int))
-        sample = np.stack([self._frames.read(views[index], rows) for index in some])
+        sample = np.stack([self._read(views[index]) for index in some])
         self._views, self._sample = views, dict(zip(some.tolist(), sample, strict=True))
         self.raw = self._holds_intensities(sample, notes)
         self.dead = np.zeros(sample.shape[1:], bool)  # in every view
@@ -37,7 +43,7 @@ class Correction:
             return
         self._dark, self._gain = self._references(rows)
         if exposure.flat:
-            self.dead = unresponsive(self._gain)
+            self.dead = unresponsive(self._gain) & (True if self._mask is None else self._mask)
             if self.dead.mean() > 0.5:
                 raise ScanError(
                     f"the flat, {exposure.flat.name(0)}, is no brighter than the dark in "
@@ -59,9 +65,7 @@ class Correction:
         images: np.ndarray = np.empty((len(places), *self.dead.shape), np.float32)
         for image, at in zip(images, places.tolist(), strict=True):
             view, stored = self._views[at], self._sample.pop(at, None)
-            image[:] = self._logged(
-                self._frames.read(view, self._rows) if stored is None else stored
-            )
+            image[:] = self._logged(self._read(view) if stored is None else stored)
             unread = ~np.isfinite(image)
             image[unread] = np.max(image, where=~unread, initial=0)
             fill(image, self.dead)
@@ -76,22 +80,37 @@ class Correction:
 
     def line_integrals(self, view: int) -> tuple[np.ndarray, int]:
         """The view as float32, and how many pixels that are not `dead` had to be filled in."""
-        image = self._frames.read(view, self._rows)
+        image, counted = self._frames.read(view, self._rows), self.counted(view)
         values = self._logged(image)
+        if counted is not None:
+            values[~counted] = 0
         if not self.raw:
             self._require_finite(values, view)
-            fill(values, self.dead)
-            return values, 0
-        bad = ~np.isfinite(values) | self.dead
-        if (count := np.count_nonzero(bad)) > 0.95 * bad.size:
+        bad = ~np.isfinite(values) | self.dead if self.raw else self.dead
+        count = np.count_nonzero(bad) if self.raw else np.count_nonzero(self.dead)
+        if count > 0.95 * bad.size:
             raise BlankView(
                 f"{self._frames.name(view)} is blank: {count / bad.size:.0%} of its pixels are no "
                 "brighter than the dark"
             )
-        if self._air:
+        if self.raw and self._air and (counted is None or counted.any()):
             values += np.float32(np.log(self._air_level(view, image)))
-        fill(values, bad)
+        fill(values, bad if counted is None or not counted.any() else bad | ~counted)
         return values, int(count - np.count_nonzero(self.dead))
+
+    def counted(self, view: int) -> np.ndarray | None:
+        """The readings that the scan's mask keeps, if it has one."""
+        if self._mask is not None or not (mask := self._exposure.mask):
+            return self._mask
+        return mask.read(view, self._rows) != 0
+
+    def _read(self, view: int) -> np.ndarray:
+        """As it is stored, but for what the mask leaves out."""
+        image, counted = self._frames.read(view, self._rows), self.counted(view)
+        if counted is not None and counted.any():
+            fill(filled := np.where(counted, image, 0).astype(np.float32), ~counted)
+            image = np.where(counted, image, filled.astype(image.dtype))
+        return image
 
     def note_repairs(self, filled: int) -> None:
         """`filled` is the sum of what `line_integrals` counted."""

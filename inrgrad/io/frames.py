@@ -113,7 +113,7 @@ class Transposed(Frames):
 
 
 def require_real_stack(array: Any, source: object) -> None:
-    if array.ndim not in (2, 3) or array.dtype.kind not in "uif":
+    if array.ndim not in (2, 3) or array.dtype.kind not in "uifb":
         raise ScanError(
             f"{source} holds {array.dtype} of shape {array.shape}; expected real numbers "
             "as [view, col] or [view, row, col]"

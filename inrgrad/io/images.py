@@ -217,7 +217,7 @@ class _Tiff(Frames):
 
 
 def _grey(image: np.ndarray, source: object) -> np.ndarray:
-    if image.dtype.kind not in "uif":
+    if image.dtype.kind not in "uifb":
         raise ScanError(f"{source} holds {image.dtype}; expected grey values")
     if image.ndim == 2:
         return image

@@ -25,8 +25,9 @@ from ..preparation.alignment import (
 )
 from ..preparation.rings import remove_stripes
 from ..preparation.selection import Window, repeats_first, spread
+from ..preparation.spots import spots
 from ..preparation.warp import Warp
-from ..scan import Scan
+from ..scan import Scan, filled_scan, interpolate_
 from .acquisition import Exposure, Notes
 from .centering import Center, Centering
 from .correction import BlankView, Correction
@@ -158,11 +159,13 @@ class Reading:
         data, bands = np.empty(shape, np.float32), self._bands()
         sinograms = np.empty((len(data), self._whole.det_shape[-1], len(bands)), np.float32)
         start, converted = 0, False
+        self._mask = np.ones(shape, bool) if any(e.mask for e in self._found.exposures) else None
         for exposure in self._found.exposures:
             stop = start + len(exposure.frames)
             part = slice(*np.searchsorted(self._views, [start, stop]))
             if part.start < part.stop:
                 converted = self._read(exposure, part, start, window, data[part], sinograms[part])
+                self._leave_out(data, part)
                 if self._remove_rings:
                     remove_stripes(data[part])
             start = stop
@@ -172,7 +175,25 @@ class Reading:
         geometry = self._seen_through(window)
         notes = (tuple(dict.fromkeys(lines)) for lines in vars(self._notes).values())
         report = Report(str(self._path), self._found.format, *notes)
-        return Scan(data.reshape(geometry.shape), geometry), report
+        mask = None if self._mask is None else torch.from_numpy(self._mask).view(geometry.shape)
+        return filled_scan(torch.from_numpy(data).view(geometry.shape), geometry, mask), report
+
+    def _leave_out(self, data: np.ndarray, part: slice) -> None:
+        """Add the spots of these views to the mask, and interpolate all that is not in it."""
+        if self._mask is not None and not self._mask[part].any():
+            raise ScanError(f"the mask of {self._path} leaves no reading; 0 leaves one out")
+        directions = self._whole.poses().col_step[part]
+        cosines = (directions[1:] * directions[:-1]).sum(1) / (directions[1:] ** 2).sum(1)
+        step = np.degrees(np.arccos(np.median(cosines).clip(-1, 1))) if len(cosines) else 0
+        if count := len(found := spots(data[part], float(step))):
+            self._mask = np.ones(data.shape, bool) if self._mask is None else self._mask
+            self._mask[part][tuple(found.T)] = False
+            self._notes.repairs.append(
+                f"left out {count} reading{'s' * (count > 1)} that stood out as bright spots, "
+                f"the first in {self._frames.name(self._views[part][found[0, 0]])}"
+            )
+        if self._mask is not None:
+            interpolate_(torch.from_numpy(data[part]), torch.from_numpy(self._mask[part]))
 
     def _verify(
         self, data: np.ndarray, sinograms: np.ndarray | None, window: Window, converted: bool
@@ -257,6 +278,9 @@ class Reading:
             if at == 0:
                 self.evidence.image, self.evidence.first_row = image, wanted.start
             data[at] = window.apply(image)
+            if self._mask is not None and (counted := correction.counted(views[at])) is not None:
+                shares = warp.apply(counted.astype(np.float32), views[at], wanted)
+                self._mask[part][at] = window.apply(shares) > 0.5
             # At full width and resolution, so that cropping and binning do not move the axis.
             image = window.flip(image)
             for index, band in enumerate(bands):

@@ -12,7 +12,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from .noise import noise_level
+from .noise import measured, noise_level
 
 _BANDS, _FEWEST_RAYS = 12, 40  # of depth, and in one of them
 _MOST_CLIPPED = 0.1  # of a band, above which it seems quieter than it is
@@ -32,7 +32,7 @@ class Dose:
     ceiling: float | None  # the line integral at which the darkest readings were clipped
 
     @classmethod
-    def of(cls, y: Tensor) -> "Dose | None":
+    def of(cls, y: Tensor, mask: Tensor | None = None) -> "Dose | None":
         """Of line integrals `[views, ...]`. `None` if dark rays are no noisier than others."""
         top, bottom = float(y.max()), float(y.min())
         if not -_DEEPEST < bottom < top < _DEEPEST:
@@ -42,15 +42,15 @@ class Dose:
         edges = torch.linspace(float(depth.min()), float(depth.max()), _BANDS + 1, device=y.device)
         bands, clipped, rows = torch.bucketize(depth, edges[1:-1]), (y == top) | (y == bottom), []
         for band in range(_BANDS):
-            rays = bands == band
+            rays = bands == band if mask is None else (bands == band) & mask
             if (count := int(rays.sum())) < _FEWEST_RAYS:
                 continue
             if clipped[rays].sum() > _MOST_CLIPPED * count:
                 continue
             # Bright rays are smoother as line integrals, and dark ones more normal as light.
-            level, variance = float(light[rays].mean()), _variance(y, rays)
+            level, variance = float(light[rays].mean()), _variance(measured(y, mask), rays)
             if variance > 1 / _POOLED:
-                variance = _variance(light, rays) / level**2
+                variance = _variance(measured(light, mask), rays) / level**2
             if variance > 0:
                 rows.append([level**-power / variance for power in range(3)] + [count])
         if len(rows) < 2:

@@ -1,5 +1,7 @@
 """The data term of every solver: ½ rᵀ F r, for the weighted residual r = √W (A x − y).
 
+W is 0 for the readings that a mask leaves out.
+
 F is the identity, or a ramp filter. One that is level above the angular Nyquist frequency makes
 AᵀFA nearly a multiple of a projection, so that one gradient step all but restores the measurements.
 """
@@ -20,6 +22,7 @@ from ..losses.ramp import Ramp, views_per_chunk
 from ..projectors.banded import Banded
 from ..projectors.projector import Projector
 from .problem import Problem
+from .total_variation import diffuse
 
 Filter: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # of some views, and their indices
 
@@ -31,6 +34,17 @@ MARGIN = 1.1  # on a Lipschitz constant: six Lanczos steps come within a tenth, 
 def ramp_filter(geometry: Geometry, knee: float = 0.5) -> Filter:
     """With the response min(|f|, knee), for f in cycles per pixel."""
     return Ramp(geometry, SLOPE_RESOLUTION, min(0.5, knee))
+
+
+def blurred(images: Tensor, variance: float) -> Tensor:
+    """`[views, *det_shape]`, each pixel mixed with its two neighbours along each axis."""
+    if not variance:
+        return images
+    result = images.clone(memory_format=torch.contiguous_format)
+    for part in parts(result):
+        for axis in range(1, result.ndim):
+            diffuse(result[part], result[part].diff(dim=axis), axis, variance / 2)
+    return result
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -57,14 +71,16 @@ class DataTerm:
         data, roots = problem.data.to(problem.settings.torch_device(), dtype), problem.root_weights
         self.projector, self.like = problem.projector(), data.new_empty(0)
         self._F, self._scale, self._roots = F, scale, None if roots is None else roots.to(data)
-        self.data: Values = data
+        self.data: Values = data if compact else blurred(data, problem.blur)
+        self.mask = None if problem.mask is None else problem.mask.to(data.device)
         self._ranks = problem.ranks
         self._banded: Banded | None = None
         if compact:
             assert isinstance(self.projector, Projector)
             self._banded = Banded(self.projector, data)
             self.data = Compact.zeros(data.shape, torch.int16, data.device)
-            self.data[:] = data
+            for part in parts(self.data):
+                self.data[part] = blurred(data[part], problem.blur)
         self._views, own = torch.arange(len(data), device="cpu"), self._ranks.share(len(data))
         size = max(1, math.ceil(len(own) / (GROUPS if compact else 1)))
         self._groups = [slice(first, min(first + size, own.stop)) for first in own[::size]]
@@ -83,7 +99,8 @@ class DataTerm:
 
     def backproject(self, r: Tensor) -> Tensor:
         """Aᵀ √W r."""
-        return self.projector.T(r if self._roots is None else r * self._roots)
+        plain = self._roots is None and self.mask is None
+        return self.projector.T(r if plain else self.weigh_(r.clone()))
 
     def residual(self, x: Values, views: slice = ALL) -> Tensor:
         return self.residual_(self._project(x, views), views)
@@ -95,6 +112,9 @@ class DataTerm:
         return self.weigh_(z, views)
 
     def weigh_(self, r: Tensor, views: slice = ALL) -> Tensor:
+        if self.mask is not None:
+            for view, counts in zip(r, self.mask[views], strict=True):  # with no copy as floats
+                view.mul_(counts)
         return r if self._roots is None else r.mul_(self._roots[views])
 
     def filter_(self, r: Tensor, views: slice = ALL, filtered: bool = True) -> Tensor:
@@ -128,6 +148,11 @@ class DataTerm:
         the deviation that unit noise in the data gives the gradient."""
         noise = squares(self._gradient(self._unit_noise)[1]) / self.projector.grid.runs.count
         return torch.stack([*self.eigenvalues(), noise.sqrt()])
+
+    def misfit(self, x: Values, noise: float, blur: float) -> float:
+        """The root of its value, over that for white noise of this deviation with this `blur`."""
+        expected = self.filter_(blurred(self._unit_noise(slice(0, len(self._views))), blur))
+        return math.sqrt(self.filter_(self.residual(x)) / expected) / noise if noise else 0.0
 
     def eigenvalues(self, steps: int = 6) -> tuple[Tensor, Tensor]:
         """The Hessian's largest, from below, and their mean: by Lanczos steps from white noise."""
@@ -173,6 +198,7 @@ class DataTerm:
         for number, view in enumerate(noise, 1 + views.start):
             view.normal_(generator=torch.Generator().manual_seed(number))
         noise = noise.to(self.like, non_blocking=True)
+        noise = noise if self.mask is None else noise.mul_(self.mask[views])
         return noise if self._roots is None else noise.div_(self._roots[views])
 
     def _gradient(

@@ -1,13 +1,14 @@
 """Hold-out validation: solving from the training views, and judging by the others."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 
 from ..geometry.extent import default_grid
 from ..preparation.selection import scattered
-from .data_term import DataTerm, ramp_filter
+from .data_term import DataTerm, blurred, ramp_filter
 from .problem import Problem
 
 FEWEST_VIEWS = 4  # of a scan that can spare one
@@ -19,12 +20,10 @@ def held_out(total: int, count: int | None = None) -> np.ndarray:
     return np.isin(np.arange(total), scattered(count or min(6, max(1, total // 10)), total, 0.3))
 
 
-def least(
-    error: Callable[[float], float], values: Sequence[float], at: int, gain: float = 1
-) -> float:
-    """That of the `values`, from the index `at`, where the error stops falling by this factor."""
+def least(error: Callable[[float], float], values: Sequence[float], at: int) -> float:
+    """That of the `values`, from the index `at`, where the error stops falling."""
     for side in 1, -1:
-        while 0 <= at + side < len(values) and error(values[at + side]) < gain * error(values[at]):
+        while 0 <= at + side < len(values) and error(values[at + side]) < error(values[at]):
             at += side
     return values[at]
 
@@ -37,15 +36,26 @@ class HoldOut:
         self.training, self.validation = problem.select(~held), problem.select(held)
 
     def error(self, volume: Tensor) -> float:
+        return self.power(self.residual(volume), sharp=False)
+
+    def residual(self, volume: Tensor | None, blur: float = 0.0) -> Tensor:
+        """Against the validation views with this `blur`; with no volume, that of nothing."""
+        term = DataTerm(replace(self.validation, blur=blur))
+        return term.residual_(0 * self.validation.data) if volume is None else term.residual(volume)
+
+    def power(self, residual: Tensor, sharp: bool = True, blur: float = 0.0) -> float:
         """By the Fourier slice theorem, a ramp-filtered residual holds the power of the volume's
-        error on one plane of frequencies. A blur keeps to those that the voxels resolve."""
+        error on one plane of frequencies. A blur keeps to those that the voxels resolve, and
+        unless it is `sharp`, to those well below a pixel's."""
         geometry, grid = self.validation.geometry, self.validation.grid
-        term = DataTerm(self.validation, ramp_filter(geometry))
-        residual = term.residual(volume)
+        residual = blurred(residual, blur).clone()
         pixels = max(grid.spacing) / default_grid(geometry).spacing[-1]  # in a voxel
+        turns = 0 if sharp and pixels < 2 else min(16, max(2, round(2 * pixels**2)))
         for axis in range(1, residual.ndim):
-            for turn in range(min(16, max(2, round(2 * pixels**2)))):
+            for turn in range(turns):
                 size = residual.shape[axis] - 1
                 here, there = (residual.narrow(axis, (turn + k) % 2, size) for k in (0, 1))
                 here.lerp_(there.clone(), 0.5)
-        return float(term.filter_(residual))
+        return max(
+            float(DataTerm(self.validation, ramp_filter(geometry)).filter_(residual)), 1e-300
+        )

@@ -102,7 +102,14 @@ class Level:
             pieces = (data[part].float() for part in parts(data))
             data = torch.cat([self.binned(correct(y) if correct else y) for y in pieces])
         geometry = self.window.geometry(whole.geometry)
-        return Problem(geometry, data, self.grid, whole.settings, units=whole.units)
+        mask = self.counted(whole.mask)
+        return Problem(geometry, data, self.grid, whole.settings, units=whole.units, mask=mask)
+
+    def counted(self, mask: Tensor | None) -> Tensor | None:
+        """The bins of which most readings count."""
+        if mask is None or self.binning == 1:
+            return mask
+        return torch.cat([self.binned(view[None].float()) > 0.5 for view in mask])
 
     def projector(self, geometry: Geometry) -> Projector:
         """For a geometry of the whole detector."""

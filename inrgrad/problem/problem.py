@@ -1,6 +1,7 @@
 """What a solver is given."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -12,7 +13,7 @@ from ..projectors.base import BaseProjector
 from ..projectors.leap import LeapProjector
 from ..projectors.leap_geometry import to_leap
 from ..projectors.projector import Projector
-from ..scan import Scan
+from ..scan import Scan, filled_scan
 from .settings import Settings
 from .units import Units
 from .weights import Weighting
@@ -31,10 +32,16 @@ class Problem:
     weighting: Weighting | None = None  # of weighted least squares
     root_weights: Tensor | None = None  # which it comes to
     lent: bool = False  # whether the caller holds the data, even where the solver lets go of it
+    mask: Tensor | None = None  # the readings that count; the others are interpolated
+    blur: float = 0.0  # the variance of the blur that the data term gives the data, in pixels²
+
+    @classmethod
+    def of(cls, scan: Scan, grid: Grid, settings: Settings, **more: Any) -> "Problem":
+        return cls(scan.geometry, scan.projections, grid, settings, mask=scan.mask, **more)
 
     @property
     def scan(self) -> Scan:
-        return Scan(self.data, self.geometry)
+        return filled_scan(self.data, self.geometry, self.mask)
 
     def projector(self) -> BaseProjector:
         if self.settings.projector == "leap":
@@ -42,9 +49,13 @@ class Problem:
         return Projector(self.geometry, self.grid)
 
     def select(self, views: np.ndarray) -> "Problem":
-        roots = None if self.root_weights is None else self.root_weights[views]
-        geometry = self.geometry.select(views)
-        return replace(self, geometry=geometry, data=self.data[views], root_weights=roots)
+        return self.part(views, self.geometry.select(views))
+
+    def part(self, index: Any, geometry: Geometry) -> "Problem":
+        """The readings at this `index`, whose geometry that is."""
+        roots, mask = (x if x is None else x[index] for x in (self.root_weights, self.mask))
+        data = self.data[index]
+        return replace(self, geometry=geometry, data=data, root_weights=roots, mask=mask)
 
     def thinned(self, most_views: int) -> "Problem":
         total = self.geometry.num_views
@@ -52,6 +63,7 @@ class Problem:
 
     def on_cpu(self, grid: Grid) -> "Problem":
         """For a trial run on `grid`, which every rank and device then repeats alike."""
+        data, mask = self.data.cpu().float(), None if self.mask is None else self.mask.cpu()
         return replace(
-            self, data=self.data.cpu().float(), grid=grid, settings=Problem.settings, ranks=Ranks()
+            self, data=data, mask=mask, grid=grid, settings=Problem.settings, ranks=Ranks()
         )

@@ -35,6 +35,7 @@ class Settings:
     calibrate: str | Collection[str] | None = None  # kept as names with commas between them
     materials: int | None = None
     hann: float | None = None
+    uncertainty: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..losses import FilteredLeastSquares
-from ..preparation.noise import noise_level
+from ..preparation.noise import measured, noise_level
 from ..projectors.base import BaseProjector
 
 _LAG = 4  # pixels: wide enough for edges to stand out from the noise
@@ -22,7 +22,9 @@ class Units:
     curvature: float = 1.0  # one view's filtered squared error, for 1/mm in the whole grid
 
     @classmethod
-    def of(cls, data: Tensor, projector: BaseProjector, image: Tensor) -> "Units":
+    def of(
+        cls, data: Tensor, projector: BaseProjector, image: Tensor, mask: Tensor | None = None
+    ) -> "Units":
         """From a few views, and their `image` on coarse voxels."""
         if not image.any():
             raise ValueError(
@@ -34,13 +36,13 @@ class Units:
         filtered = float(FilteredLeastSquares(projector)(projector(image), 0 * data))
         mass, power = float(image.double().sum()), float(image.double().square().sum())
         solid = data > 0.1 * data.max()
-        noise = noise_level(data, solid, order=4)
+        noise = noise_level(measured(data, mask), solid, order=4)
         return cls(
             attenuation=peak * power / mass,
             mean=peak * mass / voxels,
             depth=peak * float(data[solid].median()),
             noise=peak * noise,
-            detail=peak * _detail(data, solid, noise),
+            detail=peak * _detail(data, solid if mask is None else solid & mask, noise),
             curvature=2 * filtered / len(data) * voxels / power,
         )
 

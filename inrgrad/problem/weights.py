@@ -25,9 +25,11 @@ class Weighting(Dose):
     depth: float  # the line integral whose weight is 1
 
     @classmethod
-    def suiting(cls, data: Tensor, units: Units) -> "Weighting | None":
+    def suiting(cls, data: Tensor, units: Units, mask: Tensor | None = None) -> "Weighting | None":
         """`None` if the scan gives no reason to trust some rays less."""
-        if (dose := Dose.of(data[:: 1 + data.numel() // 2**21].cpu().float())) is None:
+        some = slice(None, None, 1 + data.numel() // 2**21)
+        mask = None if mask is None else mask[some].cpu()
+        if (dose := Dose.of(data[some].cpu().float(), mask)) is None:
             return None
         steady = dose.steady + (_EDGE_ERROR * units.detail) ** 2
         return cls(**asdict(dose) | {"steady": steady}, depth=units.depth)

@@ -22,6 +22,7 @@ from .identity import Identity
 from .migration import upgraded
 from .plan import Plan, Setup, solver_named
 from .result import stored_image
+from .trials import Findings
 
 SECONDS = 120  # between two saves, by default
 
@@ -37,7 +38,8 @@ def stored_setup(stored: TensorFile, model: object) -> Setup:
     plan, weighting = Plan(**stored.content["plan"]), stored.content["weighting"]
     recipe = get_type_hints(solver_named(plan.solver))["recipe"](**stored.content["recipe"])
     image = stored_image(stored, model if isinstance(model, torch.nn.Module) else None)
-    return Setup(plan, image, recipe, weighting and Weighting(**weighting))
+    blur, found = stored.content.get("blur", 0.0), Findings(**stored.content.get("findings", {}))
+    return Setup(plan, image, recipe, weighting and Weighting(**weighting), blur, found)
 
 
 class Checkpoint:
@@ -79,6 +81,8 @@ def _file_of(setup: Setup, solver: Solver, run: Identity) -> TensorFile:
         "plan": asdict(setup.plan),
         "recipe": asdict(setup.recipe),
         "weighting": setup.weighting and asdict(setup.weighting),
+        "blur": setup.blur,
+        "findings": asdict(setup.findings),
         "image": setup.image.description(),
     }
     return TensorFile("checkpoint", content | run.content, state | run.tensors)

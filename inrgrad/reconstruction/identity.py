@@ -18,7 +18,8 @@ from ..problem.settings import Settings
 from ..representations.base import stored_grid
 from ..scan import Scan
 
-_FREE_OPTIONS = ("device", "memory_limit")  # once the recipe is stored, they change only rounding
+# Once the recipe is stored, these change the volume only by rounding.
+_FREE_OPTIONS = "device", "memory_limit", "uncertainty"
 
 # A scan is compared within rounding, not by a hash: another processor or thread count prepares
 # the same files to slightly different numbers, and must be able to resume.
@@ -165,7 +166,8 @@ def _sketch(scan: Scan) -> np.ndarray:
     # RandomState, because NumPy promises that its stream never changes.
     noise = np.random.RandomState(0).standard_normal((2, scan.projections[0].numel()))
     rows = []
-    for view in scan.projections:
+    for index, view in enumerate(scan.projections):
+        view = view if scan.mask is None else view * scan.mask[index]
         values = view.flatten().to("cpu", torch.float64).numpy()
         rows.append([np.linalg.norm(values), *(noise @ values)])
     return np.array(rows)

@@ -12,7 +12,6 @@ from ..calibration.search import working_bytes
 from ..geometry import Grid
 from ..memory import Estimate, format_size, runtime_bytes
 from ..priors import LearnedPrior
-from ..problem.holdout import least
 from ..problem.levels import subdivided
 from ..problem.problem import Problem
 from ..problem.settings import Settings
@@ -29,6 +28,7 @@ from ..solvers.learned import CompactLearned, Learned
 from ..solvers.pdhg import Pdhg
 from ..solvers.regression import CompactRegression, LearnedRegression, Regression
 from . import validation
+from .trials import Findings, Trials
 from .validation import Rules
 
 METHODS: dict[str, type[Solver]] = {"fbp": Fbp, "cgls": Cgls, "tv": Pdhg}
@@ -57,10 +57,15 @@ class Setup(NamedTuple):
     image: Any
     recipe: Any
     weighting: Weighting | None
+    blur: float = 0.0
+    findings: Findings = Findings()
 
     def start(self, problem: Problem) -> Solver:
-        problem = replace(problem, grid=self.image.support, weighting=self.weighting)
-        return solver_named(self.plan.solver)(validation.weighted(problem), self.recipe, self.image)
+        problem = replace(
+            problem, grid=self.image.support, weighting=self.weighting, blur=self.blur
+        )
+        problem = validation.raised(validation.weighted(problem), getattr(self.image, "floor", 0))
+        return solver_named(self.plan.solver)(problem, self.recipe, self.image)
 
 
 def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
@@ -77,26 +82,41 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
     elif solver is not candidates[0]:
         reasons.append(_gives_way(candidates, solver, problem))
     problem = _on_subvoxels(problem)
+    floor, findings = 0.0, Findings()
     if settings.automatic:
-        rough, image = rough_image(problem, np.arange(len(problem.data)))
-        units = Units.of(rough.data, rough.projector(), image)
-        weighting = Weighting.suiting(problem.data, units) if settings.weighted else None
-        problem = replace(problem, units=units, weighting=weighting)
+        problem = measured_units(problem)
+    if settings.automatic and solver in (Learned, CompactLearned, Pdhg):
+        floor = validation.floor_of(problem)
+        problem = validation.raised(problem, floor)
+        reasons += ["The line integrals have both signs, so voxels may be negative"] * bool(floor)
+    if settings.weighted and not floor:
+        problem = replace(
+            problem, weighting=Weighting.suiting(problem.data, problem.units, problem.mask)
+        )
     recipe = solver.suiting(problem)
     if learns_curve:
         recipe = replace(recipe, hardening=validation.curve_helps(problem, recipe))
         reasons.append(f"Held-out views {'do' if recipe.hardening else 'do not'} ask for a curve")
-    elif isinstance(settings.prior, LearnedPrior):
-        recipe = replace(recipe, strength=recipe.strength * settings.prior.strength)
+    elif solver is Fista and (factor := validation.materials_weight(problem)) != 1:
+        recipe = replace(recipe, weights=[factor * weight for weight in recipe.weights])
+        reasons.append(f"Held-out views set the prior's weight to {factor:g}")
     elif settings.automatic and (solver is Pdhg or solver.prior == "learned"):
-        solver, recipe = _validated(problem, solver, recipe, reasons)
-    empty: Any = Voxels(grid, problem.grid, problem.units.attenuation)
+        solver, recipe, problem, findings = _validated(problem, solver, recipe, reasons)
+    if solver.prior == "learned" and validation.needs_warm_start(problem):
+        recipe = replace(recipe, warm=True)
+        reasons.append("The views leave broad features open, so it starts from total variation")
+    empty: Any = Voxels(grid, problem.grid, problem.units.attenuation, floor=floor)
     prior = "own" if settings.prior_name == "own" else solver.prior
     if solver in _NETWORKS:
         empty = new_field(problem, grid, regression=solver is not Adam)
         prior = prior if prior == "learned" or settings.denoiser or recipe.weight else "none"
     plan = Plan(empty.name, solver.name, prior, ". ".join(filter(None, reasons)) + ".")
-    return Setup(plan, empty, recipe, problem.weighting)
+    return Setup(plan, empty, recipe, problem.weighting, problem.blur, findings)
+
+
+def measured_units(problem: Problem) -> Problem:
+    rough, image = rough_image(problem, np.arange(len(problem.data)))
+    return replace(problem, units=Units.of(rough.data, rough.projector(), image, rough.mask))
 
 
 def _candidates(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str]:
@@ -163,35 +183,42 @@ def _gives_way(candidates: list[type[Solver]], solver: type[Solver], problem: Pr
 
 def _validated(
     problem: Problem, solver: type[Solver], recipe: Any, reasons: list[str]
-) -> tuple[type[Solver], Any]:
+) -> tuple[type[Solver], Any, Problem, Findings]:
     """The learned prior or total variation, at the strength that best predicts held-out views."""
-    settings, units = problem.settings, problem.units
-    if solver in _NETWORKS and settings.preset == "fast":
-        return solver, recipe
+    settings, units, usual = problem.settings, problem.units, Rules.tv_weights[Rules.first_weight]
+    if isinstance(settings.prior, LearnedPrior):
+        recipe = replace(recipe, strength=recipe.strength * settings.prior.strength)
     if (thin := validation.central_slab(problem)) is None:
-        reasons.append("No central slab can be validated, so the prior has its usual strength")
-        return solver, recipe
-    voxels = Learned.suiting(problem)
-    (learned, tv), searches = validation.errors(thin, voxels), settings.preset != "fast"
-    gain = Rules.clear_gain if solver in _NETWORKS else 1
-    strength = least(learned, Rules.strengths, 0, gain) if searches and solver is not Pdhg else 1.0
+        reasons.append("No slab can be validated, so the prior has its usual strength")
+        return solver, recipe, problem, Findings()
+    trials, tried = Trials(thin, Learned.suiting(problem)), {}
+    problem = replace(problem, blur=trials.choose_blur("learned", 1.0))
+    if solver is not Pdhg and (noise := trials.choose_noise()) > recipe.noise:
+        reasons.append(f"The misfit shows {noise / recipe.noise:.2g} times the pixels' own noise")
+        recipe = replace(recipe, noise=noise)
     if solver is Learned and not settings.prior:
-        ratio = learned(strength) / max(tv(Rules.tv_weights[Rules.first_weight]), 1e-300)
-        bar = Rules.noise_free_bar if units.noise < Rules.noise_free * units.detail else 1
+        clean, tried = units.noise < Rules.noise_free * units.detail, {"learned": 1.0, "tv": usual}
+        ratio = trials.error("learned", 1.0, not clean) / trials.error("tv", usual, not clean)
+        bar = Rules.noise_free_bar if clean else Rules.tv_bar
         solver, compared = Learned if ratio <= bar else Pdhg, f"{ratio:.2f} times TV's error"
         reasons.append(f"The learned prior has {compared} on held-out views, and wins up to {bar}")
     if solver is Pdhg:
-        weight, recipe = least(tv, Rules.tv_weights, Rules.first_weight), Pdhg.suiting(problem)
+        weight, recipe = trials.tv_weight(), Pdhg.suiting(problem)
         reasons.append(f"Held-out views set TV's weight to {weight:.2g}")
-        return solver, replace(recipe, weight=recipe.weight * weight)
-    if problem.weighting and searches:
-        # With weights the held-out views favour the bright rays along edges, and so too weak a
-        # prior. Their verdict counts as far as the noise is the photons'.
-        unweighted = validation.errors(replace(thin, weighting=None), voxels)[0]
-        ratio = least(unweighted, Rules.strengths, 0, gain) / strength
-        strength *= ratio ** (1 - problem.weighting.darkness)
-    reasons += [f"Held-out views set its strength to {strength:.2g}"] * searches
-    return solver, replace(recipe, strength=recipe.strength * strength)
+        found = trials.findings("tv", weight, {"learned": 1.0} if tried else {})
+        return solver, replace(recipe, weight=recipe.weight * weight), problem, found
+    if settings.preset != "fast" and not isinstance(settings.prior, LearnedPrior):
+        strength = trials.strength()
+        if problem.weighting:
+            # With weights the held-out views favour the bright rays along edges, and so too weak
+            # a prior. Their verdict counts as far as the noise is the photons'.
+            plain = replace(thin, weighting=None, blur=problem.blur)
+            ratio = Trials(plain, Learned.suiting(problem)).strength() / strength
+            strength *= ratio ** (1 - problem.weighting.darkness)
+        strength **= Rules.network_power if solver in _NETWORKS else 1
+        reasons.append(f"Held-out views set its strength to {strength:.2g}")
+        recipe = replace(recipe, strength=recipe.strength * strength)
+    return solver, recipe, problem, trials.findings("learned", 1.0, {"tv": usual} if tried else {})
 
 
 def _on_subvoxels(problem: Problem) -> Problem:
@@ -204,8 +231,13 @@ def _on_subvoxels(problem: Problem) -> Problem:
 def _memory(solver: type[Solver], problem: Problem) -> Estimate:
     settings, fine, data = problem.settings, _on_subvoxels(problem), 4 * problem.data.numel()
     projections, *others = solver.memory(fine, data, 4 * math.prod(fine.grid.shape))
+    projections += data // 4 * (problem.mask is not None and problem.mask.stride(0) > 0)
+    blurs = settings.automatic and solver in (Learned, Pdhg, LearnedRegression)
+    projections += data * (blurs and problem.lent)
     # The weights, and the data with them and without its bias; the calibrated data.
     peak = projections + data * (3 * settings.weighted + bool(settings.calibrate)), *others
+    if settings.uncertainty:  # the scan and the result stay, beside a sum and a half's own volume
+        peak = peak[0] + data, peak[1], peak[2] + 16 * math.prod(fine.grid.shape), peak[3]
     if settings.calibrate and settings.torch_device().type == "cpu":
         peak = max(peak, working_bytes(problem.geometry, problem.grid), key=sum)
     return Estimate(runtime_bytes(settings.torch_device()), *peak)

@@ -15,7 +15,7 @@ from ..calibration.findings import Calibration, measure, true_geometry
 from ..calibration.storage import PREFIX, record_of, stored_calibration, with_calibration
 from ..geometry import Geometry, Grid
 from ..geometry.beams import require_geometry
-from ..io.output.results import Outputs
+from ..io.output.results import EXTRA_BYTES, Outputs
 from ..io.output.tensor_file import TensorFile
 from ..io.output.volumes import Slabs
 from ..physics.materials import nearest_material
@@ -26,6 +26,7 @@ from ..representations.network import Field
 from ..representations.voxels import Voxels
 from .migration import upgraded
 from .plan import Plan
+from .quality import Quality
 
 
 class Reconstruction:
@@ -36,6 +37,7 @@ class Reconstruction:
 
     plan: Plan | None = None  # only a model or a pickle of an earlier release has none
     calibration: Calibration | None = None  # if `calibrate` or `materials` was given
+    quality: Quality | None = None  # a model that was loaded has none
     facts: Mapping[str, Any] = {}  # for the record
     has_model = True  # whether `save` writes one
     _origin: Path | None = None  # the file that a model was loaded from
@@ -116,22 +118,31 @@ class Reconstruction:
     ) -> list[Path]:
         """Write the volume, with its preview, record and model beside it. Returns their paths.
 
-        With `materials` the labels are written too. On another `grid` the model is left out.
+        Any labels and uncertainty are written too. On another `grid` the model and the
+        uncertainty are left out.
         `progress` gets (slices done, slices in all).
         """
         outputs, slabs, found = Outputs(Path(path), overwrite), self.slabs(grid), self.calibration
         content = {"image": self.image.description(), "plan": self.plan and asdict(self.plan)}
         model = with_calibration(TensorFile("model", content, self.image.stored_state()), found)
         keep = outputs.model if grid and model.is_stored_at(outputs.model) else self._origin
-        own, grid, labels = model if self.has_model and not grid else None, grid or self.grid, None
+        own, quality = model if self.has_model and not grid else None, self.quality
+        extras: dict[str, Slabs] = {}
         if found and found.attenuations:
-            labels = ((first, _labelled(slab, found)) for first, slab in self.slabs(grid))
-        outputs.check_names(self._origin, model=own is not None, labels=labels is not None)
-        outputs.check_room(grid, extra=math.prod(grid.shape) if labels else 0)
+            extras["labels"] = ((first, _labelled(slab, found)) for first, slab in self.slabs(grid))
+        if quality and quality.uncertainty is not None and not grid:
+            extras["uncertainty"] = iter([(0, quality.uncertainty)])
+        grid = grid or self.grid
+        outputs.check_names(self._origin, model=own is not None, extras=extras)
+        outputs.check_room(
+            grid, extra=math.prod(grid.shape) * sum(map(EXTRA_BYTES.__getitem__, extras))
+        )
         shown = _reported(slabs, grid.shape[0], progress) if progress else slabs
         facts = {"plan": content["plan"], **self.facts}
         facts |= {"calibration": record_of(found)} if found else {}
-        return outputs.write(grid, shown, facts, self.losses, own, labels, keep)
+        facts |= {"quality": quality.record()} if quality else {}
+        residual = None if not quality or quality.residual is None else quality.residual.numpy()
+        return outputs.write(grid, shown, facts, self.losses, own, extras, keep, residual)
 
 
 def _labelled(values: Tensor, found: Calibration) -> Tensor:

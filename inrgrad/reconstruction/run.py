@@ -25,7 +25,9 @@ from ..scan import Scan
 from .checkpoint import Checkpoint, read_checkpoint, stored_setup
 from .identity import GridChoice, Identity
 from .plan import Plan, checked, first_that_fits, make_plan
+from .quality import Quality, assess, some_views
 from .result import Reconstruction
+from .uncertainty import uncertainty_of
 
 Progress: TypeAlias = Callable[[int, int, float], object]
 
@@ -51,6 +53,7 @@ def reconstruct(
     calibrate: str | Collection[str] | None = None,
     materials: int | None = None,
     hann: float | None = None,
+    uncertainty: bool = False,
 ) -> Reconstruction:
     """Reconstruct a scan. The result's `volume` is in mm⁻¹, and its `plan` says what made it.
 
@@ -79,6 +82,7 @@ def reconstruct(
         materials: the object is air and this many uniform materials, whose attenuations are
             learned. `result.labels` says which is where.
         hann: for "fbp", the share of the highest frequency at which a smoothing window ends.
+        uncertainty: also reconstruct each half of the views, for `result.quality.uncertainty`.
     """
     given: dict[str, Any] = locals() | {"device": None if device is None else str(device)}
     if not isinstance(given.pop("scan"), Scan):
@@ -128,7 +132,9 @@ class Run:
         assumed: Sequence[str] = (),
     ) -> None:
         """Settle the `grid`, and refuse another run's checkpoint. This does not communicate."""
-        self._scan, self._settings, self._checkpoint = scan, settings, checkpoint
+        self._scan, self._settings, self._checkpoint = _counted(scan), settings, checkpoint
+        if settings.uncertainty and self._scan.geometry.num_views < 2:
+            raise ValueError("uncertainty compares two halves of the views, and there is one view")
         self._started, self._shape = time.monotonic(), scan.geometry.shape
         self._resumed_from = checkpoint.step if checkpoint and checkpoint.stored else None
         if checkpoint:
@@ -145,8 +151,9 @@ class Run:
         with torch.inference_mode(False), torch.enable_grad():
             learns_curve = self._calibrate()
             scan = corrected(self._scan, self._found) if self._found else self._scan
-            problem = Problem(scan.geometry, scan.projections, self.grid, self._settings, ranks)
-            problem = replace(problem, lent=lent)
+            problem = Problem.of(scan, self.grid, self._settings, ranks=ranks, lent=lent)
+            self._checked = some_views(self._scan, 0.1 if self._settings.method == "fbp" else 1)
+            self._problem = problem if self._settings.uncertainty else None
             del scan, self._scan  # a compact solver keeps a smaller form, and needs the room
             self._setup = (
                 stored_setup(stored, self._settings.model)
@@ -174,21 +181,20 @@ class Run:
                 if checkpoint and solver.whole:
                     checkpoint.save(self._setup, solver, self._identity, self._findings())
             solver.show()
-        losses = solver.losses
-        if solver.prior == "learned" and losses[-1] > max(10 * min(losses), 1e-4 * losses[0]):
-            warnings.warn(
-                "the learned prior led away from the data, so do not trust the result; "
-                'lower prior_weight, or use the prior "tv"',
-                stacklevel=3,
-            )
-        result = Reconstruction(solver.image, losses)
+        result = Reconstruction(solver.image, solver.losses)
         result.plan, result.calibration = self._setup.plan, self._findings()
         result.has_model, weighting = self._settings.automatic, self._setup.weighting
+        recipe = asdict(solver.recipe) | {"blur": self._setup.blur}
+        del solver, self._solver
+        with torch.inference_mode(False):
+            result.quality = self._quality(result)
+        for text in result.quality.warnings if self._ranks.leads else ():
+            warnings.warn(text, stacklevel=3)
         result.facts = {
             "command": "reconstruct",
             "scan": {"shape": self._shape},
             "settings": self._settings.plain(),
-            "recipe": asdict(solver.recipe) | {"weighting": weighting and asdict(weighting)},
+            "recipe": recipe | {"weighting": weighting and asdict(weighting)},
             "run": {
                 "device": str(self._settings.torch_device()),
                 "ranks": self._ranks.size,
@@ -199,6 +205,22 @@ class Run:
         }
         return result
 
+    def _quality(self, result: Reconstruction) -> Quality:
+        setup, losses = self._setup, result.losses
+        with torch.autocast("cpu", enabled=False):
+            found = assess(
+                self._checked, result.project, setup.blur, setup.findings, setup.plan.prior
+            )
+        if setup.plan.prior == "learned" and losses[-1] > max(10 * min(losses), 1e-4 * losses[0]):
+            text = (
+                "the learned prior led away from the data, so do not trust the result; "
+                'lower prior_weight, or use the prior "tv"'
+            )
+            found = replace(found, warnings=(text,))
+        if self._problem is None:
+            return found
+        return replace(found, uncertainty=uncertainty_of(result.volume, setup, self._problem))
+
     def _calibrate(self) -> bool:
         """Returns whether the curve is left to the materials, as it must be on a narrow arc."""
         scan, settings = self._scan, self._settings
@@ -206,7 +228,7 @@ class Run:
             found = stored_calibration(self._checkpoint.stored)
         elif settings.calibrate:
             least = Settings("fbp", device=settings.device, calibrate=settings.calibrate)
-            needed = first_that_fits(Problem(scan.geometry, scan.projections, self.grid, least))[1]
+            needed = first_that_fits(Problem.of(scan, self.grid, least))[1]
             needed.require_within(settings.limit(), settings.torch_device())
             found = self._ranks.from_first(lambda: calibrate(scan, self.grid, settings.groups()))
         else:
@@ -220,3 +242,10 @@ class Run:
 
     def _findings(self) -> Calibration | None:
         return self._found and replace(self._found, **self._solver.findings())
+
+
+def _counted(scan: Scan) -> Scan:
+    """Without the views of which no reading counts."""
+    if scan.mask is None or (some := scan.mask.flatten(1).any(1)).all():
+        return scan
+    return scan.select(some.nonzero()[:, 0].tolist())

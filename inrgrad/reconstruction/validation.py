@@ -4,9 +4,7 @@ They run on the CPU, so that every rank and device makes the same.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import ClassVar
 
 import numpy as np
@@ -15,17 +13,18 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..geometry.extent import default_grid
-from ..preparation.coverage import goes_beyond, support_grid
+from ..physics.alignment import Turntable
+from ..preparation.coverage import coverage, goes_beyond, support_grid
 from ..preparation.selection import Window
+from ..problem.data_term import DataTerm, blurred
 from ..problem.holdout import FEWEST_VIEWS, HoldOut
 from ..problem.levels import Level, coarser, slab
 from ..problem.problem import Problem
-from ..solvers.cgls import cgls, rough_image
+from ..problem.units import Units
+from ..solvers.base import Recipe
+from ..solvers.cgls import Cgls, rough_image
 from ..solvers.fista import Fista, FistaRecipe, on_level
-from ..solvers.learned import Learned, LearnedRecipe
-from ..solvers.pdhg import TOLERANCE, Pdhg, PdhgRecipe
-
-Error = Callable[[float], float]
+from ..solvers.warm_start import open_share
 
 
 class Rules:
@@ -40,7 +39,18 @@ class Rules:
     slab_views = 180  # which bounds its time
     learned_steps, tv_steps = (8, 20), 50  # the run's own, within these; about where TV converges
     strengths = 1.0, 4.0, 16.0  # of the learned prior: a real scan only errs more than its noise
-    clear_gain = 0.95  # of the error, for a stronger prior on a network, which smooths by itself
+    understated = 1.25  # a misfit, over the noise, that a short run does not leave by itself
+    clear_gain = 0.97  # a ratio of held-out errors, which are mostly those views' own noise
+    network_power = 0.5  # on the strength, since a network smooths by itself
+    # The ratio that TV needs on a noisy scan. Held-out views hide its losses in fine detail.
+    tv_bar = 1.25
+    blur = 0.2  # pixels²: two boxes have 1/6, but fall more steeply than three taps
+    fine_voxels = 0.75  # pixels: the boxes of smaller ones need no blur
+    open_share = 0.06  # of the broad features; a full turn of 25 views leaves under 0.05
+    signed = 0.15  # the lesser extreme of the line integrals, over the greater
+    floor_margin = 1.3  # on the lowest of coarse voxels, which blur the true one
+    # The factors on the prior of materials, a trial's steps, and the ratio that the weak one needs.
+    materials_weights, materials_steps, materials_gain = (1.0, 0.1), 12, 0.9
     tv_weights = tuple(0.5 * 3.0**power for power in range(-6, 7))
     first_weight = 6  # the index of 0.5: the usual weight of 1 is for voxels twice as large
     # A scan with less noise than this share of its detail is simulated, often with edges sharper
@@ -72,7 +82,7 @@ def chosen_support(problem: Problem) -> Grid:
 
     def error(voxels: Grid) -> float:
         split = HoldOut(rough.on_cpu(voxels))
-        return split.error(cgls(split.training.data, split.training.projector()))
+        return split.error(Cgls(split.training, Recipe(steps=Cgls.default_steps)).solve())
 
     return short if error(coarse) <= error(slab(coarse, slices, z)) else support
 
@@ -95,45 +105,78 @@ def weighted(problem: Problem) -> Problem:
 
 def central_slab(problem: Problem) -> Problem | None:
     """The image, or a few slices of a volume. `None` if they could not tell priors apart."""
-    grid, geometry, data = problem.grid, problem.geometry, problem.data
-    if len(data) < FEWEST_VIEWS or (grid.ndim == 3 and isinstance(grid.fov, Tensor)):
+    grid, geometry = problem.grid, problem.geometry
+    if geometry.num_views < FEWEST_VIEWS or (grid.ndim == 3 and isinstance(grid.fov, Tensor)):
         return None
     if grid.ndim == 3:
         (rows, cols), pixel = geometry.det_shape, default_grid(geometry).spacing[0]
-        height = min(rows, math.ceil(Rules.slab_slices * grid.spacing[0] / pixel))
-        span = slice((rows - height) // 2, (rows + height) // 2)
+        side = max(pixel, grid.spacing[0])  # a cone's thinner slab is left open along the axis
+        span = _telling_rows(problem.data, min(rows, math.ceil(Rules.slab_slices * side / pixel)))
+        slices = round(Rules.slab_slices * side / grid.spacing[0])
         geometry = Window.of((rows, cols), span, None, 1, (False, False)).geometry(geometry)
-        data, grid = data[:, span], slab(grid, Rules.slab_slices, default_grid(geometry).center[0])
-    thin = replace(problem, geometry=geometry, data=data).thinned(Rules.slab_views).on_cpu(grid)
+        problem = problem.part((slice(None), span), geometry)
+        problem = replace(problem, data=problem.data.clone())  # a view would keep all the scan
+        grid = slab(grid, slices, default_grid(geometry).center[0])
+    thin = problem.thinned(Rules.slab_views).on_cpu(grid)
     if grid.ndim == 3:
         thin = replace(thin, grid=support_grid(thin.scan, grid))
-    helical = grid.ndim == 3 and thin.grid.shape[0] > 3 * Rules.slab_slices
-    return None if helical or not thin.data.max() > 0 else thin
+        poses = thin.geometry.poses()
+        rises = not poses.parallel and np.ptp(poses.source[:, 2]) > grid.extent[0] / 2
+        if rises or thin.grid.shape[0] > 3 * slices:  # its rays cross far more than a slab
+            return None
+    return None if not thin.data.max() > 0 else thin
 
 
-def errors(problem: Problem, recipe: LearnedRecipe | None) -> tuple[Error, Error]:
-    """Of the learned prior as a function of its strength, and of total variation by its weight.
+def _telling_rows(data: Tensor, height: int) -> slice:
+    """The nearest to the middle that show at least half as much of the object as any."""
+    some = data[:: 1 + len(data) // 8].float()
+    contrast = (some - some.mean(2, keepdim=True)).square().mean((0, 2)).cpu()
+    sums = contrast.unfold(0, height, 1).sum(1)
+    firsts = (sums >= sums.max() / 2).nonzero()[:, 0].tolist()
+    first = min(firsts, key=lambda at: abs(at - (len(contrast) - height) // 2))
+    return slice(first, first + height)
 
-    The learned prior is told the noise, but a real scan also errs in ways that look like no noise.
-    And where uniform parts meet in perfectly sharp edges, total variation can be several dB better.
-    """
-    split = HoldOut(weighted(problem))
-    spectrum = cache(lambda: Learned(split.training, recipe).term.spectrum())
 
-    def learned(strength: float) -> float:
-        assert recipe is not None
-        steps = int(np.clip(recipe.steps, *Rules.learned_steps))
-        short = replace(recipe, steps=steps, averaged=steps // 4, strength=strength)
-        solver = Learned(split.training, short)
-        solver.spectrum = spectrum()
-        return split.error(solver.solve())
+def floor_of(problem: Problem) -> float:
+    """The lowest attenuation to allow: 0, unless line integrals are clearly of both signs."""
+    some = problem.data[:: 1 + len(problem.data) // 16].float()
+    ends = blurred(blurred(some, 0.5), 0.5).flatten(1).aminmax(dim=1)
+    low, high = (float(end.median()) for end in ends)  # a bad reading is in few views
+    signed = min(-low, high) > Rules.signed * max(-low, high)
+    if not signed or -low < 5 * problem.units.noise:
+        return 0.0
+    rough = rough_image(problem, np.arange(len(problem.data)))[0]
+    lowest = float(Cgls(replace(rough, units=Units()), Recipe(steps=8)).solve().min())
+    return Rules.floor_margin * min(0.0, lowest)
 
-    def tv(weight: float) -> float:
-        steps = Rules.tv_steps
-        short = PdhgRecipe(steps=steps, weight=weight, long_steps=steps, tolerance=TOLERANCE)
-        return split.error(Pdhg(split.training, short).solve())
 
-    return cache(learned), cache(tv)
+def raised(problem: Problem, floor: float) -> Problem:
+    """That of the object less the `floor`, which is then nowhere negative."""
+    if not floor:
+        return problem
+    ones = problem.data.new_ones(problem.grid.shape)
+    return replace(problem, data=problem.projector()(ones).mul_(-floor).add_(problem.data))
+
+
+def needs_warm_start(problem: Problem) -> bool:
+    interior = coverage(problem.scan, problem.grid).overfills_width
+    return interior or open_share(problem) > Rules.open_share
+
+
+def materials_weight(problem: Problem) -> float:
+    """A factor on the prior's. It is strong enough to fill what a narrow arc leaves open, and
+    where the views decide, that erases pores and cracks."""
+    if Turntable(problem.geometry).is_narrow() or (thin := central_slab(problem)) is None:
+        return 1.0
+    split, errors, weight = HoldOut(thin), {}, problem.settings.prior_factor
+    for factor in Rules.materials_weights:
+        short = replace(
+            thin.settings, materials=problem.settings.materials, prior_weight=factor * weight
+        )
+        trial = replace(split.training, settings=replace(short, steps=Rules.materials_steps))
+        errors[factor] = split.power(split.residual(Fista(trial, Fista.suiting(trial)).solve()))
+    strong, weak = Rules.materials_weights
+    return weak if errors[weak] < Rules.materials_gain * errors[strong] else strong
 
 
 def curve_helps(problem: Problem, recipe: FistaRecipe) -> bool:
@@ -148,5 +191,5 @@ def curve_helps(problem: Problem, recipe: FistaRecipe) -> bool:
         solver.image.support = unseen.grid
         predicted = unseen.projector()(solver.solve()).cpu()
         predicted = curve(predicted) if (curve := solver.hardening()) else predicted
-        norms.append(float((predicted - unseen.data.cpu()).norm()))
+        norms.append(float(DataTerm(unseen.on_cpu(unseen.grid)).residual_(predicted).norm()))
     return norms[1] < Rules.curve_gain * norms[0]

@@ -22,7 +22,7 @@ from ..problem.levels import coarser
 from ..problem.problem import Problem
 from ..projectors.base import BaseProjector
 from ..projectors.operator import as_projector
-from .base import Solver
+from .base import Recipe, Solver
 
 
 def cgls(
@@ -60,8 +60,10 @@ def cgls(
 class _Iteration:
     """`sizes` are ‖g‖² of the first step and of the latest."""
 
-    def __init__(self, y: Tensor, A: BaseProjector, x: Tensor) -> None:
+    def __init__(self, y: Tensor, A: BaseProjector, x: Tensor, mask: Tensor | None = None) -> None:
         self.A, self.x, self.r = A, x, y.clone(memory_format=torch.contiguous_format)
+        self._outside = None if mask is None else ~mask.to(y.device)
+        self._masked(self.r)
         self.d, self.sizes, self.loss = torch.zeros_like(x), y.new_zeros(2).double(), 0.0
 
     def advance(self, in_place: bool = True) -> bool:
@@ -72,11 +74,14 @@ class _Iteration:
         if size <= first * torch.finfo(g.dtype).eps ** 2:
             return False
         self.d, self.sizes = add(g, self.d, (size / before).to(g)), torch.stack([first, size])
-        change = self.A(self.d)
+        change = self._masked(self.A(self.d))
         length = (dot(self.r, change) / dot(change, change)).to(g)
         self.x, self.r = add(self.x, self.d, length), add(self.r, change, -length)
         self.loss = float(dot(self.r.detach(), self.r.detach())) / 2
         return True
+
+    def _masked(self, r: Tensor) -> Tensor:
+        return r if self._outside is None else r.masked_fill_(self._outside, 0)
 
 
 class Cgls(Solver, _Iteration):
@@ -89,7 +94,7 @@ class Cgls(Solver, _Iteration):
     def start(self, problem: Problem) -> None:
         y = problem.data.to(self._device)
         self.image.values = y.new_zeros(problem.grid.shape)
-        _Iteration.__init__(self, y, problem.projector(), self.image.values)
+        _Iteration.__init__(self, y, problem.projector(), self.image.values, problem.mask)
 
     def commit(self, step: int) -> float:
         self.x = self.image.values
@@ -104,4 +109,4 @@ def rough_image(problem: Problem, views: np.ndarray) -> tuple[Problem, Tensor]:
     if problem.grid.fov is not None and min(grid.shape[-2:]) > 2:
         grid = replace(grid, fov="cylinder")
     rough = problem.select(views[scattered(count, len(views))]).on_cpu(grid)
-    return rough, cgls(rough.data, rough.projector(), 8).clamp_(min=0)
+    return rough, Cgls(rough, Recipe(steps=8)).solve().clamp_(min=0)

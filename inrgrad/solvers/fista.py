@@ -180,6 +180,8 @@ class Fista(Solver):
             self._term.filter_(edges)
             terms = [-torch.ones_like(y), *Hardening(recipe.largest).shapes(y)]
             shapes, shares = at_equal_contrast(terms, y, y, edges)
+            for shape in shapes:
+                self._term.weigh_(shape)
             self._shapes, self._filtered = shapes.flatten(1), shapes.clone().flatten(1)
             for shape in self._filtered:
                 self._term.filter_(shape.view_as(y))

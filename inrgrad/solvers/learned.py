@@ -17,6 +17,7 @@ from ..priors.learned import LearnedIteration
 from ..problem.data_term import GROUPS, DataTerm, ramp_filter
 from ..problem.problem import Problem
 from .base import Recipe, Solver
+from .warm_start import WarmStart
 
 # The steps, and the share of them that is averaged. docs/figures.md has what each preset scores.
 _PRESETS = {"fast": (8, 0.4), "default": (28, 0.4), "best": (90, 0.75)}
@@ -27,6 +28,7 @@ class LearnedRecipe(Recipe):
     averaged: int  # the last steps, whose mean is the result
     noise: float  # the deviation of a line integral
     strength: float = 1.0  # a factor on the noise, where that sets the size of what is removed
+    warm: bool = False  # whether it starts from total variation on coarse voxels
     unfiltered_steps: int = 3  # at the end: the network leaves a region's mean some 0.1% off
 
 
@@ -58,6 +60,7 @@ class Learned(Solver, LearnedIteration):
     def start(self, problem: Problem) -> None:
         ramp = ramp_filter(problem.geometry, angular_nyquist(problem.geometry.shape))
         self.term = DataTerm(problem, ramp, self.image.scale, self.compact)
+        self._start = WarmStart(problem) if self.recipe.warm else None
         self._seed, noise = problem.settings.seed, self.recipe.noise / self.image.scale
         LearnedIteration.__init__(self, problem.grid, self._device, noise, self.recipe.strength)
 
@@ -66,6 +69,8 @@ class Learned(Solver, LearnedIteration):
         if self.momentum is None:  # only now, since finding the spectrum takes as much memory
             self.momentum, self.update, self.offset = (self.term.zeros() for _ in range(3))
             self.image.values = self.term.zeros(torch.int16)
+            if self._start:
+                self._start.write(self.image.values, self.image.scale)
         value, gradient = self.term(self.image.values)
         lipschitz = self.lipschitz(value, gradient)
         self._next = gradient, lipschitz

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from ..layer.ranks import Ranks
 from ..losses.ramp import Ramp, views_per_chunk
-from ..preparation.noise import noise_level
+from ..preparation.noise import measured, noise_level
 from ..problem.data_term import MARGIN, DataTerm, dot
 from ..problem.problem import Problem
 from ..problem.total_variation import TV
@@ -83,7 +83,9 @@ class Pdhg(Solver):
         # z is the relaxed iterate. It may be negative; x is the feasible point that it gives.
         self.anchor, self.tv = term.like.new_zeros(grid.shape), TV(grid, term.like)
         self.residual = y = term.residual_(term.like.new_zeros(term.data.shape))
-        self.strength = recipe.weight * self.usual_strength(y)
+        sharp = term.weigh_(problem.data.to(y) / self.image.scale) if problem.blur else y
+        self.strength = recipe.weight * self.usual_strength(sharp)
+        del sharp
         self.converged = not self.strength  # no signal, or no ray meets the grid
         lengths = term.project(torch.ones_like(self.anchor))
         self._smoothing = recipe.smoothing * math.sqrt(dot(y, y) / dot(lengths, lengths))
@@ -154,8 +156,9 @@ class Pdhg(Solver):
         bits = torch.randint(2, grid.shape, generator=source, dtype=torch.int8, device="cpu")
         response = self._term.project(bits.to(y).mul_(2).sub_(1))
         gain = self.recipe.strength * math.sqrt(dot(response, response) / grid.runs.count)
-        some = y[:: 1 + y.numel() // 2**21].double()
-        noise = noise_level(some, some.abs() > some.abs().mean() / 2, order=2)
+        views, mask = slice(None, None, 1 + y.numel() // 2**21), self._term.mask
+        some, mask = y[views].double(), None if mask is None else mask[views]
+        noise = noise_level(measured(some, mask), some.abs() > some.abs().mean() / 2, order=2)
         return max(noise, 1e-4 * float(max(y.max(), -y.min()))) * gain
 
     def _keep_stable(self, reached: Tensor, distance: float) -> None:

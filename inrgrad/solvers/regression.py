@@ -11,7 +11,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -31,6 +31,7 @@ from .adam import AdamRecipe
 from .base import Recipe, Solver
 from .learned import CompactLearned, Learned
 from .optimizer import Optimizer, tables_of
+from .warm_start import WarmStart
 
 _EFFORT = {"fast": 0.5, "default": 1, "best": 1}  # on the fits; the passes are the voxel solver's
 _RATES = tuple(1e-5 * 10 ** (k / 2) for k in range(10))
@@ -45,6 +46,7 @@ class RegressionRecipe(Recipe):
     noise: float  # the deviation of a line integral
     strength: float  # a factor on that, for any prior
     weight: float = 1.0  # λ, over the noise that a voxel's gradient gets from the data; 0 for none
+    warm: bool = False  # whether the learned prior starts from total variation on coarse voxels
     last_fits: int = 4  # times as many in the last pass, whose errors no other repairs
     rates: Sequence[float] = ()  # of dense weights and of tables; if empty, trial fits choose them
     rotates: Sequence[bool] = (False, True)  # whether to use SOAP; trial fits choose among these
@@ -220,11 +222,13 @@ class LearnedRegression(Regression):
         noise, self.held = self.recipe.noise / self.image.scale, surrogate._held
         self.iteration = LearnedIteration(problem.grid, self._device, noise, self.recipe.strength)
         surrogate._iteration = self.iteration
+        self._start = WarmStart(problem) if self.recipe.warm else None
         return surrogate
 
     def _pass(self, step: int, last: bool) -> Tensor:
         self.surrogate._passes = self._seed * 1_000_003 + step
-        return self.surrogate._refine(self.surrogate._begin(None)[0], last)
+        start = partial(self._start.write, scale=self.image.scale) if self._start else None
+        return self.surrogate._refine(self.surrogate._begin(None)[0], last, None if step else start)
 
 
 class CompactRegression(LearnedRegression):

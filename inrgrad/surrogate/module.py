@@ -189,8 +189,13 @@ class Surrogate:
         self._target = self._held
 
     @torch.no_grad()
-    def _refine(self, step: Step, last: bool = False) -> Tensor:
-        """A step of the learned iteration, from where the INR is. The `last` only fits the data."""
+    def _refine(
+        self, step: Step, last: bool = False, start: Callable[[Values], None] | None = None
+    ) -> Tensor:
+        """A step of the learned iteration, from where the INR is or from what `start` writes.
+
+        The `last` only fits the data.
+        """
         term, like, shared = self._term, step.inr.axes, isinstance(self._term, DataTerm)
         if step.inr.usage.projected > 1 or like.dtype != torch.float32:
             raise ValueError("the learned prior needs an INR of one channel, in float32")
@@ -207,6 +212,8 @@ class Surrogate:
             iteration.momentum, iteration.update = zeros(), zeros()
         volume = term.zeros(torch.int16) if shared else like.new_zeros(grid.shape)
         missed = self._held.read(volume, iteration.update)
+        if start:
+            start(volume)
         if shared:
             value, gradient = term(volume)
             lipschitz = iteration.lipschitz(value, gradient)

@@ -20,6 +20,7 @@ FLAGS = {
     "checkpoint-v3": ["--model", "hash", "--prior", "tv"],
     "learned": ["--prior", "learned"],
     "calibrated": ["--calibrate", "all", "--materials", 3],
+    "network": ["--method", "inr", "--preset", "fast"],
     "tv": ["--method", "tv"],
     "cgls": ["--method", "cgls"],
 }

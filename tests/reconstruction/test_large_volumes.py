@@ -109,3 +109,17 @@ def test_a_scan_that_the_caller_keeps_is_counted():
     own, lent = (first_that_fits(Problem(*given, lent=x))[1] for x in (False, True))
     assert own.total < 1.5e9
     assert lent.total - own.total == 4 * np.prod(walnut.geometry.shape)
+
+
+def test_a_compact_run_lets_go_of_the_scans_floats(monkeypatch):
+    monkeypatch.setattr("inrgrad.reconstruction.validation.Rules.most_floats", 0)
+    beam = ConeBeam(np.arange(12) * 30.0, (20, 20), 2.0, 100, 200)
+    floats = Phantom([Ellipsoid((1, 0, 0), 6, 0.02)]).projections(beam).float().numpy()
+    kept, grid = weakref.ref(floats), GridChoice.of(Grid((16, 16, 16), 1.0), beam)
+    run = Run(Scan(floats, beam), grid, Settings(steps=2, device="cpu"))
+    del floats
+    gc.disable()
+    try:
+        assert run.prepare(Ranks()).solver == "learned-iterative-compact" and kept() is None
+    finally:
+        gc.enable()

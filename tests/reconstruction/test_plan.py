@@ -71,7 +71,7 @@ def test_the_model_keeps_the_plan(tmp_path):
 
 def test_sharp_uniform_parts_get_the_same_total_variation_as_when_it_is_asked_for():
     grid, beam = Grid((16, 32, 32), 2.0), ConeBeam(np.arange(11) * 360 / 11, (20, 36), 4, 300, 600)
-    scan = Scan(add_poisson_noise(Phantom(BODY + INSERTS).projections(beam, 3).float(), 1e5), beam)
+    scan = Scan(add_poisson_noise(Phantom(BODY + INSERTS).projections(beam, 3).float(), 1e7), beam)
     chosen, asked = (reconstruct(scan, grid, steps=10, prior=prior) for prior in (None, "tv"))
     assert chosen.plan.prior == "tv" and torch.equal(chosen.volume, asked.volume)
     assert float(re.search(r"([\d.]+) times TV's error", chosen.plan.reason)[1]) > 1

@@ -14,9 +14,9 @@ from inrgrad.losses.ramp import Ramp
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
 from inrgrad.priors import learned
 from inrgrad.problem.data_term import DataTerm
-from inrgrad.problem.holdout import least
 from inrgrad.problem.units import Units
 from inrgrad.reconstruction import validation
+from inrgrad.reconstruction.trials import Trials
 from inrgrad.solvers.learned import LearnedRecipe
 from tests.cli.runs import PHANTOM
 from tests.measures import relative_error
@@ -94,14 +94,25 @@ def test_a_long_run_stays_as_good_and_keeps_the_mean():
     assert float(long.sum()) == pytest.approx(float(truth.sum()), rel=0.003)
 
 
-def test_held_out_views_ask_for_more_strength_where_the_noise_is_understated():
-    grid, beam = Grid((64, 64), 1.0), ParallelBeam(np.arange(60) * 3.0, 64, 1.0)
+@pytest.mark.parametrize(("stated", "found"), [(0.002, 0.02), (0.02, 0.02), (0.3, 0.3)])
+def test_the_trials_raise_a_noise_that_is_understated(stated, found):
+    grid, beam = Grid((64, 64), 1.0), ParallelBeam(np.arange(120) * 1.5, 64, 1.0)
     clean = Phantom([Blob((5, -3), (9, 7), 0.03), Blob((-12, 8), 3, 0.02)]).projections(beam)
     problem = problem_of(Scan(clean.float() + 0.02 * torch.randn(beam.shape), beam), grid)
-    problem, strengths = replace(problem, units=Units(attenuation=0.02)), validation.Rules.strengths
-    for noise, understated in (0.002, True), (0.3, False):
-        error = validation.errors(problem, LearnedRecipe(steps=20, averaged=1, noise=noise))[0]
-        assert (least(error, strengths, 0) > 1) == understated
+    problem = replace(problem, units=Units(attenuation=0.02))
+    trials = Trials(problem, LearnedRecipe(steps=20, averaged=1, noise=stated))
+    assert trials.choose_noise() == pytest.approx(found, rel=0.25)
+
+
+def test_the_strength_follows_the_held_out_gain_with_no_jump(monkeypatch):
+    def strength(*errors):
+        table = dict(zip(validation.Rules.strengths, errors, strict=True))
+        monkeypatch.setattr(Trials, "error", lambda _, prior, weight, sharp: table[weight])
+        return Trials.strength(object.__new__(Trials))
+
+    assert strength(1, 1.1, 0.5) == 1 and strength(1, 0.8, 0.5) == 16
+    assert strength(1, 0.999, 0.5) < 1.05 and 1.8 < strength(1, 0.985, 0.5) < 2.2
+    assert strength(1, 0.9701, 0.99) == pytest.approx(strength(1, 0.9699, 0.99), rel=0.02)
 
 
 @pytest.fixture(scope="module")

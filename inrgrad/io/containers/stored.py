@@ -84,7 +84,7 @@ class Stack(Frames):
         kept = list(range(len(shape)))
         for axis in [axis for axis in kept if shape[axis] == 1][: max(len(shape) - len(axes), 0)]:
             kept.remove(axis)
-        if len(kept) != len(axes) or stored.dtype.kind not in "uif":
+        if len(kept) != len(axes) or stored.dtype.kind not in "uifb":
             raise ScanError(
                 f"{stored.source} holds {stored.dtype} of shape {shape}; expected real numbers "
                 f"as [{', '.join(axes)}]"

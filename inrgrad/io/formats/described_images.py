@@ -1,6 +1,7 @@
 """The images that the [data] table of a scan.toml names."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -56,7 +57,8 @@ class DescribedImages:
         self.spacing: tuple[float, ...] | None = None
         self.gap: str | None = None  # what is wrong with the files' numbering
         flats, darks = self._sources("flats"), self._sources("darks")
-        views = self._views({*flats, *darks})
+        masks = self._sources("mask")
+        views = self._views({*flats, *darks, *masks})
         self.files = tuple(view.path for view in views)
         exposure = self._projections(views, angles)
         self._stored_shape = len(exposure.frames), *exposure.frames.shape
@@ -64,7 +66,8 @@ class DescribedImages:
         self._unordered = [f.suffix.lower() for f in self.files] == [".mat"] and not data.axes
         flat = self._references(flats) if flats else exposure.flat
         dark = self._references(darks) if darks else exposure.dark
-        exposure = self._arranged(replace(exposure, flat=flat, dark=dark), sinogram)
+        mask = self._references(masks) if masks else None
+        exposure = self._arranged(replace(exposure, flat=flat, dark=dark, mask=mask), sinogram)
         self.exposure = self._corrected(exposure)
 
     def advice(self, views: int) -> str:
@@ -174,16 +177,19 @@ class DescribedImages:
         return open_images([source.path for source in found], lambda at: open_one(found[at]))
 
     def _arranged(self, exposure: Exposure, sinogram: bool) -> Exposure:
-        frames, flat, dark, shifts = exposure.frames, exposure.flat, exposure.dark, exposure.shifts
+        def each(turn: Callable[[Frames], Frames]) -> Exposure:
+            flat, dark, mask = (
+                x and turn(x) for x in (exposure.flat, exposure.dark, exposure.mask)
+            )
+            return replace(exposure, frames=turn(exposure.frames), flat=flat, dark=dark, mask=mask)
+
         if self._data.transpose:
-            frames = Transposed(frames)
-            flat, dark = flat and Transposed(flat), dark and Transposed(dark)
-            shifts = None if shifts is None else shifts[:, ::-1]
+            shifts = None if exposure.shifts is None else exposure.shifts[:, ::-1]
+            exposure = replace(each(Transposed), shifts=shifts)
             self.spacing = self.spacing and self.spacing[::-1]
-        if len(frames) == 1 and sinogram:
-            frames, self.spacing = as_sinogram(frames), self.spacing and self.spacing[1:]
-            flat, dark = flat and as_sinogram(flat), dark and as_sinogram(dark)
-        return replace(exposure, frames=frames, flat=flat, dark=dark, shifts=shifts)
+        if len(exposure.frames) == 1 and sinogram:
+            exposure, self.spacing = each(as_sinogram), self.spacing and self.spacing[1:]
+        return exposure
 
     def _corrected(self, exposure: Exposure) -> Exposure:
         data = self._data

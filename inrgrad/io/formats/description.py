@@ -129,6 +129,7 @@ class Data(_Table):
     values: Annotated[Literal["intensity", "line_integrals"], BeforeValidator(_word)] | None = None
     flats: Patterns | None = None
     darks: Patterns | None = None
+    mask: Patterns | None = None
     white: Length | None = None
     air: Air | None = None
     raw: Raw | None = None

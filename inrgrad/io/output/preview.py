@@ -56,10 +56,13 @@ class CentralSlices:
         title: str,
         losses: Sequence[float] = (),
         evidence: Evidence | None = None,
-        findings: Mapping[str, Any] | None = None,
+        facts: Mapping[str, Any] = {},
+        residual: np.ndarray | None = None,
     ) -> None:
-        """Write a PNG. The checks' `evidence`, or a calibration's `findings`, get a second row."""
-        count = len(self.sections) + bool(len(losses))
+        """Write a PNG. The checks' `evidence`, or a calibration among the record's `facts`, get a
+        second row. The `residual` is in units of the noise."""
+        findings, held_out = facts.get("calibration"), facts.get("quality", {}).get("held_out")
+        count = len(self.sections) + bool(len(losses)) + (residual is not None) + bool(held_out)
         below = 4 if evidence else count_panels(findings) if findings else 0
         figure = _figure(max(count, below), 2 if below else 1, title)
         top: FigureBase = figure
@@ -74,10 +77,23 @@ class CentralSlices:
         for panel, section in zip(panels, self.sections, strict=False):
             image = draw_section(panel, self.grid, section, window)
         top.colorbar(image, ax=panels[: len(self.sections)], label="1/mm", shrink=0.8)
+        rest = iter(panels[len(self.sections) :])
         if len(losses):
-            panels[-1].plot(np.arange(1, len(losses) + 1), losses, linewidth=1)
-            scale = "log" if min(losses) > 0 else "linear"
-            panels[-1].set(xlabel="step", title="loss", yscale=scale)
+            (panel := next(rest)).plot(np.arange(1, len(losses) + 1), losses, linewidth=1)
+            panel.set(xlabel="step", title="loss", yscale="log" if min(losses) > 0 else "linear")
+        if residual is not None:
+            panel, limit = next(rest), max(4.0, float(np.percentile(np.abs(residual), 99.5)))
+            image = panel.imshow(
+                _thinned(residual), "RdBu_r", vmin=-limit, vmax=limit, aspect="auto"
+            )
+            rows = "view" if self.grid.ndim == 2 else "row, in the worst view"
+            panel.set(
+                title="residual over the noise", xticks=[], yticks=[], xlabel="column", ylabel=rows
+            )
+            top.colorbar(image, ax=panel, shrink=0.8)
+        if held_out:
+            (panel := next(rest)).bar(list(held_out), [100 * e for e in held_out.values()])
+            panel.set(title="error on held-out views", ylabel="%")
         figure.savefig(file, format="png")
 
     def _blank(self, rows: int, cols: int) -> Section:

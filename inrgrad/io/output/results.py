@@ -3,13 +3,14 @@
 import json
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ... import __version__
@@ -20,6 +21,7 @@ from .tensor_file import TensorFile
 from .volumes import LABELS, Slabs, check_format, ending_of, planes, writer_for
 
 RECORD_VERSION = 1
+EXTRA_BYTES = {"labels": 1, "uncertainty": 4}  # the volumes that may lie beside one, by a voxel
 _SMALL_FILES = 2_000_000  # bytes: headers, the preview and the record
 
 
@@ -42,19 +44,23 @@ class Outputs:
     def model(self) -> Path:
         return self._beside("model.safetensors")
 
-    @property
-    def labels(self) -> Path:
-        return self._beside(f"labels{ending_of(self.volume)}")
+    def extra(self, name: str) -> Path:
+        """Of another volume, among `EXTRA_BYTES`."""
+        return self._beside(f"{name}{ending_of(self.volume)}")
 
     @property
     def checkpoint(self) -> Path:
         return self._beside("checkpoint.safetensors")
 
-    def check_names(self, source: Path | None, *, model: bool, labels: bool = False) -> None:
+    def check_names(self, source: Path | None, *, model: bool, extras: Iterable[str] = ()) -> None:
         """Raise unless every file can be made. `source` is the input, which is never replaced."""
         writer_for(self.volume)
         for path in (
-            [self.volume, self.preview, self.record] + [self.model] * model + [self.labels] * labels
+            self.volume,
+            self.preview,
+            self.record,
+            *[self.model] * model,
+            *map(self.extra, extras),
         ):
             check_destination(path, overwrite=self.overwrite)
             if _is_same(path, source):
@@ -79,29 +85,33 @@ class Outputs:
         facts: Mapping[str, Any],
         losses: Sequence[float] = (),
         model: TensorFile | None = None,
-        labels: Slabs | None = None,
+        extras: Mapping[str, Slabs] = {},
         keep: Path | None = None,
+        residual: np.ndarray | None = None,
     ) -> list[Path]:
         """Write the files, with `facts` in the record, and return their paths.
 
-        An earlier run's model and labels go with its volume, except for the file `keep`.
+        An earlier run's model and extra volumes go with its volume, except for the file `keep`.
         """
         from .preview import CentralSlices  # matplotlib takes a second and 30 MB to load
 
         files = {"volume": self.volume, "preview": self.preview}
         central = CentralSlices(grid)
-        unwritten = [self.model] * (model is None) + [self.labels] * (labels is None)
+        unwritten = [self.model] * (model is None) + [
+            self.extra(n) for n in EXTRA_BYTES if n not in extras
+        ]
         stale = [p for p in unwritten if p.is_file() and not (_is_same(p, keep) or is_protected(p))]
         with Staging(overwrite=self.overwrite, obsolete=stale if self.overwrite else ()) as staging:
             with staging.open(self.volume) as file:
                 writer_for(self.volume)(file, grid, central.watch(planes(grid, slabs)))
             with staging.open(self.preview) as file:
-                central.draw(file, self.volume.name, losses, findings=facts.get("calibration"))
-            if labels is not None:
-                files["labels"] = self.labels
-                with staging.open(self.labels) as file:
-                    slices = (plane.astype(LABELS.dtype) for plane in planes(grid, labels))
-                    writer_for(self.volume)(file, grid, slices, LABELS)
+                central.draw(file, self.volume.name, losses, facts=facts, residual=residual)
+            for name, extra in extras.items():
+                files[name], slices = self.extra(name), planes(grid, extra)
+                with staging.open(files[name]) as file:
+                    if name == "labels":
+                        slices = (plane.astype(LABELS.dtype) for plane in slices)
+                    writer_for(self.volume)(file, grid, slices, *[LABELS] * (name == "labels"))
             if model is not None:
                 files["model"] = self.model
                 with staging.open(self.model) as file:

@@ -1,0 +1,111 @@
+"""How far to trust a reconstruction."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import Geometry
+from ..preparation.noise import measured, noise_level
+from ..preparation.selection import spread
+from ..problem.data_term import blurred
+from ..scan import Scan, filled_scan
+from .trials import Findings
+
+_READINGS = 1 << 21  # at most, of the views that the misfit is taken on; but four views at least
+# A misfit is poor above both. Voxels miss a clean scan by many times its noise, but by under 2%.
+_POOR_MISFIT, _POOR_SHARE = 3.0, 0.05
+_UNDECIDED = 0.17  # undersampled lattices have over 0.2, and other sparse or noisy scans under 0.11
+_OUTLIER = 15  # times the typical residual, and a fifth of the largest reading
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """docs/quality.md says how to read it."""
+
+    misfit: float  # the residual's root mean square over the noise, on rays through the object
+    held_out: Mapping[str, float]  # by method: the relative error on views that it did not get
+    resolution: float | None  # in mm: the finest period on which two halves of the scan agree
+    warnings: tuple[str, ...] = ()
+    residual: Tensor | None = field(default=None, repr=False)  # an image, over the noise
+    uncertainty: Tensor | None = field(default=None, repr=False)  # a volume, in 1/mm
+
+    def __str__(self) -> str:
+        lines = [f"the misfit is {self.misfit:.2f} times the noise"]
+        if self.held_out:
+            errors = ", ".join(f"{name} {error:.1%}" for name, error in self.held_out.items())
+            lines.append(f"the error on held-out views is: {errors}")
+        if self.resolution:
+            lines.append(
+                f"two halves of the scan agree down to a period of {self.resolution:.3g} mm"
+            )
+        return "\n".join(lines)
+
+    def record(self) -> dict[str, Any]:
+        numbers = {"misfit": self.misfit, "held_out": dict(self.held_out)}
+        return numbers | {"resolution_mm": self.resolution, "warnings": list(self.warnings)}
+
+
+def some_views(scan: Scan, share: float = 1.0) -> Scan:
+    """A copy of those that the misfit is taken on."""
+    total = scan.geometry.num_views
+    count = min(math.ceil(share * total), _READINGS // scan.projections[0].numel())
+    views = spread(min(total, max(4, count)), total)
+    mask = None if scan.mask is None else scan.mask[views].cpu()
+    return filled_scan(scan.projections[views].cpu().float(), scan.geometry.select(views), mask)
+
+
+def assess(
+    scan: Scan, project: Callable[[Geometry], Tensor], blur: float, found: Findings, prior: str
+) -> Quality:
+    """`prior` is the plan's. Without one, only the solver's steps limit the misfit."""
+    y, counted = (
+        scan.projections,
+        torch.ones((), dtype=torch.bool) if scan.mask is None else scan.mask,
+    )
+    largest = max(float(y.abs().max()), 1e-30)
+    solid = (y.abs() >= 0.1 * largest) & counted
+    noise = max(noise_level(measured(y, scan.mask), solid, order=4), 1e-6 * largest)
+    noise *= ((1 - blur) ** 2 + blur**2 / 2) ** ((y.ndim - 1) / 2)
+    residual = (project(scan.geometry).float() - blurred(y, blur)) * counted
+    size = float(residual[solid].square().mean().sqrt().nan_to_num())
+    image = residual if y.ndim == 2 else residual[int(residual.flatten(1).norm(dim=1).argmax())]
+    quality = Quality(size / noise, found.held_out, found.resolution, residual=image / noise)
+    if prior == "none" or not solid.any():
+        return quality
+    return replace(quality, warnings=tuple(_faults(y, residual, solid, noise, found, prior)))
+
+
+def _faults(
+    y: Tensor, residual: Tensor, solid: Tensor, noise: float, found: Findings, prior: str
+) -> Iterator[str]:
+    sizes, largest = residual.abs(), float(y.abs().max())
+    typical = max(noise, 1.48 * float(sizes[solid].median()))
+    wild = sizes > max(_OUTLIER * typical, 0.2 * largest)
+    size, share = (
+        float(residual[solid].norm() / x) for x in (noise * solid.sum().sqrt(), y[solid].norm())
+    )
+    if 0 < wild.sum() < 0.01 * solid.sum():
+        yield (
+            f"some readings miss the result by up to {float(sizes.max()) / noise:.0f} times the "
+            "noise, and leave streaks; leave bad readings out with a mask"
+        )
+    elif size > _POOR_MISFIT and share > _POOR_SHARE:
+        cause = (
+            "the geometry, the flat field or beam hardening is likely off; check the scan with "
+            "`inrgrad inspect`, and try calibrate"
+        )
+        if prior == "materials":
+            cause = "the object is not air and so few uniform materials; ask for more, or for none"
+        elif residual[y < 0].square().sum() > 0.3 * residual.square().sum():
+            cause = "many line integrals are negative, and this method allows no negative voxel"
+        yield f"the result misses its data by {share:.0%}, or {size:.0f} times the noise: {cause}"
+    elif found.undecided > _UNDECIDED:
+        yield (
+            "the views do not decide the image: those from two halves of the scan are "
+            f"{found.undecided:.0%} off their mean, so fine structure may be invented; take more "
+            "views or check the geometry, and ask for the uncertainty to see where"
+        )

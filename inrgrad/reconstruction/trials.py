@@ -1,0 +1,143 @@
+"""Trial reconstructions of an image or a slab, which choose a prior and say how well it does."""
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry.extent import default_grid
+from ..problem.holdout import HoldOut, least
+from ..problem.levels import coarser
+from ..problem.problem import Problem
+from ..solvers.fbp import fbp
+from ..solvers.learned import Learned, LearnedRecipe
+from ..solvers.pdhg import TOLERANCE, Pdhg, PdhgRecipe
+from .validation import Rules, weighted
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What `Quality` takes from the trials. Checkpoints store it."""
+
+    held_out: dict[str, float] = field(default_factory=dict)
+    resolution: float | None = None
+    undecided: float = (
+        0.0  # the difference of the images from two halves of the scan, over their sum
+    )
+
+
+class Trials:
+    """Each is run once. `blur` is the data term's, and `choose_blur` sets it."""
+
+    def __init__(self, slab: Problem, recipe: LearnedRecipe) -> None:
+        self._slab = weighted(slab)
+        self._split = HoldOut(self._slab)
+        steps = int(np.clip(recipe.steps, *Rules.learned_steps))
+        self._recipe, self.blur = replace(recipe, steps=steps, averaged=steps // 4), slab.blur
+        self._spectrum: Tensor | None = None
+        self._tried: dict[tuple[str, float, float], tuple[Tensor, float]] = {}
+
+    def error(self, prior: str, weight: float, sharp: bool = True) -> float:
+        return self._split.power(self._run(prior, weight, self.blur)[0], sharp)
+
+    def choose_blur(self, prior: str, weight: float) -> float:
+        """Voxels that hold the means of a real object blur its projections by two boxes, so the
+        data must be blurred alike, or edges overshoot. Data that was projected from such voxels
+        needs none of it. Both are judged on blurred views."""
+        grid, geometry = self._slab.grid, self._slab.geometry
+        if grid.spacing[-1] > Rules.fine_voxels * default_grid(geometry).spacing[-1]:
+            plain, matched = (self._run(prior, weight, b)[0] for b in (0.0, Rules.blur))
+            errors = self._split.power(plain, blur=Rules.blur), self._split.power(matched)
+            self.blur = Rules.blur * (errors[1] < errors[0])
+        return self.blur
+
+    def choose_noise(self) -> float:
+        """The deviation of a reading. Differences of pixels understate noise that a scintillator
+        has blurred, but what a solver cannot fit of the training views is a bound from below."""
+        if (misfit := self._run("learned", 1.0, self.blur)[1]) > Rules.understated:
+            self._recipe = replace(self._recipe, noise=self._recipe.noise * misfit)
+            self._tried.clear()
+        return self._recipe.noise
+
+    def strength(self) -> float:
+        """Of the learned prior. Each factor counts by how clearly it lowers the error, so that
+        other noise moves the result a little, and never by a jump."""
+        strength = 1.0
+        for lower, higher in zip(Rules.strengths, Rules.strengths[1:], strict=False):
+            ratio = self.error("learned", higher, False) / self.error("learned", lower, False)
+            share = min(1.0, max(0.0, math.log(ratio) / math.log(Rules.clear_gain)))
+            strength *= (higher / lower) ** share
+            if share < 1:
+                break
+        return strength
+
+    def tv_weight(self) -> float:
+        weights = Rules.tv_weights
+        return least(lambda w: self.error("tv", w, sharp=False), weights, Rules.first_weight)
+
+    def findings(self, prior: str, weight: float, others: dict[str, float]) -> Findings:
+        """`others` are the priors that were also tried, with their weights."""
+        split, unit = self._split, self._split.power(self._split.residual(None, self.blur))
+        errors = {name: self.error(name, w) for name, w in ({prior: weight} | others).items()}
+        with warnings.catch_warnings(), suppress(ValueError):  # FBP has no formula for some paths
+            warnings.simplefilter("ignore")
+            volume = fbp(split.training.data, split.training.projector())
+            errors["fbp"] = split.power(split.residual(volume, self.blur))
+        shares = {name: math.sqrt(error / unit) for name, error in errors.items()}
+        return Findings(shares, *self._compare_halves(prior, weight))
+
+    def _run(self, prior: str, weight: float, blur: float) -> tuple[Tensor, float]:
+        """The residual of the held-out views, and the learned prior's misfit on its own."""
+        if (key := (prior, weight, blur)) not in self._tried:
+            solver = self._solver(replace(self._split.training, blur=blur), prior, weight)
+            if learned := isinstance(solver, Learned):
+                known = self._spectrum
+                solver.spectrum = self._spectrum = (
+                    solver.term.spectrum() if known is None else known
+                )
+            residual = self._split.residual(solver.solve(), blur)
+            noise = self._recipe.noise / solver.image.scale
+            misfit = solver.term.misfit(solver.image.values, noise, blur) if learned else 0.0
+            self._tried[key] = residual, misfit
+        return self._tried[key]
+
+    def _solver(self, problem: Problem, prior: str, weight: float, **changes: Any) -> Any:
+        if prior == "learned":
+            return Learned(problem, replace(self._recipe, strength=weight, **changes))
+        steps = Rules.tv_steps
+        recipe = PdhgRecipe(steps=steps, weight=weight, long_steps=steps, tolerance=TOLERANCE)
+        return Pdhg(problem, recipe)
+
+    def _compare_halves(self, prior: str, weight: float) -> tuple[float, float]:
+        """The resolution and the difference of the images from the even and from the odd views."""
+        slab, odd = self._slab, np.arange(self._slab.geometry.num_views) % 2 == 1
+        pixel = default_grid(slab.geometry).spacing[-1]
+        slab = replace(slab, grid=coarser(slab.grid, min(pixel, 2 * slab.grid.spacing[-1])))
+        short = {"steps": Rules.learned_steps[0], "averaged": 2, "unfiltered_steps": 0}
+        halves = (replace(slab.select(half), blur=self.blur) for half in (odd, ~odd))
+        first, second = (self._solver(half, prior, weight, **short).solve() for half in halves)
+        if first.ndim == 3:  # the rays leave a slab's faces open
+            first, second = (x[len(x) // 4 : len(x) - len(x) // 4] for x in (first, second))
+        difference = float((first - second).norm() / (first + second).norm().clamp(min=1e-30))
+        return ring_resolution(first, second, slab.grid.spacing[-2:]), difference
+
+
+def ring_resolution(first: Tensor, second: Tensor, spacing: tuple[float, ...]) -> float:
+    """The period, in mm, at which the slices' ring correlation first falls under 1/2."""
+    shape, finest = first.shape[-2:], 2 * max(spacing)
+    window = torch.outer(*(torch.hann_window(n + 2, False)[1:-1].sqrt() for n in shape))
+    a, b = (torch.fft.rfft2(x.view(-1, *shape) * window) for x in (first, second))
+    rows, cols = torch.fft.fftfreq(shape[0], spacing[0]), torch.fft.rfftfreq(shape[1], spacing[1])
+    count = max(2, min(shape) // 4)  # of the rings, which are two samples wide
+    rings = (rows[:, None].hypot(cols) * finest * count).round().long().flatten()
+    shared, *powers = (
+        torch.bincount(rings, (x * y.conj()).real.sum(0).flatten().double(), count + 1)[: count + 1]
+        for x, y in ((a, b), (a, a), (b, b))
+    )
+    below = (2 * shared < (powers[0] * powers[1]).sqrt())[1:].nonzero()
+    return finest * count / (int(below[0]) + 1) if len(below) else finest
