@@ -102,6 +102,8 @@ def build_cuda(nvcc: str, target: Path, folder: Path) -> None:
     targets = choose_targets(supported_architectures(nvcc), os.environ.get("TORCH_CUDA_ARCH_LIST"))
     host = ["-ccbin", compiler()[-1]] if os.environ.get("CXX") else []
     command = [nvcc, *host, "-std=c++17", "-O2", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+    # Quotients and roots to two units in the last place: exact ones take ten instructions each.
+    command += ["-prec-div=false", "-prec-sqrt=false", "-ftz=true"]
     command += ["--resource-usage", *targets.flags()]
     units = [
         Unit(source.stem, source, ["sh", "-c", _KEEP_REPORT, f"{source.stem}.usage", *command])

@@ -3,6 +3,7 @@
 #include <cuda_runtime.h>
 
 #include "common/bindings.h"
+#include "common/denoising_bindings.h"
 #include "common/geometry_bindings.h"
 #include "cuda/kernels.h"
 
@@ -23,6 +24,8 @@ Kernels cuda_table() {
   table.evaluate_hash_grid = gpu::evaluate_hash_grid;
   table.pack = gpu::pack;
   table.unpack = gpu::unpack;
+  table.locate = gpu::locate;
+  table.denoise = gpu::denoise;
   return table;
 }
 
@@ -77,6 +80,7 @@ int driver_version() {
 PYBIND11_MODULE(_cuda, module) {
   using namespace inrgrad;
   bind_kernels(module);
+  bind_denoising(module);
   bind_geometry(module);
   module.attr("table") = cuda_table();
   module.def("hash_encode_backward_exact", hash_encode_backward_exact);

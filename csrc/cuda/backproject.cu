@@ -9,6 +9,7 @@ namespace inrgrad::gpu {
 namespace {
 
 constexpr int kLineShares = kThreads / kWarp;
+constexpr int kFewestViews = 8;  // in a share of a line, to pay for finding its segment
 constexpr int kMostShares = 32;
 
 // One view of the projections, with its obliquity.
@@ -26,13 +27,6 @@ struct Image {
     return obliquity(view, panel, row, col) * pixels[panel.stored(int32_t(row), int32_t(col))];
   }
 
-  __device__ __forceinline__ float sum_in_row(float row, const Box<float>& box) const {
-    float sum = 0.f;
-    for_each_column(box.low, box.high, panel.cols,
-                    [&](float col, float overlap) { sum += overlap * at(row, col); });
-    return sum * box.height;
-  }
-
   template <int kDim>
   __device__ __forceinline__ float sum_over_shadow(const Lattice& lattice, Voxel voxel) const {
     const float x = lattice.centred_x(voxel.x), y = lattice.centred_y(voxel.y);
@@ -48,7 +42,72 @@ struct Image {
   }
 };
 
-// `sums` stays in registers, so it is only ever indexed by an unrolled loop.
+// A shadow's columns in one row. The first few are read together, with no loop to wait for.
+class Columns {
+ public:
+  __device__ __forceinline__ Columns(const Panel& panel, const Box<float>& box) : box_(box) {
+    const int32_t first = min(int32_t(box.low), panel.cols - 1);
+    left_ = float(first);
+#pragma unroll
+    for (int tap = 0; tap < kTaps; ++tap) {
+      const float overlap = overlap_with(left_ + tap, box.low, box.high);
+      weights_[tap] = overlap * box.height;
+      offsets_[tap] = (overlap > 0.f ? first + tap : first) * panel.col_stride;
+    }
+  }
+
+  __device__ __forceinline__ bool empty() const { return !(box_.low < box_.high); }
+
+  // `start` is where that row is stored.
+  __device__ __forceinline__ float sum(const Image& image, float row, int32_t start) const {
+    float sum = 0.f;
+#pragma unroll
+    for (int tap = 0; tap < kTaps; ++tap) {
+      const float factor = weights_[tap] * obliquity(image.view, image.panel, row, left_ + tap);
+      sum += factor * __ldg(image.pixels + (start + offsets_[tap]));
+    }
+#pragma unroll 1
+    for (float col = left_ + kTaps; col < box_.high; col += 1.f) {
+      sum += box_.height * fminf(box_.high - col, 1.f) * image.at(row, col);
+    }
+    return sum;
+  }
+
+ private:
+  Box<float> box_;
+  float left_, weights_[kTaps];
+  int32_t offsets_[kTaps];
+};
+
+// In an upright view all rows have the same columns. `sums` stays in registers, so it is only ever
+// indexed by an unrolled loop.
+template <bool kUpright>
+__device__ __forceinline__ void add_rows(const Image& image, const LineShadow& shadow,
+                                         float (&sums)[kSegment]) {
+  const Panel& panel = image.panel;
+  const int32_t first = int32_t(shadow.first);
+  float row = float(first), filled[kSegment];  // of each voxel, by the rows so far
+  const float from = shadow.depth_at(row), inverse_dv = 1.f / shadow.band.dv;
+#pragma unroll
+  for (int k = 0; k < kSegment; ++k) filled[k] = __saturatef(from - float(k));
+  Columns columns(panel, shadow.in_row(row, panel.cols));
+  if (kUpright && columns.empty()) return;
+#pragma unroll 2
+  for (int32_t start = panel.stored(first, 0); row < shadow.last; start += panel.row_stride) {
+    if (!kUpright) columns = Columns(panel, shadow.in_row(row, panel.cols));
+    const float sum = !kUpright && columns.empty() ? 0.f : columns.sum(image, row, start);
+    row += 1.f;
+    const float to = kUpright ? (row * shadow.band.w - shadow.band.v) * inverse_dv - shadow.bottom
+                              : shadow.depth_at(row);
+#pragma unroll
+    for (int k = 0; k < kSegment; ++k) {
+      const float now = __saturatef(to - float(k));
+      sums[k] += sum * (now - filled[k]);
+      filled[k] = now;
+    }
+  }
+}
+
 __device__ __forceinline__ void add_view(const Image& image, const Lattice& lattice,
                                          const Piece& segment, float (&sums)[kSegment]) {
   if (image.view.line_axis != 2.f) {
@@ -62,27 +121,21 @@ __device__ __forceinline__ void add_view(const Image& image, const Lattice& latt
   }
   const LineShadow shadow =
       LineShadow::of(image.view, image.panel, lattice, segment.first, segment.length);
-  float row = Ops<float>::whole(shadow.first);
-  for (float from = shadow.depth_at(row); row < shadow.last; row += 1.f) {
-    const float to = shadow.depth_at(row + 1.f);
-    const float sum = image.sum_in_row(row, shadow.in_row(row, image.panel.cols));
-#pragma unroll
-    for (int k = 0; k < kSegment; ++k) {
-      sums[k] += sum * (__saturatef(to - float(k)) - __saturatef(from - float(k)));
-    }
-    from = to;
-  }
+  if (image.view.upright()) return add_rows<true>(image, shadow, sums);
+  add_rows<false>(image, shadow, sums);
 }
 
-// A thread finds one band per view for a segment of a line, and reads each row of it once. Asking
-// for only two resident blocks keeps the assembler from spilling registers to fit a third.
-__global__ void __launch_bounds__(kThreads, 2)
+// A thread finds one band per view for a segment of a line, and reads each row of it once.
+__global__ void __launch_bounds__(kThreads, 3)
     backproject_lines(Runs runs, Range range, Detector detector, const float* __restrict__ data,
                       float* __restrict__ values) {
   __shared__ float shares[kLineShares][kSegment][kWarp];
+  __shared__ int64_t places[kWarp];  // three resident blocks leave no registers for them
   for_each_segment(runs, range, [&](const Piece& segment) {
+    if (threadIdx.y == 0) places[threadIdx.x] = segment.ordinal - range.begin;
     float sums[kSegment] = {};
-    for (int64_t i = threadIdx.y; i < detector.count && segment.length > 0; i += blockDim.y) {
+    for (uint32_t i = threadIdx.y; i < uint32_t(detector.count) && segment.length > 0;
+         i += blockDim.y) {
       add_view(Image(detector, data, i), runs.lattice, segment, sums);
     }
 #pragma unroll
@@ -91,7 +144,7 @@ __global__ void __launch_bounds__(kThreads, 2)
     for (int32_t k = threadIdx.y; k < segment.length; k += blockDim.y) {
       float sum = 0.f;
       for (uint32_t share = 0; share < blockDim.y; ++share) sum += shares[share][k][threadIdx.x];
-      values[segment.ordinal - range.begin + k] += sum;
+      values[places[threadIdx.x] + k] += sum;
     }
     __syncthreads();  // the shares are read
   });
@@ -179,11 +232,13 @@ void launch_each(const Context& context, const char* name, const Voxels& voxels,
 void backproject_chunk(const Context& context, const Runs& runs, Range range,
                        const Detector& detector, const float* data, float* values) {
   if (detector.count == 0) return;
+  if (detector.count > INT32_MAX) throw std::length_error("backproject_chunk has too many views");
   if (runs.lattice.ndim == 2) {
     return launch_each<2>(context, "backproject_chunk", Consecutive{runs, range.begin, values},
                           range.size, runs.lattice, detector, data);
   }
-  const dim3 threads(kWarp, unsigned(std::min<int64_t>(kLineShares, detector.count)));
+  const dim3 threads(kWarp,
+                     unsigned(std::clamp<int64_t>(detector.count / kFewestViews, 1, kLineShares)));
   launch(context, "backproject_chunk", backproject_lines, segment_blocks(runs, range), threads,
          runs, range, detector, data, values);
 }

@@ -27,6 +27,10 @@ void table_gradient(const Context&, const Lattice&, const WeightedVoxels&, const
 void coordinates(const Context&, const Runs&, Range, const float* axes, float* out);
 void pack(const Context&, const Runs&, const float* volume, float* values);
 void unpack(const Context&, const Runs&, const float* values, float* volume);
+void locate(const Context&, const RunIndex&, const Voxel* voxels, int64_t size, int64_t* ordinals);
+
+// denoise.cu
+void denoise(const Context&, const Lattice&, const Denoising&, float* dual, float* x);
 
 // hash_encode.cu
 void hash_encode(const Context&, const HashTable&, const float* table, const float* points,

@@ -6,6 +6,13 @@
 
 namespace inrgrad::gpu {
 
+constexpr int kTaps = 3;  // the columns that a voxel of up to two pixels can shade
+
+// Of [low, high] with the column that begins at `left`.
+__device__ __forceinline__ float overlap_with(float left, float low, float high) {
+  return __saturatef(high - left) - __saturatef(low - left);
+}
+
 struct LineShadow {
   Band<float> band;
   float inverse_spread;

@@ -60,12 +60,12 @@ __device__ __forceinline__ void for_each_segment(const Runs& runs, Range range, 
   }
 }
 
-// A block per task if the runs are full. If they are short there are more tasks, and blocks loop.
+// Blocks loop over many tasks, since each begins with two searches of the runs.
 inline Blocks segment_blocks(const Runs& runs, Range range) {
   if (range.size == 0) return {0};
   const int64_t longest = longest_run(runs.lattice);
   const int64_t groups = ceil_div(ceil_div(range.size, longest) + 1, kWarp);
-  return {std::min<int64_t>(groups * ceil_div(longest, kSegment), 1 << 16)};
+  return {std::min<int64_t>(groups * ceil_div(longest, kSegment), 1 << 15)};
 }
 
 }  // namespace inrgrad::gpu

@@ -82,6 +82,18 @@ class Window {
     add_within(low, high, height);
   }
 
+  // Adds `factor` times the `weights` to the columns from `first`, which begins at `left`.
+  __device__ __forceinline__ void add(int32_t first, float left, const float (&weights)[kTaps],
+                                      float factor) {
+    if (left < left_ || left + kTaps > right_)
+      slide_to(left < left_ ? left : left + kTaps - kWindow);
+    float sums[kTaps];
+#pragma unroll
+    for (int tap = 0; tap < kTaps; ++tap) sums[tap] = slot(first + tap) + factor * weights[tap];
+#pragma unroll
+    for (int tap = 0; tap < kTaps; ++tap) slot(first + tap) = sums[tap];
+  }
+
   __device__ __forceinline__ void flush() { release(left_, right_); }
 
  private:
@@ -104,7 +116,8 @@ class Window {
   __device__ __forceinline__ void release(float begin, float end) {
 #pragma unroll 1
     for (int32_t col = int32_t(begin); col < int32_t(end); ++col) {
-      if (slot(col) != 0.f) image_.add(row_, col, slot(col));
+      // Beyond the detector, a weight of 0 may have met a value that is not finite.
+      if (slot(col) != 0.f && col < image_.panel.cols) image_.add(row_, col, slot(col));
       slot(col) = 0.f;
     }
   }
@@ -127,7 +140,8 @@ struct alignas(16) Line {
   float col, slope, half, height;  // the last two per unit of a Row's rate
   const float* values;
 
-  static __device__ __forceinline__ Line of(const LineShadow& shadow, const float* values) {
+  static __device__ __forceinline__ Line of(const LineShadow& shadow, int32_t,
+                                            const float* values) {
     const Band<float>& band = shadow.band;
     const float length = shadow.first < shadow.last ? shadow.top - shadow.bottom : 0.f;
     const float half = 0.5f * band.spread * band.inverse;
@@ -135,6 +149,44 @@ struct alignas(16) Line {
     return {band.v, band.w, shadow.bottom, length, band.col, band.slope, half, height, values};
   }
 };
+
+// The same in an upright view, where a line has the same columns in every row.
+struct alignas(16) UprightLine {
+  float start, step, length;  // the edge of row r is at the depth start + r step
+  float left;
+  float weights[kTaps];
+  int32_t first;
+  const float* values;
+  float high, height;  // for any further columns
+
+  static __device__ __forceinline__ UprightLine of(const LineShadow& shadow, int32_t cols,
+                                                   const float* values) {
+    const Band<float>& band = shadow.band;
+    const Box<float> box = shadow.in_row(0.f, cols);
+    const bool seen = shadow.first < shadow.last && box.low < box.high;
+    const float left = floorf(box.low), length = seen ? shadow.top - shadow.bottom : 0.f;
+    UprightLine line{-band.v / band.dv - shadow.bottom,
+                     band.w / band.dv,
+                     length,
+                     left,
+                     {},
+                     int32_t(left),
+                     values,
+                     box.high,
+                     box.height};
+    for (int tap = 0; tap < kTaps; ++tap) {
+      line.weights[tap] = box.height * overlap_with(left + tap, box.low, box.high);
+    }
+    return line;
+  }
+};
+
+// The integral of a line's values between two depths, where 0 <= from < to.
+__device__ __forceinline__ float integral(const float* values, float from, float to) {
+  float sum = 0.f;
+  for_each_cell(from, to, [&](int32_t i, float share) { sum += share * __ldg(values + i); });
+  return sum;
+}
 
 // LineShadow's depth_at and in_row for one row and many lines. A Band's dv and dw are the view's,
 // so all that divides is the same for every line.
@@ -156,24 +208,61 @@ struct Row {
     const float low = fmaxf(col - rate * line.half, 0.f);
     const float high = fminf(col + rate * line.half, cols);
     if (!(from < to && low < high)) return;
-    float sum = 0.f;
-    for_each_cell(from, to, [&](int32_t i, float share) { sum += share * __ldg(line.values + i); });
-    window.add(low, high, sum * rate * line.height);
+    window.add(low, high, integral(line.values, from, to) * rate * line.height);
+  }
+
+  __device__ __forceinline__ void add(const UprightLine line, Window& window) const {
+    const float from = fmaxf(line.start + lower * line.step, 0.f);
+    const float to = fminf(line.start + upper * line.step, line.length);
+    if (!(from < to)) return;
+    const float sum = integral(line.values, from, to), rest = line.left + kTaps;
+    window.add(line.first, line.left, line.weights, sum);
+    if (rest < line.high) window.add(rest, line.high, sum * line.height);
   }
 };
 
-// blockIdx.x is (view, strip of kOwners rows). The block finds each line's shadow once, in shared
-// memory, and every thread then walks the lines.
+// The block finds each line's shadow once, in shared memory, and every thread then walks the lines.
+// `values` are those of the part.
+template <class Shadow>
+__device__ __forceinline__ void add_lines(const Image& image, const Runs& runs, Range part,
+                                          const float* values, int32_t owner, float* slots) {
+  __shared__ Shadow shadows[kStaged];
+  const View& view = image.view;
+  const Panel& panel = image.panel;
+  const Row row(view, panel, flip(view, panel, owner));
+  Window window(image, flip(view, panel, owner), slots + threadIdx.x);
+  const Pieces pieces(runs, part);
+  const bool whole_runs = view.line_axis == 2.f;
+  const int64_t lines = whole_runs ? pieces.count() : part.size;
+  for (int64_t done = 0; done < lines; done += kStaged) {
+    const int32_t staged = int32_t(min(lines - done, int64_t(kStaged)));
+    if (int32_t(threadIdx.x) < staged) {
+      const int64_t i = done + threadIdx.x;
+      const Piece piece =
+          whole_runs ? pieces.at(i) : Piece{runs.voxel(part.begin + i), 1, part.begin + i};
+      const LineShadow shadow =
+          LineShadow::of(view, panel, runs.lattice, piece.first, piece.length);
+      shadows[threadIdx.x] = Shadow::of(shadow, panel.cols, values + (piece.ordinal - part.begin));
+    }
+    __syncthreads();  // the shadows are written
+    const Shadow* end = shadows + (owner < panel.rows ? staged : 0);
+#pragma unroll 2
+    for (const Shadow* line = shadows; line != end; ++line) row.add(*line, window);
+    __syncthreads();  // the shadows are read
+  }
+  window.flush();
+}
+
+// blockIdx.x is (view, strip of kOwners rows).
 //
 // In a view that looks along z, runs have no band for a shadow. Its voxels are scattered one by
 // one, or if the order matters, walked as lines of one voxel.
 //
-// Asking for only four resident blocks keeps the assembler from spilling registers to fit eight.
-__global__ void __launch_bounds__(kOwners, 4)
+// It waits for its reads, so it asks for as many resident blocks as every architecture can hold.
+__global__ void __launch_bounds__(kOwners, 8)
     project_lines(Runs runs, Range range, const float* __restrict__ values, Detector detector,
                   int32_t strips, bool ordered, float* accumulator) {
   __shared__ float slots[kWindow * kOwners];
-  __shared__ Line shadows[kStaged];
 
   const int64_t index = blockIdx.x / strips;
   const View view = detector.views[index];
@@ -182,12 +271,12 @@ __global__ void __launch_bounds__(kOwners, 4)
   const Lattice& lattice = runs.lattice;
   const Range part = own_part(range);
   const int32_t strip = int32_t(blockIdx.x % strips) * kOwners, owner = strip + threadIdx.x;
-  const bool whole_runs = view.line_axis == 2.f;
+  values += part.begin - range.begin;
 
-  if (!whole_runs && !ordered) {
+  if (view.line_axis != 2.f && !ordered) {
     for (int64_t i = owner; i < part.size; i += strips * kOwners) {
       const Voxel voxel = runs.voxel(part.begin + i);
-      const float value = values[part.begin - range.begin + i];
+      const float value = values[i];
       for_each_pixel(view, panel, lattice.centred_x(voxel.x), lattice.centred_y(voxel.y),
                      lattice.centred_z(voxel.z), [&](float row, float col, float entry) {
                        image.add(int32_t(row), int32_t(col), entry * value);
@@ -196,26 +285,8 @@ __global__ void __launch_bounds__(kOwners, 4)
     return;
   }
   if (strip >= panel.rows) return;
-
-  const Row row(view, panel, flip(view, panel, owner));
-  Window window(image, flip(view, panel, owner), slots + threadIdx.x);
-  const Pieces pieces(runs, part);
-  const int64_t lines = whole_runs ? pieces.count() : part.size;
-  for (int64_t done = 0; done < lines; done += kStaged) {
-    const int32_t staged = int32_t(min(lines - done, int64_t(kStaged)));
-    if (int32_t(threadIdx.x) < staged) {
-      const int64_t i = done + threadIdx.x;
-      const Piece piece =
-          whole_runs ? pieces.at(i) : Piece{runs.voxel(part.begin + i), 1, part.begin + i};
-      const LineShadow shadow = LineShadow::of(view, panel, lattice, piece.first, piece.length);
-      shadows[threadIdx.x] = Line::of(shadow, values + (piece.ordinal - range.begin));
-    }
-    __syncthreads();  // the shadows are written
-    const Line* end = shadows + (owner < panel.rows ? staged : 0);
-    for (const Line* line = shadows; line != end; ++line) row.add(*line, window);
-    __syncthreads();  // the shadows are read
-  }
-  window.flush();
+  if (view.upright()) return add_lines<UprightLine>(image, runs, part, values, owner, slots);
+  add_lines<Line>(image, runs, part, values, owner, slots);
 }
 
 // The x for which slope * x < limit, intersected with [low, high]. A slope of 0 has an infinite
@@ -258,6 +329,9 @@ __device__ __forceinline__ float entry_2d(const View& view, int32_t cols, float 
 // A thread is one pixel of one view. A voxel shades it only if it is within reach of both edges.
 // Their distances are linear along a run, so each run gives the thread one interval of voxels, next
 // to that of the neighbouring lane.
+//
+// Each lane goes from run to run by itself. Where rays lie along the runs, every lane has long
+// intervals in other runs than its neighbours, and in step they would take turns.
 __global__ void __launch_bounds__(kOwners)
     project_pixels(Runs runs, Range range, const float* __restrict__ values, Detector detector,
                    float* accumulator) {
@@ -269,18 +343,22 @@ __global__ void __launch_bounds__(kOwners)
   const float inverse_left = -1.f / left.along_x, inverse_right = 1.f / right.along_x;
 
   const Pieces pieces(runs, own_part(range));
-  float sum = 0.f;
-  for (int64_t i = 0; i < pieces.count(); ++i) {
-    const Piece piece = pieces.at(i);
-    const float x = runs.lattice.centred_x(piece.first.x);
-    const float y = runs.lattice.centred_y(piece.first.y);
-    const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
-    const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
-    float low = 0.f, high = float(piece.length - 1);  // in voxels from the piece's first
-    narrow(inverse_right, right.reach - right.at(u, w), low, high);
-    narrow(inverse_left, left.reach + left.at(u, w), low, high);
-    const float* line = values + (piece.ordinal - range.begin);
-    for (float step = ceilf(low); step <= high; step += 1.f) {
+  const float* line = values;
+  float sum = 0.f, x = 0.f, y = 0.f, step = 1.f, high = 0.f;  // the last two from the piece's first
+  for (int64_t i = 0; i < pieces.count() || step <= high;) {
+    if (!(step <= high)) {
+      const Piece piece = pieces.at(i++);
+      x = runs.lattice.centred_x(piece.first.x), y = runs.lattice.centred_y(piece.first.y);
+      const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
+      const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
+      float low = 0.f;
+      high = float(piece.length - 1);
+      narrow(inverse_right, right.reach - right.at(u, w), low, high);
+      narrow(inverse_left, left.reach + left.at(u, w), low, high);
+      line = values + (piece.ordinal - range.begin), step = ceilf(low);
+    }
+#pragma unroll 1
+    for (int turn = 0; turn < 4 && step <= high; ++turn, step += 1.f) {
       const float entry = entry_2d(view, detector.cols, col, x + step, y);
       if (entry > 0.f) sum += entry * line[int32_t(step)];
     }
@@ -314,10 +392,11 @@ __global__ void __launch_bounds__(kThreads) finish_tiles(Detector detector, floa
   }
 }
 
-// Enough parts to fill the GPU, each with at least `least` voxels to pay for its atomics.
+// Enough parts to fill the GPU several times, since their work differs. Each has at least `least`
+// voxels, to pay for its atomics.
 int64_t parts_for(const Context& context, int64_t owners, int64_t voxels, int64_t least) {
   if (context.deterministic) return 1;
-  return std::clamp<int64_t>(std::min(kEnoughThreads / owners, voxels / least), 1, 1024);
+  return std::clamp<int64_t>(std::min(4 * kEnoughThreads / owners, voxels / least), 1, 1024);
 }
 
 }  // namespace

@@ -1,5 +1,5 @@
-// Kernels that only find voxels: their coordinates, and moves between a volume [z][y][x] and its
-// packed values.
+// Kernels that only find voxels: their coordinates and ordinals, and moves between a volume
+// [z][y][x] and its packed values.
 #include "pieces.h"
 
 namespace inrgrad::gpu {
@@ -25,7 +25,19 @@ __global__ void __launch_bounds__(kWarp* kSegment)
   });
 }
 
+__global__ void __launch_bounds__(kThreads)
+    find_ordinals(RunIndex index, const Voxel* __restrict__ voxels, int64_t size,
+                  int64_t* __restrict__ ordinals) {
+  if (const int64_t i = thread_number(); i < size) ordinals[i] = index.find(voxels[i]).ordinal;
+}
+
 }  // namespace
+
+void locate(const Context& context, const RunIndex& index, const Voxel* voxels, int64_t size,
+            int64_t* ordinals) {
+  launch(context, "locate", find_ordinals, {ceil_div(size, kThreads)}, kThreads, index, voxels,
+         size, ordinals);
+}
 
 void coordinates(const Context& context, const Runs& runs, Range range, const float* axes,
                  float* out) {

@@ -28,6 +28,10 @@ class RunIndex:
         lines = torch.searchsorted(begins, firsts)
         return cls(runs.shape, lines.to(device), torch.stack(table).to(device), runs.count)
 
+    def tables(self) -> tuple[tuple[int, ...], Tensor, Tensor, int]:
+        """As the kernels take it."""
+        return self.shape, self.lines, self.runs, self.count
+
     def locate(self, voxels: Tensor) -> Tensor:
         """The ordinals of `[..., 3]` voxels, and -1 for any outside the field of view."""
         keys = _keys(self.shape, voxels)

@@ -12,7 +12,7 @@ from torch.nn import functional
 from .pages import fresh_zeros, release_freed
 
 _VALUES = {"cpu": 1 << 18}  # in a part, so that it stays in cache
-_VALUES_ELSEWHERE = 1 << 24
+_VALUES_ELSEWHERE = 1 << 23
 _RELEASING = 16  # parts, after which the heap is trimmed
 
 

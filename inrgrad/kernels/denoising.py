@@ -1,10 +1,11 @@
-"""Non-negative TV denoising. The CPU has a kernel for it; elsewhere torch does it."""
+"""Non-negative TV denoising."""
 
 from collections.abc import Sequence
 
 from torch import Tensor
 
-from .neighbours import on_cpu_kernels
+from .dispatch import kernels_for
+from .native import NativeKernels
 from .twins import denoising as twin
 
 
@@ -20,8 +21,8 @@ def denoise(
     """Set `x` near to the x ≥ 0 that minimises ½ ‖x − noisy‖² + smoothing Σ |∇x|."""
     ascent = 1.9 / (smoothing * 4 * sum(rate**2 for rate in rates))  # stable below 2 / ‖∇‖²
     arguments = noisy, inside, rates, smoothing, ascent, steps, dual, x
-    kernels = on_cpu_kernels(x)
-    if kernels is None:
+    kernels = kernels_for(x)
+    if not isinstance(kernels, NativeKernels):
         twin.denoise(*arguments)
     else:
-        kernels.table.denoise(kernels.context(x.device), x.shape, *arguments)
+        kernels.denoise(*arguments)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Runs
+from ..geometry.run_index import RunIndex
 from .interface import Detector, Draw, Sample
 from .pages import fresh_zeros
 
@@ -22,7 +23,7 @@ class NativeKernels:
     def context(self, device: torch.device) -> tuple[int, int, int, bool]:
         deterministic = torch.are_deterministic_algorithms_enabled()
         if device.type == "cuda":
-            return 1, device.index, torch.cuda.current_stream(device).cuda_stream, deterministic
+            return 1, device.index, _current_stream(device.index), deterministic
         return torch.get_num_threads(), -1, 0, deterministic
 
     def coordinates(self, runs: Runs, begin: int, size: int, axes: Tensor) -> Tensor:
@@ -104,6 +105,15 @@ class NativeKernels:
         volume = fresh_zeros(values, runs.shape) if out is None else out
         self.table.move(self.context(values.device), _fov(runs), volume, values, False)
         return volume
+
+    def locate(self, index: RunIndex, voxels: Tensor) -> Tensor:
+        ordinals = voxels.new_empty(voxels.shape[:-1], dtype=torch.int64)
+        self.table.locate(self.context(voxels.device), index.tables(), voxels, ordinals)
+        return ordinals
+
+    def denoise(self, noisy: Tensor, *others: Any) -> None:
+        """With the arguments of twins/denoising.py."""
+        self.table.denoise(self.context(noisy.device), noisy.shape, noisy, *others)
 
     def hash_encode(self, levels: Tensor, table: Tensor, points: Tensor) -> Tensor:
         features = table.new_empty((len(points), len(levels) * table.shape[1]))
@@ -198,6 +208,12 @@ class NativeKernels:
         waves = factors, cosines, coefficients, basis
         self.table.evaluate_waves(context, _fov(runs), begin, *waves, mlp, omega, values)
         return values
+
+
+def _current_stream(index: int) -> int:
+    """The public way takes 40 µs, which is longer than a launch."""
+    raw = getattr(torch._C, "_cuda_getCurrentRawStream", None)
+    return raw(index) if raw else torch.cuda.current_stream(index).cuda_stream
 
 
 def shaped_like(tensors: Sequence[Tensor], flat: Tensor) -> list[Tensor]:

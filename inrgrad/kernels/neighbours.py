@@ -1,9 +1,7 @@
-"""Scattered voxels among packed values. The CPU has kernels for this; elsewhere torch does it."""
+"""Scattered voxels among packed values. Where there is no kernel for this, torch does it."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..geometry.run_index import RunIndex
@@ -20,12 +18,10 @@ def on_cpu_kernels(like: Tensor) -> NativeKernels | None:
 
 def locate(index: RunIndex, voxels: Tensor, like: Tensor) -> Tensor:
     """The ordinals of `[..., 3]` int32 voxels, and -1 for any outside the field of view."""
-    kernels = on_cpu_kernels(like)
-    if kernels is None:
-        return index.locate(voxels)
-    ordinals = voxels.new_empty(voxels.shape[:-1], dtype=torch.int64)
-    kernels.table.locate(kernels.context(like.device), _fov(index), voxels, ordinals)
-    return ordinals
+    kernels = kernels_for(like)
+    if isinstance(kernels, NativeKernels):
+        return kernels.locate(index, voxels)
+    return index.locate(voxels)
 
 
 def differences(
@@ -39,9 +35,5 @@ def differences(
     context = kernels.context(values.device)
     out = values.new_empty((len(values), 2, len(rates) + 1, len(voxels)))
     for channel, (squares, slopes) in zip(values, out, strict=True):
-        kernels.table.differences(context, _fov(index), channel, voxels, rates, squares, slopes)
+        kernels.table.differences(context, index.tables(), channel, voxels, rates, squares, slopes)
     return Differences(*out.permute(1, 2, 0, 3))
-
-
-def _fov(index: RunIndex) -> tuple[Any, ...]:
-    return index.shape, index.lines, index.runs, index.count

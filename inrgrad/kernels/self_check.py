@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from ..geometry import Runs
+from ..geometry.run_index import RunIndex
 from .interface import Detector, Draw, Kernels
 from .native import NativeKernels
 from .twins import TWIN
+from .twins.denoising import denoise
 from .twins.hash_grid import hash_network
 
 TOLERANCE = 1e-4  # relative; rounding in float32 gives about 1e-6
@@ -59,6 +61,7 @@ def _results(kernels: Kernels, device: torch.device, ndim: int) -> _Results:
     shape = (19, 23) if ndim == 2 else (11, 7, 9)
     runs = Runs.from_mask(generator.random(shape) < 0.9).to(device)
     yield from _voxel_results(kernels, runs, random)
+    yield from _solver_results(kernels, runs, random)
     for table in [_flat_views(ndim), _curved_views(ndim)]:
         detector = Detector(table.to(device), _ROWS if ndim == 3 else 1, _COLS)
         yield from _projection_results(kernels, runs, detector, random)
@@ -110,6 +113,22 @@ def _voxel_results(kernels: Kernels, runs: Runs, random: Callable[..., Tensor]) 
     yield "unpack", kernels.unpack(runs, random(runs.count))
     for part in kernels.sample(runs, _DRAW._replace(stratified=True), 3, 70, axes):
         yield "sample", part
+
+
+def _solver_results(kernels: Kernels, runs: Runs, random: Callable[..., Tensor]) -> _Results:
+    shape, device = runs.shape, runs.starts.device
+    noisy, inside = random(*shape) - 0.2, random(*shape).round()
+    dual = noisy.new_zeros((len(shape), *shape))
+    denoising = noisy, inside, [1.0, 0.5, 0.8][: len(shape)], 0.05, 3.0, 2, dual, random(*shape)
+    index, voxels = RunIndex.of(runs.to(torch.device("cpu")), device), runs.starts + 1
+    voxels[:, 2] *= len(shape) == 3
+    if isinstance(kernels, NativeKernels):
+        kernels.denoise(*denoising)
+        yield "locate", kernels.locate(index, voxels)
+    else:
+        denoise(*denoising)
+        yield "locate", index.locate(voxels)
+    yield "denoise", denoising[-1]
 
 
 def _projection_results(

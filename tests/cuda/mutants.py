@@ -33,17 +33,21 @@ _BY_FILE = {
     "voxels.cu": [
         ("write_coordinates", "if (i >= range.size)", "if (i > range.size)"),
         ("write_coordinates", "runs.voxel(range.begin + i)", "runs.voxel(i)"),
+        ("find_ordinals", "i < size) ordinals", "i <= size) ordinals"),
         ("move_values", "step >= segment.length", "step > segment.length"),
     ],
+    "denoise.cu": [
+        ("descend", "index[axis] > 0 ?", "index[axis] > 1 ?"),
+        ("descend", "problem.extruded ? in_first : at", "in_first"),
+        ("ascend", "squares > 1.f ?", "squares > 2.f ?"),
+    ],
     "project.cu": [
-        ("project_pixels", "step <= high", "step < high"),
+        ("project_pixels", "count() || step <= high;", "count();"),
         ("project_pixels", "pixel >= detector.count", "pixel > detector.count"),
         ("project_lines", "fmaxf(left + kWindow, left_)", "fmaxf(left + kWindow + 1, left_)"),
-        (
-            "project_lines",
-            "of(shadow, values + (piece.ordinal - range.begin))",
-            "of(shadow, values)",
-        ),
+        ("project_lines", "values + (piece.ordinal - part.begin)", "values"),
+        ("project_lines", "if (rest < line.high)", "if (false)"),
+        ("project_lines", "left + kTaps > right_", "left >= right_"),
         ("project_lines", "add_within(low, right_, height);", ""),
         ("project_lines", "owner < panel.rows ? staged : 0", "staged"),
         ("project_lines", "1.f / (dv - upper * dw)", "inverse_lower"),
@@ -56,6 +60,8 @@ _BY_FILE = {
     ],
     "backproject.cu": [
         ("backproject_lines", "k < segment.length", "k < kSegment"),
+        ("backproject_lines", "if (!kUpright) columns =", "if (false) columns ="),
+        ("backproject_lines", "col = left_ + kTaps;", "col = left_ + kTaps + 1;"),
         ("backproject_lines", "k == i ? sum", "k == i + 1 ? sum"),
         ("backproject_lines", "__syncthreads();  // the shares are read", ""),
         ("backproject_lines", "index * detector.pixels()", "int32_t(index * detector.pixels())"),
@@ -91,6 +97,7 @@ _BY_FILE = {
 # The tests that must notice an error in each file, as pytest's -k takes them.
 _TESTS = {
     "voxels.cu": "coordinates",
+    "denoise.cu": "test_denoising",
     "project.cu": "test_projection",
     "backproject.cu": "test_backprojection or beyond_32_bits",
     "table_gradient.cu": "test_table_gradient",

@@ -10,9 +10,10 @@ import torch
 
 import inrgrad
 from inrgrad.geometry import Runs
+from inrgrad.geometry.run_index import RunIndex
 from inrgrad.kernels.dispatch import use_kernels
 from inrgrad.kernels.interface import Detector, Draw
-from inrgrad.kernels.twins import TWIN
+from inrgrad.kernels.twins import TWIN, denoising
 from inrgrad.kernels.twins.footprint import BLUR
 from inrgrad.kernels.twins.voxels import voxels_of
 from inrgrad.models.evaluation import GridChunk
@@ -144,6 +145,40 @@ def test_coordinates_and_packing(kernels, gpu, name):
     packed = kernels.pack(runs, volume.to(gpu))
     assert torch.equal(packed.cpu(), TWIN.pack(on_cpu, volume))
     assert torch.equal(kernels.unpack(runs, packed).cpu(), volume * projector(name).grid.mask())
+
+
+@pytest.mark.parametrize("name", ["parallel", "fan, holes", "cone, holes"])
+def test_ordinals_of_coordinates(kernels, gpu, name):
+    grid = projector(name).grid
+    voxels = torch.randint(-2, max(grid.shape) + 2, (3001, 3), dtype=torch.int32)
+    voxels[:, 2] *= grid.ndim == 3
+    expected = RunIndex.of(grid.runs, voxels.device).locate(voxels)
+    assert torch.equal(kernels.locate(RunIndex.of(grid.runs, gpu), voxels.to(gpu)).cpu(), expected)
+    assert expected.min() < 0 < expected.max()
+
+
+@pytest.mark.parametrize("shape", [(37, 43), (1, 5), (7, 19, 17), (1, 4, 3), (3, 1, 1)])
+@pytest.mark.parametrize("extruded", [False, True])
+def test_denoising(kernels, gpu, shape, extruded):
+    noisy, inside = torch.rand(shape) - 0.1, (torch.rand(shape) < 0.9)[: extruded or None].float()
+    given = noisy, inside, torch.zeros(len(shape), *shape), torch.empty(shape)
+    exact, got = [x.double() for x in given], [x.to(gpu, copy=True) for x in given]
+    numbers = [1.0, 0.6, 0.8][: len(shape)], 0.03, 6.0, 5
+    denoising.denoise(*exact[:2], *numbers, *exact[2:])
+    kernels.denoise(*got[:2], *numbers, *got[2:])
+    assert_matches(got[2], exact[2])
+    assert_matches(got[3], exact[3])
+
+
+@pytest.mark.parametrize("name", ["cone, helical", "cone, large voxels", "tilted"])
+def test_a_nan_in_projection_or_backprojection_stays_near_its_rays(kernels, gpu, name):
+    (runs, detector), _ = placed(name, gpu)
+    values = torch.full([runs.count], torch.nan, device=gpu)
+    assert project(kernels, runs, detector, values).isnan().any()
+    data, back = torch.ones(detector.shape(3), device=gpu), torch.zeros_like(values)
+    data[0, detector.rows // 2, detector.cols // 2] = torch.nan
+    kernels.backproject_chunk(runs, 0, detector, data, back)
+    assert back.isnan().float().mean() < 0.2
 
 
 def hash_problem(dim, levels, features, size):

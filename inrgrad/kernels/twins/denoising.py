@@ -1,4 +1,5 @@
-"""The twin of csrc/cpu/denoising.cpp: TV denoising by gradient projection on the dual.
+"""The twin of csrc/cpu/denoising.cpp and csrc/cuda/denoise.cu: TV denoising by gradient
+projection on the dual.
 
 ∇ is the forward difference times its axis's rate, with none across the faces of the grid.
 """
