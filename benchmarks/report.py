@@ -27,7 +27,7 @@ def parser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     for flag, names in choices.items():
-        some = "*" if flag == "peers" else "+"
+        some = "*" if flag in ("peers", "solvers") else "+"
         result.add_argument(f"--{flag}", nargs=some, choices=list(names), default=list(names))
     result.set_defaults(offered={flag: list(names) for flag, names in choices.items()})
     if builds:
@@ -89,7 +89,8 @@ class Report:
 
     def _write(self) -> str:
         record = {key: getattr(self, key) for key in ("settings", "machine", "rows", "notes")}
-        self.path.with_suffix(".json").write_text(json.dumps(record, indent=1), encoding="utf-8")
+        stored = json.dumps(record, indent=1, default=str)
+        self.path.with_suffix(".json").write_text(stored, encoding="utf-8")
         tables: dict[tuple[str, ...], list[list[str]]] = {}  # rows with the same columns
         for full in self.rows:
             row = {key: value for key, value in full.items() if key != "details"}

@@ -60,6 +60,8 @@ def per_axis(name: str, value: Numbers, axes: int, *, positive: bool = False) ->
 
 
 def number(name: str, value: Numbers, *, positive: bool = False) -> float:
+    if type(value) is float and 0 < value < np.inf:  # some are checked in every step
+        return value
     return per_axis(name, value, 1, positive=positive)[0]
 
 

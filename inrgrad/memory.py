@@ -54,7 +54,9 @@ def runtime_bytes(device: torch.device) -> int:
 def available(device: torch.device) -> int:
     """What this process may hope to use: on a GPU, what the others leave."""
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+        # torch 2.4.0 refuses a device with no index.
+        index = torch.cuda.current_device() if device.index is None else device.index
+        return torch.cuda.mem_get_info(index)[0] + torch.cuda.memory_reserved(index)
     return capacity(device)
 
 

@@ -66,6 +66,13 @@ def filled_scan(projections: Tensor, geometry: Geometry, mask: Tensor | None) ->
     return scan
 
 
+def copied_views(scan: Scan, views: np.ndarray, device: torch.device) -> Scan:
+    """In float32."""
+    mask = None if scan.mask is None else scan.mask[views].to(device)
+    data = scan.projections[views].to(device).float()
+    return filled_scan(data, scan.geometry.select(views), mask)
+
+
 def interpolate_(data: Tensor, mask: Tensor) -> None:
     """Replace what is not in the `mask`: along a row, failing that a column, failing that the
     views. Beyond the last reading that counts, its value repeats."""

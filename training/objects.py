@@ -11,16 +11,22 @@ from torch import Tensor
 
 
 class Objects:
-    def __init__(self, shape: tuple[int, ...], seed: int) -> None:
+    def __init__(self, shape: tuple[int, ...], fineness: int = 1) -> None:
+        """With a `fineness` of 2, its shapes are up to twice as many voxels across."""
         self._shape, self._ndim, self._sides = shape, len(shape), torch.tensor(shape)
-        self._random, self._noise = random.Random(seed), torch.Generator().manual_seed(seed)
+        self._random, self._noise, self._fineness = random.Random(), torch.Generator(), fineness
         self._places = _mesh([torch.arange(side).float() for side in shape])
         self._waves = _mesh([*map(torch.fft.fftfreq, shape[:-1]), torch.fft.rfftfreq(shape[-1])])
         self._stretch, self._zoom = torch.ones(self._ndim), 1.0
 
+    def seed(self, seed: int) -> None:
+        self._random.seed(seed)
+        self._noise.manual_seed(seed)
+
     def draw(self) -> Tensor:
         chance = self._random.random
         self._zoom = self._between(1, 2.5) if chance() < (0.2 if self._ndim == 3 else 0.7) else 1.0
+        self._zoom *= self._between(1, self._fineness)
         self._stretch = self._zoom * torch.tensor([self._between(0.8, 1.25) for _ in self._shape])
         if self._ndim == 3 and chance() < 0.6:  # many objects are long along the axis
             self._stretch[0] *= self._between(1, 3)
@@ -35,6 +41,7 @@ class Objects:
         widths = torch.full((self._ndim,), self._random.uniform(0.25, 0.9))
         if chance() < 0.15:
             widths *= self._between(1, 2.5)
+        widths *= self._between(1, self._fineness)
         if self._ndim == 3 and chance() < 0.3:  # thick slices
             widths[0] *= self._between(1, 2.5)
         image = self._blurred(image, widths)

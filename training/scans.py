@@ -1,84 +1,112 @@
-"""What a scan does to a small periodic part of its volume, as a mask of frequencies.
+"""Small whole scans on the package's own projector, with the data term that its solvers use.
 
-A view measures one plane of frequencies. The planes of all views meet below a frequency, the
-parting, and hold the share parting / f of those at f. A part of a large volume cannot tell which
-they are, so the mask draws them, from those near the views' planes.
+The data come from voxels of half the size, so edges are sharper than the truth's voxels.
 """
 
 import math
 import random
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-_PARTINGS = {2: (0.008, 0.1, 0.7), 3: (0.02, 0.08, 0.7)}  # few views lie between the first two
-_WIDEST = 512  # voxels across the whole volume
-
-
-class Scan(NamedTuple):
-    """The descent on `x` is `descent - filtered(x, response)`."""
-
-    response: Tensor
-    descent: Tensor
-    noise: Tensor  # the descent's deviation, as an estimate would give it
-    share: Tensor  # the mean response
-
-
-def filtered(x: Tensor, response: Tensor) -> Tensor:
-    """Of a batch."""
-    axes = list(range(1, x.ndim))
-    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * response, x.shape[1:], axes)
+from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector
+from inrgrad.geometry import Geometry
+from inrgrad.losses.ramp import Ramp, angular_nyquist
+from inrgrad.preparation.noise import noise_level
+from inrgrad.problem.data_term import DataTerm, blurred
+from inrgrad.problem.levels import Level, coarser, resampled
+from inrgrad.problem.problem import Problem
+from inrgrad.reconstruction.validation import Rules
+from inrgrad.solvers.pdhg import Pdhg, PdhgRecipe
+from training.tasks import Task
 
 
-def random_scan(truth: Tensor, chance: random.Random, faults: float) -> Scan:
-    """`faults` is the chance that it also errs as a real scanner does."""
+def projected_scan(fine: Tensor, chance: random.Random) -> Task | None:
+    """Of a part cut from that periodic object. `None` if the part is nearly empty."""
+    grid = Grid([side // 2 for side in fine.shape], 1.0)
+    geometry, pixel, leaves_open = _geometry(grid, chance)
+    small = Grid(fine.shape, 0.5)
+    fine = fine * _outline(small, isinstance(geometry, ConeBeam), chance)
+    truth = (functional.avg_pool2d if grid.ndim == 2 else functional.avg_pool3d)(fine[None], 2)[0]
+    truth, projector = truth * grid.mask(), Projector(geometry, grid)
+    if truth.std() < 0.02:
+        return None
+    sharp = chance.random() < 0.75
+    clean = Projector(geometry, small)(fine) if sharp else projector(truth)
+    y, noise = _measured(clean, chance)
+    blur = Rules.blur * (sharp and pixel < 1 / Rules.fine_voxels and chance.random() < 0.8)
 
-    def between(low: float, high: float) -> float:
-        return low * (high / low) ** chance.random()
-
-    shape, side = truth.shape, truth.shape[-1]
-    waves = torch.stack(torch.meshgrid(*map(torch.fft.fftfreq, shape), indexing="ij"))
-    radius, angle = waves[-2:].norm(dim=0).clamp_(min=0.3 / side), waves[-2].atan2(waves[-1])
-    limits = _PARTINGS[truth.ndim]
-    parting = between(*limits[:2] if chance.random() < 0.72 else limits[1:])
-    views = max(5, round(math.pi * parting * between(2 * side, _WIDEST)))
-    angle = (angle / math.pi + chance.random()) % 1  # in half turns
-    near = (angle * views % 1 - 0.5).abs() * math.pi / views * radius < 0.6 / side
-    density = parting / radius / (1.2 * views / (math.pi * side * radius)).clamp_(max=1)
-    # A parallel beam measures the same in every slice, and a cone does not.
-    drawn = shape if chance.random() < 0.5 else shape[-2:]
-    measured = near & (_symmetric_noise(drawn) < density) | (radius < parting)
-    if chance.random() < 0.08:  # a limited angle
-        measured &= (angle > chance.uniform(0.1, 0.6)) | (radius < 0.5 / side)
-
-    # Rays differ in length and magnification, and pixels and voxels blur.
-    gain = chance.uniform(0.45, 1) * (1 - chance.uniform(0, 0.5) * _symmetric_noise(drawn))
-    gain = gain.lerp(torch.tensor(chance.uniform(0.6, 1)), (parting / radius).clamp_(max=1) ** 2)
-    squares = waves.square().sum(0)
-    width = between(0.25, 0.55) if chance.random() < 0.75 else between(0.55, 1)
-    blur = (-2 * (math.pi * width) ** 2 * squares).exp()
-    weight = measured * gain * blur
-    spectrum = weight * (radius / parting).clamp_(max=1).sqrt()
-    spectrum *= between(2e-4, 3e-3) if chance.random() < 0.08 else between(3e-3, 0.12)
-    if chance.random() < 0.05:
-        spectrum *= 3
-    noise = spectrum.square().mean().sqrt() * chance.lognormvariate(0, 0.15)
-    if chance.random() < 0.2:  # a scintillator spreads the light
-        spectrum *= blur ** chance.random()
-    if chance.random() < faults:  # hardening and drift grow with the signal
-        errors = weight * torch.fft.fftn(truth - truth.mean(), norm="ortho").abs()
-        errors *= between(0.004, 0.06) * (radius / 0.03).clamp_(max=1) ** chance.uniform(0.5, 1)
-        spectrum = spectrum.hypot(errors)
-        noise = noise.hypot(errors.square().mean().sqrt() * chance.random())
-
-    half = (..., slice(side // 2 + 1))
-    response = (weight * blur)[half]
-    descent = filtered(truth[None], response) + filtered(torch.randn(1, *shape), spectrum[half])
-    return Scan(response, descent[0], noise, (weight * blur).mean())
+    ramp = Ramp(None, 1, min(0.5, angular_nyquist(geometry.shape)))
+    problem = Problem(geometry, y, grid, blur=blur)
+    term = DataTerm(problem, ramp)
+    lipschitz, mean, gain = term.spectrum()
+    start = _by_tv(problem) if leaves_open else torch.zeros_like(truth)
+    descent, response = -term(0 * truth)[1], ramp(torch.eye(y.shape[-1]))
+    scaled = (x / lipschitz for x in (descent, response, gain * noise, mean))
+    return Task(truth, grid.mask().contiguous(), start, *scaled, Projector(geometry, grid))
 
 
-def _symmetric_noise(shape: tuple[int, ...]) -> Tensor:
-    """Uniform from 0 to 1, and the same at opposite frequencies."""
-    noise, axes = torch.rand(shape), list(range(len(shape)))
-    return (noise + noise.flip(axes).roll([1] * len(axes), axes)) % 1
+def _geometry(grid: Grid, chance: random.Random) -> tuple[Geometry, float, bool]:
+    """With a pixel's size in voxels, and whether the views leave a wedge or a cone open."""
+    side, turn = grid.shape[-1], chance.uniform(0, 360)
+    pixel = chance.choice([0.55, 0.7, 1, 1, 1, 1, 1, 2] + [2] * 4 * (grid.ndim == 2))
+    views = round(max(8, side / max(1, pixel) * _between(chance, 0.08, 1.3)))
+    parallel, narrow = chance.random() < 0.3, chance.random() < 0.07
+    arc = chance.uniform(70, 150) if narrow else 180 if parallel else chance.choice([360, 360, 215])
+    angles, cols = turn + np.arange(views) * arc / views, math.ceil(1.08 * side / pixel)
+    distance = side * _between(chance, 1.4, 6)
+    if grid.ndim == 2 and parallel:
+        return ParallelBeam(angles, cols, pixel), pixel, narrow
+    if grid.ndim == 2:
+        return FanBeam(angles, cols, 2 * pixel, distance, 2 * distance), pixel, narrow
+    if parallel:
+        return ParallelBeam(angles, (math.ceil(grid.shape[0] / pixel), cols), pixel), pixel, narrow
+    tilt = chance.uniform(10, 45) * (chance.random() < 0.12)
+    height = (grid.shape[0] + side * math.sin(math.radians(tilt))) / (1 - side / 2 / distance)
+    shape = math.ceil(height / pixel), cols
+    beam = ConeBeam(angles, shape, 2 * pixel, distance, 2 * distance, tilt_deg=tilt)
+    return beam, pixel, narrow or tilt > 0
+
+
+def _outline(grid: Grid, closed: bool, chance: random.Random) -> Tensor:
+    """A rounded shape in the field of view, which ends within the grid's height if `closed`."""
+    power, size = chance.choice([2, 2, 2, 3, 4]), chance.uniform(0.6, 0.97)
+    size *= 2 ** (1 / power - 0.5)  # its corners stay in the circle
+    terms = []
+    for axis, places in enumerate(grid.positions()):
+        along = grid.ndim == 3 and axis == 0
+        half = grid.extent[axis] / 2 * (0.95 if along else size) * chance.uniform(0.8, 1)
+        term = torch.from_numpy(np.abs(places / half) ** (6 if along else power)).float()
+        terms.append((term * (closed or not along)).view(-1, *[1] * (grid.ndim - 1 - axis)))
+    depth = (1 - sum(terms) ** (1 / power)) * size * grid.shape[-1] / 2
+    return (0.5 + depth / _between(chance, 1, 5)).clamp_(0, 1)
+
+
+def _measured(clean: Tensor, chance: random.Random) -> tuple[Tensor, float]:
+    """With noise and a scanner's faults; and the deviation that a plan would find."""
+    unit, photons = _between(chance, 0.5, 4) / float(clean.max()), _between(chance, 3e2, 1e6)
+    errors = torch.randn_like(clean) * (unit * clean / 2).exp() / (unit * photons**0.5)
+    solid = clean > 0.1 * clean.max()
+    deviation, spread = float(errors[solid].std()), 0.0
+    if chance.random() < 0.3:  # a scintillator spreads the light
+        errors = blurred(errors, spread := chance.uniform(0.05, 0.4))
+    if chance.random() < 0.3:  # rings
+        errors += deviation * _between(chance, 0.05, 0.6) * torch.randn_like(clean[0])
+    if chance.random() < 0.2:  # the object trembles
+        shifts = _between(chance, 0.02, 0.2) * torch.randn(len(clean), *[1] * (clean.ndim - 1))
+        errors += shifts * torch.gradient(clean, dim=-1)[0]
+    found = noise_level(clean + errors, solid, order=4)
+    return clean + errors, found * max(1, deviation / found) ** (chance.random() * (spread > 0))
+
+
+def _by_tv(problem: Problem) -> Tensor:
+    """As a warm start."""
+    level = Level.of(problem.geometry, 2, coarser(problem.grid, 2.5))
+    image = Pdhg(level.problem(problem), PdhgRecipe(steps=60, long_steps=50)).solve()
+    return resampled(image, level.grid, problem.grid) * problem.grid.mask()
+
+
+def _between(chance: random.Random, low: float, high: float) -> float:
+    return low * (high / low) ** chance.random()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 _MOMENTUM, _MEMORY = 0.9, 0.98
-_RENEWAL = 20  # steps between eigendecompositions
+_RENEWAL = 40  # steps between eigendecompositions
 
 
 class Soap:
@@ -21,7 +21,9 @@ class Soap:
         self._steps += 1
         unbiased = (1 - _MEMORY**self._steps) ** 0.5 / (1 - _MOMENTUM**self._steps)
         for part in self._parts:
-            part.step(rate * unbiased, renew=self._steps in (1, 4) or self._steps % _RENEWAL == 0)
+            part.step(
+                rate * unbiased, renew=self._steps in (1, 4, 16) or self._steps % _RENEWAL == 0
+            )
 
 
 class _Part:
@@ -29,8 +31,8 @@ class _Part:
         self._parameter = parameter
         self._mean = parameter.new_zeros(len(parameter), parameter[0].numel())
         self._power = torch.zeros_like(self._mean)
-        self._products = [torch.zeros(size, size) for size in self._mean.shape]
-        self._bases = [torch.eye(size) for size in self._mean.shape]
+        self._products = [parameter.new_zeros(size, size) for size in self._mean.shape]
+        self._bases = [torch.eye(size, device=parameter.device) for size in self._mean.shape]
 
     def step(self, rate: float, renew: bool) -> None:
         assert self._parameter.grad is not None

@@ -1,10 +1,12 @@
-"""One report on this machine: the self-checks, the paper's memory table, and the time of a step.
+"""One report on this machine: the self-checks, a training step's memory and time, and the solvers'.
 
 Each network trains on each scan by inrgrad's layer, by Algorithm 1 on LEAP and by autodiff. Each
-contender has a process of its own, and one that fails is named and passed over. The exit status is
+contender has a process of its own, and one that fails is named and passed over. `reconstruct` then
+solves a nut at three sizes, where "inr" is a `Surrogate` with the learned prior. The exit status is
 1 if a self-check fails.
 """
 
+from benchmarks.gpu.solvers import METHODS, add_solvers
 from benchmarks.memory.steps import parse_arguments, tabulate
 from benchmarks.process import in_new_process
 from benchmarks.report import Report
@@ -26,9 +28,10 @@ def add_checks(report: Report) -> bool:
 
 
 def main() -> int:
-    arguments = parse_arguments(__doc__, cases=("fan", "walnut"), steps=5)
+    arguments = parse_arguments(__doc__, cases=("fan", "walnut"), steps=5, solvers=METHODS)
     report = Report("gpu", arguments)
     passed = add_checks(report)
     tabulate(arguments, report)
+    add_solvers(report, arguments.solvers, arguments.scale, arguments.device)
     report.finish()
     return 0 if passed else 1

@@ -145,10 +145,10 @@ def row_of(run: Run, figures: dict[str, Any]) -> dict[str, Any]:
 
 
 def parse_arguments(
-    description: str | None, cases: Iterable[str], steps: int
+    description: str | None, cases: Iterable[str], steps: int, **choices: Iterable[str]
 ) -> argparse.Namespace:
     gpu = torch.cuda.is_available()
-    options = parser(description, cases=cases, models=(*BUILT_IN, *["tcnn"] * gpu))
+    options = parser(description, cases=cases, models=(*BUILT_IN, *["tcnn"] * gpu), **choices)
     options.add_argument("--steps", type=int, choices=range(1, 101), default=steps, metavar="N")
     devices = ["cuda", "cpu"] if gpu else ["cpu"]
     options.add_argument("--device", choices=devices, default=devices[0])

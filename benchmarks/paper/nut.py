@@ -18,20 +18,20 @@ _GRAINS = 4.0, 3.0, 2.0, 0.6, 0.4, 0.25  # mm
 _SLICES = 4
 
 
-def raster(grid: Grid, seed: int) -> tuple[Tensor, Grid, Tensor]:
+def raster(grid: Grid, seed: int, device: str = "cpu") -> tuple[Tensor, Grid, Tensor]:
     """The nut in mm⁻¹ on voxels of half the size, their grid, and its mean on `grid`."""
     pairs = zip(grid.shape, grid.spacing, _REACH, strict=True)
     margins = [max(0, int(size / 2 - reach / step)) for size, step, reach in pairs]
     shape = [2 * (size - 2 * margin) for size, margin in zip(grid.shape, margins, strict=True)]
     fine = Grid(shape, np.divide(grid.spacing, 2), grid.center)
-    z, y, x = (torch.from_numpy(axis).float() for axis in fine.positions())
+    z, y, x = (torch.from_numpy(axis).float().to(device) for axis in fine.positions())
     source = torch.Generator().manual_seed(seed)
     fields = [_RandomField(grain, y, x, source) for grain in _GRAINS]
-    values = torch.empty(shape)
+    values = z.new_empty(shape)
     for heights, slab in zip(z.split(_SLICES), values.split(_SLICES), strict=True):
         places = heights[:, None, None], y[:, None], x
         slab.copy_(_attenuation(*places, *(field.at(heights) for field in fields)))
-    mean = torch.nn.functional.avg_pool3d(values.mul_(fine.mask())[None], 2)[0]
+    mean = torch.nn.functional.avg_pool3d(values.mul_(fine.mask()[0].to(device))[None], 2)[0]
     return values, fine, torch.nn.functional.pad(mean, np.repeat(margins[::-1], 2).tolist())
 
 
@@ -54,13 +54,14 @@ class _RandomField:
     def __init__(self, grain: float, y: Tensor, x: Tensor, source: torch.Generator) -> None:
         self._grain = grain
         self._half = math.ceil(max(_REACH) / grain) + 2
-        self._heights = torch.randn([2 * self._half + 1] * 3, generator=source)
+        self._heights = torch.randn([2 * self._half + 1] * 3, generator=source).to(y)
         self._y, self._x = self._weights(y), self._weights(x)
 
     def at(self, z: Tensor) -> Tensor:
         return self._y @ torch.tensordot(self._weights(z), self._heights, 1) @ self._x.T
 
     def _weights(self, places: Tensor) -> Tensor:
-        distances = places[:, None] / self._grain - torch.arange(-self._half, self._half + 1)
+        nodes = torch.arange(-self._half, self._half + 1).to(places)
+        distances = places[:, None] / self._grain - nodes
         weights = (-distances.square()).exp() * (distances.abs() < 4)
         return torch.nn.functional.normalize(weights)

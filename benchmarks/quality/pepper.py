@@ -1,7 +1,8 @@
 """A real bell pepper against a clean reference: FDK from all of its finest high-dose images.
 
 FOLDER is `data/output/binned` of github.com/Bobby-Huggins/tomography-project. The methods get
-pixels four times as wide as the reference's. TV's weight is tuned against the reference.
+pixels four times as wide as the reference's. TV's weight is tuned against the reference. The
+low-dose scan reads a higher attenuation, so its reference is scaled to the mass that FDK finds.
 """
 
 import tempfile
@@ -52,21 +53,30 @@ def reference_of(folder: Path) -> Tensor:
     return functional.avg_pool3d(volume[None], 2)[0] * GRID.mask()
 
 
+def mass_of(folder: Path, dose: str) -> float:
+    scan = scan_of(folder, 16, dose)
+    return float(fbp(scan.projections, Projector(scan.geometry, GRID))[SCORED].sum())
+
+
+def row_of(name: str, case: Case, output: Path, with_tv: bool = True) -> dict[str, str | None]:
+    tuned = tuned_tv.sparse_baseline(name, case, output, search=True) if with_tv else None
+    row = {"FBP": f"{scored(case, method='fbp')[0]:.2f}", "tuned TV": tuned and f"{tuned.psnr:.2f}"}
+    psnr, said = scored(case)
+    return row | {"default": f"{psnr:.2f}", "warning": "; ".join(said)}
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=CASES)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     arguments = parser.parse_args(argv)
     table, reference = report.Report("pepper", arguments), reference_of(arguments.folder)
+    masses = {dose: mass_of(arguments.folder, dose) for dose in _TURNED}
+    contrasts = {dose: mass / masses[""] for dose, mass in masses.items()}
     for name in arguments.cases:
         dose, views = CASES[name]
         scan = scan_of(arguments.folder, 16, dose).select(np.arange(views) * 360 // views)
-        case, row = Case(scan, GRID, reference, SCORED), {"case": name}
-        row["FBP"] = f"{scored(case, method='fbp')[0]:.2f}"
-        if views < 360:
-            tuned = tuned_tv.sparse_baseline(f"pepper-{name}", case, arguments.output, search=True)
-            row["tuned TV"] = f"{tuned.psnr:.2f}"
-        psnr, said = scored(case)
-        table.add(row | {"default": f"{psnr:.2f}", "warning": "; ".join(said)})
+        case = Case(scan, GRID, reference * contrasts[dose], SCORED)
+        table.add({"case": name} | row_of(f"pepper-{name}", case, arguments.output, views < 360))
     table.finish()
 
 

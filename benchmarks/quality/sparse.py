@@ -40,10 +40,12 @@ METHODS: dict[str, dict[str, Any]] = {
 TUNED = "tuned-tv"
 
 
-def measure(scan: Scan, grid: Grid, method: str) -> tuple[np.ndarray, float, int, int, str]:
+def measure(
+    scan: Scan, grid: Grid, method: str, device: str
+) -> tuple[np.ndarray, float, int, int, str]:
     """The volume, the seconds, the process's peak and the model's file in bytes, and the plan."""
     start = time.perf_counter()
-    result = reconstruct(scan, grid, device="cpu", **METHODS[method])
+    result = reconstruct(scan, grid, device=device, **METHODS[method])
     volume, seconds, peak = result.volume.numpy(), time.perf_counter() - start, peak_bytes()
     with tempfile.TemporaryDirectory() as folder:
         size = sum(p.stat().st_size for p in result.save(f"{folder}/v.npy") if "model" in p.name)
@@ -54,15 +56,21 @@ def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=CASES)
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, TUNED], default=["default"])
     parser.add_argument("--seed", type=int, default=0, help="of the noise")
+    parser.add_argument("--marched", action="store_true", help="simulate by another projector")
+    parser.add_argument("--device", default="cpu", help="pairs and peaks are still the CPU's")
     arguments = parser.parse_args(argv)
-    table = report.Report(
-        "-".join(["sparse", *arguments.methods, f"seed{arguments.seed}"]), arguments
-    )
+    device, marched = arguments.device, ["marched"] * arguments.marched
+    names = ["sparse", *marched, *arguments.methods, f"seed{arguments.seed}"]
+    table = report.Report("-".join(names), arguments)
     gains: dict[str, dict[str, float]] = {name: {} for name in arguments.methods if name != TUNED}
     for case in arguments.cases:
-        scan, grid, truth = simulate(case, arguments.scale, arguments.seed)
+        scan, grid, truth = simulate(
+            case, arguments.scale, arguments.seed, device if marched else None
+        )
         search, problem = TUNED in arguments.methods, Case(scan, grid, truth, grid.mask())
-        tuned = tuned_tv.sparse_baseline(case, problem, arguments.output, search=search)
+        tuned = tuned_tv.sparse_baseline(
+            "-".join([case, *marched]), problem, arguments.output, search=search
+        )
         images = {"truth": truth}
         if tuned and search:
             psnr = _psnr(tuned.volume, truth)
@@ -75,7 +83,7 @@ def main(argv: list[str] | None = None) -> None:
         A = Projector(scan.geometry, grid)
         pair = statistics.median(time_once(lambda A=A, x=truth: A.T(A(x))) for _ in range(7))
         for method, known in gains.items():
-            volume, seconds, peak, size, plan = in_new_process(measure, scan, grid, method)
+            volume, seconds, peak, size, plan = in_new_process(measure, scan, grid, method, device)
             psnr = _psnr(torch.from_numpy(volume), truth)
             images[f"{method}, {psnr:.2f} dB"] = torch.from_numpy(volume)
             if tuned:

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..problem.levels import Level
-from ..scan import Scan, filled_scan
+from ..scan import Scan, copied_views
 from .fit import Fit
 from .rings import narrow, unmirrored, without_edges
 from .thresholds import Thresholds as T
@@ -21,7 +20,7 @@ def own_values(fit: Fit, scan: Scan, whole: Unknowns, fitted: np.ndarray) -> Non
     """Fill in `whole.own`, which is for every view. `fitted` are the views that `fit` has."""
     whole.own[fitted], names = fit.unknowns.own, [COLUMNS[index] for index in whole.free_own]
     others = np.setdiff1d(np.arange(len(whole.own)), fitted)
-    for batch, some, unknowns in _batches(scan, whole, others) if names else ():
+    for batch, some, unknowns in _batches(fit, scan, whole, others) if names else ():
         x, y, error = fit.volume, fit.level.binned(some.projections), np.inf
         for _ in range(T.own_steps):
             views = Views(y, unknowns, fit.level, fit.pixels, fit.level.counted(some.mask))
@@ -37,8 +36,8 @@ def own_values(fit: Fit, scan: Scan, whole: Unknowns, fitted: np.ndarray) -> Non
 def pixel_offsets(fit: Fit, scan: Scan, whole: Unknowns) -> Tensor:
     """What each pixel of the whole detector adds to its readings."""
     level, pixels = fit.level, fit.level.unbinned(fit.pixels[None])[0]
-    gradient, weights = torch.zeros(2, *pixels.shape)
-    for _, some, unknowns in _batches(scan, whole, np.arange(len(whole.own))):
+    gradient, weights = pixels.new_zeros(2, *pixels.shape)
+    for _, some, unknowns in _batches(fit, scan, whole, np.arange(len(whole.own))):
         views = Views(
             some.projections, unknowns, Level.of(scan.geometry, 1, level.grid), pixels, some.mask
         )
@@ -46,17 +45,12 @@ def pixel_offsets(fit: Fit, scan: Scan, whole: Unknowns) -> Tensor:
         gradient += (views.masked(predicted - views.integrals) * views.slope).sum(0)
         weights += views.masked(views.slope.square()).sum(0)
     pixels = unmirrored(narrow(pixels - gradient / weights.clamp(min=1e-30), 1), views.geometry)
-    return pixels if fit.level.binning == 1 else without_edges(pixels)
+    return (pixels if fit.level.binning == 1 else without_edges(pixels)).cpu()
 
 
-def on_cpu(scan: Scan, views: np.ndarray) -> Scan:
-    mask = None if scan.mask is None else scan.mask[views].cpu()
-    return filled_scan(scan.projections[views].cpu().float(), scan.geometry.select(views), mask)
-
-
-def _batches(scan: Scan, whole: Unknowns, views: np.ndarray) -> Iterator[tuple]:
+def _batches(fit: Fit, scan: Scan, whole: Unknowns, views: np.ndarray) -> Iterator[tuple]:
     """Some of the views at a time, with their readings and their unknowns."""
     count = max(2, _BATCH // scan.projections[0].numel())
     for batch in (views[first : first + count] for first in range(0, len(views), count)):
         unknowns = whole.for_views(whole.turntable.select(batch), whole.own[batch])
-        yield batch, on_cpu(scan, batch), unknowns
+        yield batch, copied_views(scan, batch, fit.pixels.device), unknowns

@@ -15,6 +15,7 @@ from ..geometry.extent import default_grid
 from ..physics.alignment import Turntable
 from ..problem.levels import Level, resampled
 from ..problem.problem import Problem
+from ..problem.settings import Settings
 from ..scan import Scan
 from ..solvers.pdhg import Pdhg, PdhgRecipe
 from .rings import false_edges, narrow, unmirrored
@@ -41,7 +42,7 @@ class Fit:
     def refine(self, level: Level, fineness: float = 1.0) -> "Fit":
         """Go on at a level whose voxels are `fineness` bins wide. The pixels' gains start anew."""
         x = resampled(self._solver.image.values, self.level.grid, level.grid)
-        self._start(level, x.mul_(level.grid.mask()), fineness)
+        self._start(level, x.mul_(level.grid.mask().to(x.device)), fineness)
         return self
 
     def release(self) -> "Fit":
@@ -147,7 +148,7 @@ class Fit:
         self._mask = level.counted(self._scan.mask)
         self.unknowns = self.unknowns.freeing(self.corrections)  # with no momentum
         self.pixels = torch.zeros_like(self._y[0])  # what each adds to its readings
-        self._faintest, self._ridge, self._weight = torch.zeros(()), 1.0, T.weight
+        self._faintest, self._ridge, self._weight = self._y.new_zeros(()), 1.0, T.weight
         self._new_solver(x)
 
     def _new_solver(self, x: Tensor | None) -> None:
@@ -166,7 +167,8 @@ class Fit:
         # The object keeps its size while the curve bends, so that it need not follow.
         self._stretch = float((y * y).sum() / (views.integrals * y).sum())
         geometry = self.level.window.geometry(views.geometry.select(~self._held))
-        whole = Problem(geometry, views.integrals * self._stretch, self.level.grid, mask=self._mask)
+        data, settings = views.integrals * self._stretch, Settings(device=str(y.device))
+        whole = Problem(geometry, data, self.level.grid, settings, mask=self._mask)
         return whole.part(~self._held, geometry)
 
     def _solve(self) -> None:

@@ -27,7 +27,7 @@ def false_edges(data: Tensor, level: Level, fineness: float) -> Tensor:
     mean = data.mean(0, keepdim=True)
     deviation = noise_level(mean, torch.ones_like(mean, dtype=torch.bool), 4)
     pixel = level.grid.spacing[-1] / fineness
-    y, x = (torch.from_numpy(axis - axis.mean()).float() for axis in level.grid.positions()[-2:])
+    y, x = (torch.from_numpy(axis - axis.mean()).to(data) for axis in level.grid.positions()[-2:])
     squares = (y[:, None] ** 2 + x**2) / pixel**2 + 0.5
     return fineness * deviation / (2 * pixel) * squares**-0.25 * (1 + 4 / squares)
 

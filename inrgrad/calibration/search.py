@@ -22,8 +22,8 @@ from ..preparation.coverage import support_grid
 from ..preparation.selection import spread
 from ..problem.holdout import held_out
 from ..problem.levels import Level, resized
-from ..scan import Scan
-from .all_views import on_cpu, own_values, pixel_offsets
+from ..scan import Scan, copied_views
+from .all_views import own_values, pixel_offsets
 from .findings import Calibration, no_findings
 from .fit import Fit
 from .rings import has_rings
@@ -40,8 +40,13 @@ _ORDER = "contrast", "tilt", "angles", "wobble", "drift", "roll", "axis", "air",
 _BROAD = {"air", "curve"}  # which the object can nearly hold, as a background and cupping
 
 
-def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
-    """`groups` are keys of `CORRECTIONS`. `grid` only sets how much work is worth while."""
+def calibrate(
+    scan: Scan, grid: Grid, groups: Collection[str], device: torch.device | str = "cpu"
+) -> Calibration:
+    """`groups` are keys of `CORRECTIONS`. `grid` only sets how much work is worth while.
+
+    The fits run on `device`, and the findings are on the CPU.
+    """
     total = scan.geometry.num_views
     if total < T.fewest_views:
         raise ValueError(
@@ -54,7 +59,7 @@ def calibrate(scan: Scan, grid: Grid, groups: Collection[str]) -> Calibration:
         if "rings" in asked and not has_rings(scan.projections):
             asked.remove("rings")
         turntable, views = Turntable(scan.geometry), spread(min(total, T.most_views), total)
-        some = on_cpu(scan, views)
+        some = copied_views(scan, views, torch.device(device))
         if some.projections.max() > 0:
             search = _Search(some, turntable.select(views), support_grid(some, grid))
             if (fit := search.run(asked)) and fit.corrections:

@@ -73,10 +73,11 @@ class Views:
         index = np.array([COLUMNS.index(name) for name in slopes], int)
         images = torch.stack([*slopes.values(), blurred(residual, self._blur)], 1).flatten(2)
         squares = (np.indices(residual.shape[1:]) // (4 * self._blur)).sum(0)
-        black, halves = torch.from_numpy(squares.ravel() % 2 == 0), []
-        for half in black, ~black:
+        black, halves = squares.ravel() % 2 == 0, []
+        for colour in black, ~black:
+            half = torch.from_numpy(np.flatnonzero(colour)).to(images.device)
             parts = (part[..., half].double() for part in images.split(8))
-            products = torch.cat([part @ part.mT for part in parts]).numpy()
+            products = torch.cat([part @ part.mT for part in parts]).cpu().numpy()
             gram = np.zeros((len(images), len(COLUMNS), len(COLUMNS)))
             slope = np.zeros((len(images), len(COLUMNS)))
             gram[:, index[:, None], index] = products[:, :-1, :-1]
@@ -90,10 +91,10 @@ class Views:
 def blurred(images: Tensor, deviation: float) -> Tensor:
     """`[views, *det_shape]` under a Gaussian of so many pixels."""
     for size in images.shape[1:]:  # each axis goes from first to last
-        images = images.movedim(1, -1) @ _blur_matrix(size, deviation)
+        images = images.movedim(1, -1) @ _blur_matrix(size, deviation, images.device)
     return images
 
 
 @lru_cache(8)
-def _blur_matrix(size: int, deviation: float) -> Tensor:
-    return torch.from_numpy(gaussian_filter1d(np.eye(size, dtype=np.float32), deviation))
+def _blur_matrix(size: int, deviation: float, device: torch.device) -> Tensor:
+    return torch.from_numpy(gaussian_filter1d(np.eye(size, dtype=np.float32), deviation)).to(device)

@@ -68,9 +68,11 @@ class Placement:
 
 def _state(inr: nn.Module) -> tuple[Any, ...]:
     """The device, the type, and what else the probe's findings depend on."""
-    tensors = [*inr.parameters(), *inr.buffers()]
+    parts = list(inr.modules())  # once, since this runs in every step
+    owned: list[Any] = [*(part._parameters for part in parts), *(part._buffers for part in parts)]
+    tensors = [tensor for named in owned for tensor in named.values() if tensor is not None]
     sizes = [(t.requires_grad, nn.parameter.is_lazy(t) or t.shape) for t in tensors]
-    mode = [(type(part), part.training) for part in inr.modules()], sizes
+    mode = [(type(part), part.training) for part in parts], sizes
     for tensor in tensors:
         if tensor.is_floating_point():
             return tensor.device, tensor.dtype, mode

@@ -10,6 +10,7 @@ network, which also sets a, b and c.
 import math
 import random
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
@@ -21,7 +22,9 @@ from ..geometry.grid import compact_mask
 from ..kernels.compact import Compact, Values, parts, squares
 from ..kernels.pages import release_freed
 from .refinement import refine
-from .refiner import MOMENTUM, PERIOD, State, trained
+from .refiner import MOMENTUM, NEWEST, PERIOD, Refiner, State, trained
+
+_kept_turned = cache(Refiner.turned)
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,12 @@ class LearnedIteration:
     spectrum: Any = None  # of the data term, as the steps so far have corrected it
     momentum = update = offset = spectrum  # volumes
 
-    def __init__(self, grid: Grid, device: torch.device, noise: float, strength: float) -> None:
+    def __init__(
+        self, grid: Grid, device: torch.device, noise: float, strength: float, version: int = NEWEST
+    ) -> None:
         """`noise` is the deviation of a reading, in the units of the volume's projections."""
         self._grid, self._noise, self._strength = grid, noise, strength
-        self._refiner = trained(grid.ndim, device)
+        self._refiner = trained(grid.ndim, device, version)
         self._outside = (~compact_mask(grid)).to(device).contiguous()
 
     def lipschitz(self, value: Tensor, gradient: Values) -> Tensor:
@@ -81,8 +86,10 @@ class LearnedIteration:
         elif seed is not None:
             chance = random.Random(seed)
             shifts = [chance.randrange(PERIOD) for _ in volume.shape]
-            mirrored = [axis for axis in range(len(shifts)) if chance.random() < 0.5]
-            refiner = self._refiner.turned(mirrored, swap=chance.random() < 0.5)
+            mirrored = tuple(axis for axis in range(len(shifts)) if chance.random() < 0.5)
+            # Turning takes longer than a small step, and a large run has no memory to spare.
+            turned = Refiner.turned if isinstance(volume, Compact) else _kept_turned
+            refiner = turned(self._refiner, mirrored, chance.random() < 0.5)
             if isinstance(volume, Compact):
                 release_freed(math.prod(volume.shape))
             refine(refiner, tuning, state, shifts, self._outside)

@@ -8,7 +8,8 @@ has no scale of attenuation, and it fades as the residual falls to the noise.
 """
 
 import copy
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -17,8 +18,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .streams import Bypass, Stream, boxed, extended, overlapped, paired, unboxed
+from .streams import Bypass, Stream, boxed, paired, unboxed, windows
 
+NEWEST = 2  # version of the weights
 PERIOD = 8  # the sides of a volume are multiples of this
 MOMENTUM = 0.7  # what a step keeps of `State.momentum`
 WIDTHS = {2: (32, 48, 48), 3: (32, 48, 64)}  # on cells of 2, 4 and 8 voxels a side
@@ -97,34 +99,46 @@ class Refiner(nn.Module):
         level = (level.square() + (strength**2 - 1) * noise.square()).clamp(min=1e-30).sqrt()
         return Tuning(level.view(-1, *ones), tuned[:, :4].view(-1, 4, *ones) / 4, layers)
 
-    def forward(self, stream: Stream, tuning: Tuning, periodic: bool = False) -> Stream:
-        """From slabs of `inputs`, those of what to add to the start, `[batch, planes, *sides]`."""
+    def forward(self, stream: Stream, tuning: Tuning, planes: int | None = None) -> Stream:
+        """From slabs of `inputs`, those of what to add to the start, `[batch, planes, *sides]`.
 
-        def block(x: Stream, index: int) -> Stream:
-            bypass, (gain, bias) = Bypass(), tuning.layers[index].chunk(2, -1)
-            x = _convolved(extended(bypass.enter(x), 1, 1, periodic), self.inner[index])
-            x = (torch.addcmul(bias, slab, 1 + gain).relu_() for slab in x)
-            return bypass.leave(_convolved(x, self.outer[index]))
+        The volume has so many `planes`, or else it is periodic and comes in one slab.
+        """
+        inside = (slice(None), *[slice(1, -1)] * self._ndim)
+
+        def around(x: Stream, before: int, after: int, depth: int = 0) -> Stream:
+            return windows(x, before, after, planes and planes >> depth + 1)
+
+        def block(x: Stream, index: int, depth: int) -> Stream:
+            gain, bias = tuning.layers[index].chunk(2, -1)
+            inner, outer, gain = self.inner[index], self.outer[index], 1 + gain
+
+            def residual(window: Tensor) -> Tensor:
+                hidden = torch.addcmul(bias, _convolve(window, inner), gain).relu_()
+                return _convolve(hidden, outer) + window[inside]
+
+            return map(residual, around(x, 1, 1, depth))
 
         def scale(x: Stream, depth: int) -> Stream:
-            x = block(x, depth)
+            x = block(x, depth, depth)
             if depth < len(self.down):
-                bypass = Bypass()
-                x = (boxed(slab) @ self.down[depth].T for slab in paired(bypass.enter(x)))
-                x = bypass.leave(unboxed(slab @ self.up[depth].T) for slab in scale(x, depth + 1))
-            return block(x, len(self.inner) - 1 - depth)
+                bypass, down, up = Bypass(), self.down[depth].T, self.up[depth].T
+                x = map(lambda slab: boxed(slab) @ down, paired(map(bypass.enter, x)))
+                x = map(lambda slab: bypass.leave(unboxed(slab @ up)), scale(x, depth + 1))
+            return block(x, len(self.inner) - 1 - depth, depth)
 
-        x = overlapped(extended(stream, 0, 1, periodic))
-        x = scale((self._features(slab, tuning) for slab in x), 0)
-        for slab in _convolved(extended(x, 1, 0, periodic), self.last):
-            yield unboxed(slab * tuning.level[..., None])[..., 0]
+        def change(window: Tensor) -> Tensor:
+            return unboxed(_convolve(window, self.last) * tuning.level[..., None])[..., 0]
+
+        x = map(partial(self._features, tuning, *self._edge_weights()), around(stream, 0, 1))
+        return map(change, around(scale(x, 0), 1, 0))
 
     def inputs(self, start: Tensor, momentum: Tensor, update: Tensor, tuning: Tuning) -> Tensor:
         """Of volumes `[batch, planes, *sides]`, with an even number of planes."""
         boxes = torch.cat([boxed(x[..., None]) for x in (start, momentum, update)], -1)
         return boxes / tuning.level[..., None]
 
-    def turned(self, mirrored: list[int], swap: bool) -> "Refiner":
+    def turned(self, mirrored: Sequence[int], swap: bool) -> "Refiner":
         """The same network, mirrored along some axes, then perhaps with the last two swapped.
 
         It errs differently, so steps by several average their errors away.
@@ -179,21 +193,23 @@ class Refiner(nn.Module):
         own = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
         return self.filters - mean, 0.5 * self.mixing.square() + 0.1 * own
 
-    def _features(self, slab: Tensor, tuning: Tuning) -> Tensor:
+    def _features(self, tuning: Tuning, filters: Tensor, mixing: Tensor, slab: Tensor) -> Tensor:
         """Each filter's response is divided by those of its kin, so any edge gives about 1."""
         start, momentum, update = slab.chunk(3, -1)
-        filters, mixing = self._edge_weights()
-        responses = _convolve(start.contiguous(), filters)
-        edges = responses * (responses.square() @ mixing.T + 1).rsqrt()
+        edges = _convolve(start.contiguous(), filters)
+        edges = edges * (edges.square() @ mixing.T).add_(1).rsqrt_()
         others = torch.cat([(start / 4).tanh() / 2, momentum, update / 2], -1)
         gain, bias = tuning.layers[-1].chunk(2, -1)
         return _convolve(others, self.first).add_(bias).addcmul_(edges, 2 + 2 * gain)
 
 
 @cache
-def trained(ndim: int, device: torch.device) -> Refiner:
+def trained(ndim: int, device: torch.device, version: int = NEWEST) -> Refiner:
+    if version > NEWEST:
+        raise ValueError(f"the run needs version {version} of the learned prior; upgrade inrgrad")
     with torch.inference_mode(False), torch.random.fork_rng([]), torch.device("cpu"):
-        data = files(__package__).joinpath(f"refiner-{ndim}d.safetensors").read_bytes()
+        name = f"refiner-{ndim}d{f'-v{version}' * (version > 1)}.safetensors"
+        data = files(__package__).joinpath(name).read_bytes()
         refiner = Refiner(ndim).to(torch.float32).requires_grad_(False)
         refiner.load_state_dict(safetensors.torch.load(data))
         return refiner.to(device)
@@ -202,10 +218,6 @@ def trained(ndim: int, device: torch.device) -> Refiner:
 def _kernel(outputs: int, inputs: int, ndim: int, size: float) -> nn.Parameter:
     values = torch.randn(outputs, *[2] * ndim, inputs)
     return nn.Parameter(values * size / values[0].numel() ** 0.5)
-
-
-def _convolved(stream: Stream, kernel: Tensor) -> Stream:
-    return (_convolve(slab, kernel) for slab in overlapped(stream))
 
 
 def _convolve(slab: Tensor, kernel: Tensor) -> Tensor:

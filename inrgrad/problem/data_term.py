@@ -8,6 +8,7 @@ AᵀFA nearly a multiple of a projection, so that one gradient step all but rest
 
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TypeAlias
 
@@ -195,8 +196,13 @@ class DataTerm:
     def _unit_noise(self, views: slice) -> Tensor:
         """A ray of weight w has the deviation 1 / w. Every rank and device draws the same."""
         noise = self.like.new_empty((len(self._views[views]), *self.data.shape[1:]), device="cpu")
-        for number, view in enumerate(noise, 1 + views.start):
-            view.normal_(generator=torch.Generator().manual_seed(number))
+
+        def draw(index: int) -> None:
+            noise[index].normal_(generator=torch.Generator().manual_seed(1 + views.start + index))
+
+        # A generator takes one thread, and a large scan's would keep a GPU waiting.
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            list((pool.map if noise[:1].numel() >> 16 else map)(draw, range(len(noise))))
         noise = noise.to(self.like, non_blocking=True)
         noise = noise if self.mask is None else noise.mul_(self.mask[views])
         return noise if self._roots is None else noise.div_(self._roots[views])

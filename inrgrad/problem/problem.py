@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..geometry import Geometry, Grid
@@ -43,6 +44,11 @@ class Problem:
     def scan(self) -> Scan:
         return filled_scan(self.data, self.geometry, self.mask)
 
+    @property
+    def on_device(self) -> bool:
+        """Whether the data take memory where the solver runs."""
+        return self.settings.torch_device().type == "cpu" or self.data.is_cuda
+
     def projector(self) -> BaseProjector:
         if self.settings.projector == "leap":
             return LeapProjector(to_leap(self.geometry, self.grid))
@@ -61,9 +67,14 @@ class Problem:
         total = self.geometry.num_views
         return self if total <= most_views else self.select(spread(most_views, total))
 
-    def on_cpu(self, grid: Grid) -> "Problem":
-        """For a trial run on `grid`, which every rank and device then repeats alike."""
-        data, mask = self.data.cpu().float(), None if self.mask is None else self.mask.cpu()
-        return replace(
-            self, data=data, mask=mask, grid=grid, settings=Problem.settings, ranks=Ranks()
-        )
+    def trial_device(self) -> torch.device:
+        """Ranks must plan alike, and only the CPU's sums are the same every time."""
+        return self.settings.torch_device() if self.ranks.size == 1 else torch.device("cpu")
+
+    def for_trial(self, grid: Grid, device: torch.device | None = None) -> "Problem":
+        """On `grid`, alone and with the usual settings; by default on the `trial_device`."""
+        device = device or self.trial_device()
+        data, mask = self.data.to(device).float(), self.mask
+        mask = None if mask is None else mask.to(device)
+        settings = Settings(device=str(device))
+        return replace(self, data=data, mask=mask, grid=grid, settings=settings, ranks=Ranks())

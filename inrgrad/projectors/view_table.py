@@ -175,7 +175,7 @@ def _hull(grid: Grid, sides: int = 32) -> Array:
     first = runs.starts.numpy()
     last = first.copy()
     last[:, 0 if grid.ndim == 2 else 2] += runs.offsets.diff().numpy().astype(np.int32) - 1
-    left, right = np.full(size[1], size[0]), np.full(size[1], -1)
+    left, right = (np.full(size[1], end, first.dtype) for end in (size[0], -1))
     np.minimum.at(left, first[:, 1], first[:, 0])
     np.maximum.at(right, last[:, 1], last[:, 0])
     y = np.nonzero(right >= 0)[0]

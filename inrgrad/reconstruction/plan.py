@@ -94,6 +94,8 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
             problem, weighting=Weighting.suiting(problem.data, problem.units, problem.mask)
         )
     recipe = solver.suiting(problem)
+    if solver.prior == "learned":
+        recipe = replace(recipe, warm=validation.needs_warm_start(problem))
     if learns_curve:
         recipe = replace(recipe, hardening=validation.curve_helps(problem, recipe))
         reasons.append(f"Held-out views {'do' if recipe.hardening else 'do not'} ask for a curve")
@@ -102,9 +104,8 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
         reasons.append(f"Held-out views set the prior's weight to {factor:g}")
     elif settings.automatic and (solver is Pdhg or solver.prior == "learned"):
         solver, recipe, problem, findings = _validated(problem, solver, recipe, reasons)
-    if solver.prior == "learned" and validation.needs_warm_start(problem):
-        recipe = replace(recipe, warm=True)
-        reasons.append("The views leave broad features open, so it starts from total variation")
+    if getattr(recipe, "warm", False):
+        reasons.append("The views leave some features open, so it starts from total variation")
     empty: Any = Voxels(grid, problem.grid, problem.units.attenuation, floor=floor)
     prior = "own" if settings.prior_name == "own" else solver.prior
     if solver in _NETWORKS:
@@ -191,12 +192,11 @@ def _validated(
     if (thin := validation.central_slab(problem)) is None:
         reasons.append("No slab can be validated, so the prior has its usual strength")
         return solver, recipe, problem, Findings()
-    trials, tried = Trials(thin, Learned.suiting(problem)), {}
-    problem = replace(problem, blur=trials.choose_blur("learned", 1.0))
-    if solver is not Pdhg and (noise := trials.choose_noise()) > recipe.noise:
-        reasons.append(f"The misfit shows {noise / recipe.noise:.2g} times the pixels' own noise")
-        recipe = replace(recipe, noise=noise)
-    if solver is Learned and not settings.prior:
+    short = replace(Learned.suiting(problem), warm=getattr(recipe, "warm", False))
+    trials, tried = Trials(thin, short), {}
+    problem = replace(problem, blur=trials.choose_blur())
+    # An interior scan's held-out views mostly judge what lies outside the image.
+    if solver is Learned and not settings.prior and not validation.is_interior(problem):
         clean, tried = units.noise < Rules.noise_free * units.detail, {"learned": 1.0, "tv": usual}
         ratio = trials.error("learned", 1.0, not clean) / trials.error("tv", usual, not clean)
         bar = Rules.noise_free_bar if clean else Rules.tv_bar
@@ -207,18 +207,26 @@ def _validated(
         reasons.append(f"Held-out views set TV's weight to {weight:.2g}")
         found = trials.findings("tv", weight, {"learned": 1.0} if tried else {})
         return solver, replace(recipe, weight=recipe.weight * weight), problem, found
-    if settings.preset != "fast" and not isinstance(settings.prior, LearnedPrior):
-        strength = trials.strength()
-        if problem.weighting:
-            # With weights the held-out views favour the bright rays along edges, and so too weak
-            # a prior. Their verdict counts as far as the noise is the photons'.
-            plain = replace(thin, weighting=None, blur=problem.blur)
-            ratio = Trials(plain, Learned.suiting(problem)).strength() / strength
-            strength *= ratio ** (1 - problem.weighting.darkness)
+    if not isinstance(settings.prior, LearnedPrior):
+        strength, cause = trials.understatement(), "The misfit sets"
+        if settings.preset != "fast" and problem.grid.ndim == 2:
+            # A slab's open faces favour too strong a prior, so only an image is validated.
+            validated = _validated_strength(problem, thin, trials, short)
+            strength, cause = max((strength, cause), (validated, "Held-out views set"))
         strength **= Rules.network_power if solver in _NETWORKS else 1
-        reasons.append(f"Held-out views set its strength to {strength:.2g}")
+        reasons.append(f"{cause} its strength to {strength:.2g}")
         recipe = replace(recipe, strength=recipe.strength * strength)
     return solver, recipe, problem, trials.findings("learned", 1.0, {"tv": usual} if tried else {})
+
+
+def _validated_strength(problem: Problem, thin: Problem, trials: Trials, recipe: Any) -> float:
+    strength = trials.strength()
+    if not problem.weighting:
+        return strength
+    # With weights the held-out views favour the bright rays along edges, and so too weak a prior.
+    # Their verdict counts as far as the noise is the photons'.
+    plain = Trials(replace(thin, weighting=None, blur=problem.blur), recipe)
+    return strength * (plain.strength() / strength) ** (1 - problem.weighting.darkness)
 
 
 def _on_subvoxels(problem: Problem) -> Problem:
@@ -233,12 +241,12 @@ def _memory(solver: type[Solver], problem: Problem) -> Estimate:
     projections, *others = solver.memory(fine, data, 4 * math.prod(fine.grid.shape))
     projections += data // 4 * (problem.mask is not None and problem.mask.stride(0) > 0)
     blurs = settings.automatic and solver in (Learned, Pdhg, LearnedRegression)
-    projections += data * (blurs and problem.lent)
+    projections += data * (blurs and problem.lent and problem.on_device)
     # The weights, and the data with them and without its bias; the calibrated data.
     peak = projections + data * (3 * settings.weighted + bool(settings.calibrate)), *others
     if settings.uncertainty:  # the scan and the result stay, beside a sum and a half's own volume
         peak = peak[0] + data, peak[1], peak[2] + 16 * math.prod(fine.grid.shape), peak[3]
-    if settings.calibrate and settings.torch_device().type == "cpu":
+    if settings.calibrate:
         peak = max(peak, working_bytes(problem.geometry, problem.grid), key=sum)
     return Estimate(runtime_bytes(settings.torch_device()), *peak)
 

@@ -12,7 +12,7 @@ from ..geometry import Geometry
 from ..preparation.noise import measured, noise_level
 from ..preparation.selection import spread
 from ..problem.data_term import blurred
-from ..scan import Scan, filled_scan
+from ..scan import Scan, copied_views
 from .trials import Findings
 
 _READINGS = 1 << 21  # at most, of the views that the misfit is taken on; but four views at least
@@ -53,9 +53,7 @@ def some_views(scan: Scan, share: float = 1.0) -> Scan:
     """A copy of those that the misfit is taken on."""
     total = scan.geometry.num_views
     count = min(math.ceil(share * total), _READINGS // scan.projections[0].numel())
-    views = spread(min(total, max(4, count)), total)
-    mask = None if scan.mask is None else scan.mask[views].cpu()
-    return filled_scan(scan.projections[views].cpu().float(), scan.geometry.select(views), mask)
+    return copied_views(scan, spread(min(total, max(4, count)), total), torch.device("cpu"))
 
 
 def assess(

@@ -230,7 +230,8 @@ class Run:
             least = Settings("fbp", device=settings.device, calibrate=settings.calibrate)
             needed = first_that_fits(Problem.of(scan, self.grid, least))[1]
             needed.require_within(settings.limit(), settings.torch_device())
-            found = self._ranks.from_first(lambda: calibrate(scan, self.grid, settings.groups()))
+            given = scan, self.grid, settings.groups(), settings.torch_device()
+            found = self._ranks.from_first(lambda: calibrate(*given))
         else:
             found = no_findings(scan.geometry) if settings.materials else None
         asked = bool(settings.materials) and "hardening" in settings.groups()

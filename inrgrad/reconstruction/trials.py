@@ -17,6 +17,7 @@ from ..problem.problem import Problem
 from ..solvers.fbp import fbp
 from ..solvers.learned import Learned, LearnedRecipe
 from ..solvers.pdhg import TOLERANCE, Pdhg, PdhgRecipe
+from ..solvers.warm_start import WarmStart
 from .validation import Rules, weighted
 
 
@@ -26,9 +27,7 @@ class Findings:
 
     held_out: dict[str, float] = field(default_factory=dict)
     resolution: float | None = None
-    undecided: float = (
-        0.0  # the difference of the images from two halves of the scan, over their sum
-    )
+    undecided: float = 0.0  # the difference of the images from two halves, over their sum
 
 
 class Trials:
@@ -38,31 +37,32 @@ class Trials:
         self._slab = weighted(slab)
         self._split = HoldOut(self._slab)
         steps = int(np.clip(recipe.steps, *Rules.learned_steps))
-        self._recipe, self.blur = replace(recipe, steps=steps, averaged=steps // 4), slab.blur
+        self._recipe, self.blur = (
+            replace(recipe, steps=steps, most_steps=0, averaged=steps // 4, warm=False),
+            slab.blur,
+        )
+        self._start = WarmStart(self._split.training) if recipe.warm else None  # for all of them
         self._spectrum: Tensor | None = None
         self._tried: dict[tuple[str, float, float], tuple[Tensor, float]] = {}
 
     def error(self, prior: str, weight: float, sharp: bool = True) -> float:
         return self._split.power(self._run(prior, weight, self.blur)[0], sharp)
 
-    def choose_blur(self, prior: str, weight: float) -> float:
+    def choose_blur(self) -> float:
         """Voxels that hold the means of a real object blur its projections by two boxes, so the
         data must be blurred alike, or edges overshoot. Data that was projected from such voxels
         needs none of it. Both are judged on blurred views."""
         grid, geometry = self._slab.grid, self._slab.geometry
         if grid.spacing[-1] > Rules.fine_voxels * default_grid(geometry).spacing[-1]:
-            plain, matched = (self._run(prior, weight, b)[0] for b in (0.0, Rules.blur))
+            plain, matched = (self._run("learned", 1.0, b)[0] for b in (0.0, Rules.blur))
             errors = self._split.power(plain, blur=Rules.blur), self._split.power(matched)
             self.blur = Rules.blur * (errors[1] < errors[0])
         return self.blur
 
-    def choose_noise(self) -> float:
-        """The deviation of a reading. Differences of pixels understate noise that a scintillator
-        has blurred, but what a solver cannot fit of the training views is a bound from below."""
-        if (misfit := self._run("learned", 1.0, self.blur)[1]) > Rules.understated:
-            self._recipe = replace(self._recipe, noise=self._recipe.noise * misfit)
-            self._tried.clear()
-        return self._recipe.noise
+    def understatement(self) -> float:
+        """A factor on the noise. Differences of pixels miss what a scintillator has blurred, but
+        what a solver cannot fit of the training views is a bound from below."""
+        return max(1.0, self._run("learned", 1.0, self.blur)[1])
 
     def strength(self) -> float:
         """Of the learned prior. Each factor counts by how clearly it lowers the error, so that
@@ -92,17 +92,18 @@ class Trials:
         return Findings(shares, *self._compare_halves(prior, weight))
 
     def _run(self, prior: str, weight: float, blur: float) -> tuple[Tensor, float]:
-        """The residual of the held-out views, and the learned prior's misfit on its own."""
+        """The residual of the held-out views, and the usual learned prior's misfit on its own."""
         if (key := (prior, weight, blur)) not in self._tried:
             solver = self._solver(replace(self._split.training, blur=blur), prior, weight)
             if learned := isinstance(solver, Learned):
-                known = self._spectrum
+                known, solver.warm_start = self._spectrum, self._start
                 solver.spectrum = self._spectrum = (
                     solver.term.spectrum() if known is None else known
                 )
             residual = self._split.residual(solver.solve(), blur)
             noise = self._recipe.noise / solver.image.scale
-            misfit = solver.term.misfit(solver.image.values, noise, blur) if learned else 0.0
+            usual = learned and weight == 1
+            misfit = solver.term.misfit(solver.image.values, noise, blur) if usual else 0.0
             self._tried[key] = residual, misfit
         return self._tried[key]
 
@@ -129,7 +130,7 @@ class Trials:
 
 def ring_resolution(first: Tensor, second: Tensor, spacing: tuple[float, ...]) -> float:
     """The period, in mm, at which the slices' ring correlation first falls under 1/2."""
-    shape, finest = first.shape[-2:], 2 * max(spacing)
+    shape, finest, first, second = first.shape[-2:], 2 * max(spacing), first.cpu(), second.cpu()
     window = torch.outer(*(torch.hann_window(n + 2, False)[1:-1].sqrt() for n in shape))
     a, b = (torch.fft.rfft2(x.view(-1, *shape) * window) for x in (first, second))
     rows, cols = torch.fft.fftfreq(shape[0], spacing[0]), torch.fft.rfftfreq(shape[1], spacing[1])

@@ -37,7 +37,8 @@ def _halves(setup: Setup, problem: Problem) -> Iterator[Tensor]:
     solver = first_that_fits(fine)[0]
     plan, recipe = replace(setup.plan, solver=solver.name), solver.suiting(fine)
     if setup.plan.prior == "learned":
-        recipe = replace(recipe, noise=setup.recipe.noise, strength=setup.recipe.strength)
+        shared = {name: getattr(setup.recipe, name) for name in ("noise", "strength", "version")}
+        recipe = replace(recipe, **shared)
     learned = setup._replace(plan=plan, recipe=recipe), fine.units.attenuation, options
     own = (setup, image.scale, given) if isinstance(image, Voxels) else learned
     for first, (each, scale, settings) in enumerate([learned, own]):

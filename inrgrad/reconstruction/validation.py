@@ -1,7 +1,4 @@
-"""The choices that held-out views make, on problems small enough to solve many times.
-
-They run on the CPU, so that every rank and device makes the same.
-"""
+"""The choices that held-out views make, on problems small enough to solve many times."""
 
 import math
 from dataclasses import replace
@@ -39,7 +36,6 @@ class Rules:
     slab_views = 180  # which bounds its time
     learned_steps, tv_steps = (8, 20), 50  # the run's own, within these; about where TV converges
     strengths = 1.0, 4.0, 16.0  # of the learned prior: a real scan only errs more than its noise
-    understated = 1.25  # a misfit, over the noise, that a short run does not leave by itself
     clear_gain = 0.97  # a ratio of held-out errors, which are mostly those views' own noise
     network_power = 0.5  # on the strength, since a network smooths by itself
     # The ratio that TV needs on a noisy scan. Held-out views hide its losses in fine detail.
@@ -55,7 +51,7 @@ class Rules:
     first_weight = 6  # the index of 0.5: the usual weight of 1 is for voxels twice as large
     # A scan with less noise than this share of its detail is simulated, often with edges sharper
     # than any view can show. The learned prior then needs this share of TV's error.
-    noise_free, noise_free_bar = 0.05, 0.5
+    noise_free, noise_free_bar = 0.05, 0.67
     curve_steps = 8  # of a search for materials: enough for the wells to set
     curve_gain = 0.98  # of the residual's norm, so that a tie goes to no curve
 
@@ -81,7 +77,7 @@ def chosen_support(problem: Problem) -> Grid:
     rough = Level.of(problem.geometry, binning, coarse).problem(problem.thinned(Rules.rough_views))
 
     def error(voxels: Grid) -> float:
-        split = HoldOut(rough.on_cpu(voxels))
+        split = HoldOut(rough.for_trial(voxels, problem.trial_device()))
         return split.error(Cgls(split.training, Recipe(steps=Cgls.default_steps)).solve())
 
     return short if error(coarse) <= error(slab(coarse, slices, z)) else support
@@ -95,7 +91,8 @@ def weighted(problem: Problem) -> Problem:
     """
     if (weighting := problem.weighting) is None:
         return problem
-    problem = replace(problem, data=weighting.unbiased(problem.data.cpu().float()))
+    data = problem.data.to(problem.trial_device()).float()
+    problem = replace(problem, data=weighting.unbiased(data))
     expected, odd = torch.zeros_like(problem.data), np.arange(len(problem.data)) % 2 == 1
     for half in (odd, ~odd) if odd.any() else ():
         rough, image = rough_image(problem, np.flatnonzero(~half))
@@ -117,7 +114,7 @@ def central_slab(problem: Problem) -> Problem | None:
         problem = problem.part((slice(None), span), geometry)
         problem = replace(problem, data=problem.data.clone())  # a view would keep all the scan
         grid = slab(grid, slices, default_grid(geometry).center[0])
-    thin = problem.thinned(Rules.slab_views).on_cpu(grid)
+    thin = problem.thinned(Rules.slab_views).for_trial(grid)
     if grid.ndim == 3:
         thin = replace(thin, grid=support_grid(thin.scan, grid))
         poses = thin.geometry.poses()
@@ -154,13 +151,18 @@ def raised(problem: Problem, floor: float) -> Problem:
     """That of the object less the `floor`, which is then nowhere negative."""
     if not floor:
         return problem
-    ones = problem.data.new_ones(problem.grid.shape)
-    return replace(problem, data=problem.projector()(ones).mul_(-floor).add_(problem.data))
+    ones = problem.data.new_ones(problem.grid.shape, device=problem.trial_device())
+    lengths = problem.projector()(ones).to(problem.data.device)
+    return replace(problem, data=lengths.mul_(-floor).add_(problem.data))
+
+
+def is_interior(problem: Problem) -> bool:
+    return coverage(problem.scan, problem.grid).overfills_width
 
 
 def needs_warm_start(problem: Problem) -> bool:
-    interior = coverage(problem.scan, problem.grid).overfills_width
-    return interior or open_share(problem) > Rules.open_share
+    masked = problem.mask is not None  # a voxel that no ray sees would stay a pore
+    return masked or is_interior(problem) or open_share(problem) > Rules.open_share
 
 
 def materials_weight(problem: Problem) -> float:
@@ -191,5 +193,11 @@ def curve_helps(problem: Problem, recipe: FistaRecipe) -> bool:
         solver.image.support = unseen.grid
         predicted = unseen.projector()(solver.solve()).cpu()
         predicted = curve(predicted) if (curve := solver.hardening()) else predicted
-        norms.append(float(DataTerm(unseen.on_cpu(unseen.grid)).residual_(predicted).norm()))
+        norms.append(
+            float(
+                DataTerm(unseen.for_trial(unseen.grid, predicted.device))
+                .residual_(predicted)
+                .norm()
+            )
+        )
     return norms[1] < Rules.curve_gain * norms[0]

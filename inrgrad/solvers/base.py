@@ -68,6 +68,9 @@ class Solver:
     def show(self) -> None:
         """Make `image` show the run so far, unless it always does."""
 
+    def most_steps(self) -> int:
+        return self.recipe.steps
+
     def expected_steps(self) -> int:
         return len(self.losses) if self.converged else self.recipe.steps
 
@@ -77,7 +80,7 @@ class Solver:
 
     @property
     def finished(self) -> bool:
-        return self.converged or len(self.losses) >= self.recipe.steps
+        return self.converged or len(self.losses) >= self.most_steps()
 
     def step(self) -> float:
         """Take a step and return its loss. Raises if that or its gradient is not finite."""

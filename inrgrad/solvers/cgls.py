@@ -89,7 +89,7 @@ class Cgls(Solver, _Iteration):
 
     @classmethod
     def memory(cls, problem: Problem, data: int, volume: int) -> tuple[int, ...]:
-        return 3 * data, 0, 4 * volume, 0
+        return (2 + problem.on_device) * data, 0, 4 * volume, 0
 
     def start(self, problem: Problem) -> None:
         y = problem.data.to(self._device)
@@ -108,5 +108,5 @@ def rough_image(problem: Problem, views: np.ndarray) -> tuple[Problem, Tensor]:
     grid = coarser(replace(problem.grid, fov=None), max(problem.grid.extent) / 48, fewest=1)
     if problem.grid.fov is not None and min(grid.shape[-2:]) > 2:
         grid = replace(grid, fov="cylinder")
-    rough = problem.select(views[scattered(count, len(views))]).on_cpu(grid)
+    rough = problem.select(views[scattered(count, len(views))]).for_trial(grid)
     return rough, Cgls(rough, Recipe(steps=8)).solve().clamp_(min=0)

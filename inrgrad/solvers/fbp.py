@@ -63,7 +63,9 @@ class Fbp(Solver):
 
     @classmethod
     def memory(cls, problem: Problem, data: int, volume: int) -> tuple[int, ...]:
-        return data, 0, 2 * volume, 0
+        gpu = problem.settings.torch_device().type != "cpu"  # where it filters many views at once
+        filtering = data, 0, volume, gpu * min(13 * data, 20 * _BATCH)
+        return max(filtering, (data, 0, 2 * volume, 0), key=sum)
 
     def start(self, problem: Problem) -> None:
         data = problem.data.to(self._device)

@@ -14,21 +14,26 @@ from torch import Tensor
 from ..kernels.compact import parts
 from ..losses.ramp import angular_nyquist
 from ..priors.learned import LearnedIteration
+from ..priors.refinement import bytes_by_torch
+from ..priors.refiner import NEWEST
 from ..problem.data_term import GROUPS, DataTerm, ramp_filter
 from ..problem.problem import Problem
-from .base import Recipe, Solver
+from .base import Solver
+from .settling import SAMPLE, Settling, SettlingRecipe
 from .warm_start import WarmStart
 
 # The steps, and the share of them that is averaged. docs/figures.md has what each preset scores.
 _PRESETS = {"fast": (8, 0.4), "default": (28, 0.4), "best": (90, 0.75)}
+_MOST_STEPS = 58  # of the default, which ends once it has settled
 
 
 @dataclass(frozen=True, kw_only=True)
-class LearnedRecipe(Recipe):
+class LearnedRecipe(SettlingRecipe):
     averaged: int  # the last steps, whose mean is the result
     noise: float  # the deviation of a line integral
     strength: float = 1.0  # a factor on the noise, where that sets the size of what is removed
     warm: bool = False  # whether it starts from total variation on coarse voxels
+    version: int = 1  # of the weights
     unfiltered_steps: int = 3  # at the end: the network leaves a region's mean some 0.1% off
 
 
@@ -36,41 +41,55 @@ class Learned(Solver, LearnedIteration):
     """Ranks divide the views."""
 
     name, prior, compact = "learned-iterative", "learned", False
-    STATE = "spectrum", "momentum", "update", "offset"
+    STATE = "spectrum", "momentum", "update", "offset", "settling.end", "settling.marks"
     recipe: LearnedRecipe
 
     @classmethod
     def suiting(cls, problem: Problem) -> LearnedRecipe:
         steps, share = _PRESETS[problem.settings.preset]
         steps, weighting = problem.settings.steps or steps, problem.weighting
+        settles = problem.settings.preset == "default" and not problem.settings.steps
         return LearnedRecipe(
             steps=steps,
-            averaged=math.ceil(share * steps),
+            most_steps=_MOST_STEPS * settles,
+            averaged=LearnedRecipe.tail if settles else math.ceil(share * steps),
             noise=max(problem.units.noise, weighting.noise if weighting else 0.0),
             strength=problem.settings.prior_factor,
+            version=NEWEST,
         )
 
     @classmethod
     def memory(cls, problem: Problem, data: int, volume: int) -> tuple[int, ...]:
         """Four volumes of state; the gradient, and the projector's packed copy of it; and for the
         network as much as 240 slices, or 60 images."""
+        if (device := problem.settings.torch_device()).type != "cpu":
+            refining = data, 4 * volume, volume, bytes_by_torch(problem.grid.shape, device)
+            return max(refining, (2 * data, 4 * volume, 2 * volume, 0), key=sum)
         planes = 240 * volume // problem.grid.shape[0] if problem.grid.ndim == 3 else 60 * volume
         return 4 * data, 4 * volume, 2 * volume, 2 * volume + planes
 
     def start(self, problem: Problem) -> None:
         ramp = ramp_filter(problem.geometry, angular_nyquist(problem.geometry.shape))
         self.term = DataTerm(problem, ramp, self.image.scale, self.compact)
-        self._start = WarmStart(problem) if self.recipe.warm else None
+        self.settling = Settling(self.recipe, problem.ranks)
+        self.warm_start = WarmStart(problem) if self.recipe.warm else None
         self._seed, noise = problem.settings.seed, self.recipe.noise / self.image.scale
-        LearnedIteration.__init__(self, problem.grid, self._device, noise, self.recipe.strength)
+        prior = noise, self.recipe.strength, self.recipe.version
+        LearnedIteration.__init__(self, problem.grid, self._device, *prior)
+
+    def most_steps(self) -> int:
+        return self.settling.end
+
+    def expected_steps(self) -> int:
+        return self.settling.expected(len(self.losses))
 
     def prepare(self, step: int) -> Tensor:
         self.spectrum = self.term.spectrum() if self.spectrum is None else self.spectrum
         if self.momentum is None:  # only now, since finding the spectrum takes as much memory
             self.momentum, self.update, self.offset = (self.term.zeros() for _ in range(3))
             self.image.values = self.term.zeros(torch.int16)
-            if self._start:
-                self._start.write(self.image.values, self.image.scale)
+            if self.warm_start:
+                self.warm_start.write(self.image.values, self.image.scale)
         value, gradient = self.term(self.image.values)
         lipschitz = self.lipschitz(value, gradient)
         self._next = gradient, lipschitz
@@ -78,10 +97,11 @@ class Learned(Solver, LearnedIteration):
         return self._loss + lipschitz
 
     def commit(self, step: int) -> Tensor:
-        left = self.recipe.steps - step - 1
+        left = self.settling.end - step - 1
         seed = self._seed * 1_000_003 + step if left else None
         self.advance(self.image.values, *self._next, self.recipe.averaged - left, seed)
         del self._next
+        self.settling.observe(step + 1, self._some_lines)
         if not left:
             volume, offset = self.image.values, self.offset
             self.momentum = self.update = self.offset = None
@@ -94,6 +114,11 @@ class Learned(Solver, LearnedIteration):
             x.relu_()
         return self._loss
 
+    def _some_lines(self) -> Tensor:
+        shape = self.image.values.shape
+        stride = round((math.prod(shape) / SAMPLE) ** (1 / (len(shape) - 1))) | 1
+        return self.image.values[tuple(slice(n // 2 % stride, None, stride) for n in shape[:-1])]
+
 
 class CompactLearned(Learned):
     """The same on whole numbers, for a 3D `Projector`: 6 bytes a voxel in all, and not 20."""
@@ -103,6 +128,9 @@ class CompactLearned(Learned):
     @classmethod
     def memory(cls, problem: Problem, data: int, volume: int) -> tuple[int, ...]:
         """The highest of packing the data, a step, and the last step with its floats."""
-        kept, planes = data // 2 + problem.lent * data, 150 * volume // problem.grid.shape[0]
+        kept = data // 2 + data * (problem.lent and problem.on_device)
+        planes = 150 * volume // problem.grid.shape[0]
+        if (device := problem.settings.torch_device()).type != "cpu":
+            planes = bytes_by_torch(problem.grid.shape, device)
         step = kept, 5 * volume // 4, volume // 4, max(planes, data // GROUPS + planes // 2)
         return max((3 * data // 2, 0, 0, 0), step, (*step[:2], volume // 2, 0), key=sum)

@@ -38,6 +38,7 @@ class Optimizer:
     @torch.no_grad()
     def step(self, dense_rate: float, table_rate: float) -> None:
         """It takes the gradients away."""
+        alike: dict[tuple[float, bool], list[tuple[Tensor, ...]]] = {}  # to share their launches
         for name, weight in self._parameters.items():
             if weight.grad is None:
                 continue
@@ -49,13 +50,18 @@ class Optimizer:
             if not state:
                 state |= {moment: torch.zeros_like(weight) for moment in _MOMENTS}
                 state["count"] = torch.zeros((), dtype=torch.float32, device=weight.device)
-            for moment in _MOMENTS:
-                state[moment] = state[moment].to(weight.dtype)
+            if state["mean"].dtype != weight.dtype:
+                state |= {moment: state[moment].to(weight.dtype) for moment in _MOMENTS}
             rate = table_rate if id(weight) in self._tables else dense_rate
             if id(weight) in self._rotated:
                 weight.sub_(self._soap(gradient, state), alpha=rate)
-            else:
-                self._adam(weight, gradient, state, rate)
+                continue
+            fused = (weight.is_cpu or weight.is_cuda) and not weight.is_complex()
+            fused &= weight.is_contiguous() and gradient.is_contiguous()
+            tensors = weight, gradient, state["mean"], state["squares"], state["count"]
+            alike.setdefault((rate, fused), []).append(tensors)
+        for (rate, fused), group in alike.items():
+            self._adam(group, rate, fused)
 
     def rest(self) -> None:
         """Until the next step, a table's moments take half the memory."""
@@ -63,21 +69,18 @@ class Optimizer:
             if id(weight := self._parameters[name]) in self._tables and not weight.is_complex():
                 state |= {moment: state[moment].bfloat16() for moment in _MOMENTS}
 
-    def _adam(
-        self, weight: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float
-    ) -> None:
-        fused = weight.device.type in ("cpu", "cuda") and not weight.is_complex()
-        fused &= weight.is_contiguous() and gradient.is_contiguous()
+    def _adam(self, group: list[tuple[Tensor, ...]], rate: float, fused: bool) -> None:
+        weights, gradients, means, squares, counts = map(list, zip(*group, strict=True))
         adam(
-            [weight],
-            [gradient],
-            [state["mean"]],
-            [state["squares"]],
+            weights,
+            gradients,
+            means,
+            squares,
             [],
-            [state["count"]],
+            counts,
             foreach=False,
             fused=fused,
-            has_complex=weight.is_complex(),
+            has_complex=any(weight.is_complex() for weight in weights),
             amsgrad=False,
             beta1=self._betas[0],
             beta2=self._betas[1],

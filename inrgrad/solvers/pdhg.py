@@ -107,12 +107,12 @@ class Pdhg(Solver):
             ahead.add_(self.spared, alpha=smoothing)
         self.tv.prox(ahead, smoothing, recipe.prox_steps, self.edge_dual, x)
         torch.sub(x, self.anchor, out=ahead)
-        change, size = (float(torch.linalg.vector_norm(part)) for part in (ahead, x))
+        change, size = (torch.linalg.vector_norm(part) for part in (ahead, x))
         self.anchor.add_(ahead, alpha=recipe.relaxation)
         reached = self._term.residual(ahead.add_(x))  # at 2 x − z
         del ahead
-        if change > 100 * torch.finfo(x.dtype).eps * size:  # more than rounding
-            self._keep_stable(reached, 2 * change)
+        moved = change > 100 * torch.finfo(x.dtype).eps * size  # by more than rounding
+        self._keep_stable(reached, (2 * change).where(moved, math.inf))
         # By linearity the residual at x is halfway there, with no second projection.
         self.residual.lerp_(reached, 0.5)
         loss = loss if recipe.mean_loss else dot(self.residual, self.residual) / 2
@@ -121,8 +121,8 @@ class Pdhg(Solver):
         for dual, new in _in_chunks(self.ray_dual, reached):
             dual.add_(_filter(new - dual, response, self._axis), alpha=recipe.relaxation)
         if recipe.tolerance:
-            enough = recipe.tolerance * (recipe.roughly if long else 1) * size
-            self.excess = change / max(enough, 1e-30)
+            enough = recipe.tolerance * (recipe.roughly if long else 1) * float(size)
+            self.excess = float(change) / max(enough, 1e-30)
             if self.excess <= 1 and step + 1 - self.since >= recipe.fewest:
                 self.converged, self.long, self.since = not long, False, step + 1
         return loss
@@ -161,12 +161,11 @@ class Pdhg(Solver):
         noise = noise_level(measured(some, mask), some.abs() > some.abs().mean() / 2, order=2)
         return max(noise, 1e-4 * float(max(y.max(), -y.min()))) * gain
 
-    def _keep_stable(self, reached: Tensor, distance: float) -> None:
+    def _keep_stable(self, reached: Tensor, distance: Tensor) -> None:
         """Shorten the dual step if this move shows an eigenvalue that the estimate missed."""
         moves = ((new - old) / distance for new, old in _in_chunks(reached, self.residual))
-        eigenvalue = float(sum(dot(d, _filter(d, self.ramp, self._axis)) for d in moves))
-        if eigenvalue > 1:
-            self.ramp /= MARGIN * eigenvalue
+        eigenvalue = torch.stack([dot(d, _filter(d, self.ramp, self._axis)) for d in moves]).sum()
+        self.ramp /= (MARGIN * eigenvalue).where(eigenvalue > 1, 1)
 
 
 def _filter(data: Tensor, response: Tensor, axis: int) -> Tensor:

@@ -28,9 +28,10 @@ from ..problem.problem import Problem
 from ..representations.network import weight_bytes
 from ..surrogate import Surrogate, lines
 from .adam import AdamRecipe
-from .base import Recipe, Solver
+from .base import Solver
 from .learned import CompactLearned, Learned
 from .optimizer import Optimizer, tables_of
+from .settling import SAMPLE, Settling, SettlingRecipe
 from .warm_start import WarmStart
 
 _EFFORT = {"fast": 0.5, "default": 1, "best": 1}  # on the fits; the passes are the voxel solver's
@@ -38,7 +39,7 @@ _RATES = tuple(1e-5 * 10 ** (k / 2) for k in range(10))
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegressionRecipe(Recipe):
+class RegressionRecipe(SettlingRecipe):
     """Attenuation is in units of its typical value."""
 
     fits: int  # in a pass
@@ -47,6 +48,7 @@ class RegressionRecipe(Recipe):
     strength: float  # a factor on that, for any prior
     weight: float = 1.0  # λ, over the noise that a voxel's gradient gets from the data; 0 for none
     warm: bool = False  # whether the learned prior starts from total variation on coarse voxels
+    version: int = 1  # of the learned prior's weights
     last_fits: int = 4  # times as many in the last pass, whose errors no other repairs
     rates: Sequence[float] = ()  # of dense weights and of tables; if empty, trial fits choose them
     rotates: Sequence[bool] = (False, True)  # whether to use SOAP; trial fits choose among these
@@ -87,7 +89,10 @@ class Regression(Solver):
         if not isinstance(model, torch.nn.Module):  # SOAP is worth 3 dB to the one, and no other
             recipe = replace(recipe, rates=(3e-3, 3e-2) * hashed, rotates=[model == "fourier"])
         if cls.prior == "learned":
-            return recipe
+            # The fits scatter too, and would hide the drift of a shorter move.
+            return replace(
+                recipe, version=voxel.version, most_steps=voxel.most_steps * hashed, move=6
+            )
         error = AdamRecipe.model_error * max(grid.spacing) * problem.units.attenuation
         recipe = replace(recipe, noise=math.hypot(recipe.noise, error))
         weight = recipe.weight * bool(recipe.strength and settings.prior != "none")
@@ -112,6 +117,7 @@ class Regression(Solver):
             group=problem.ranks.group,
         )
         self._seed, self.rates, self.rotates = settings.seed, list(recipe.rates), recipe.rotates[0]
+        self.settling = Settling(recipe, problem.ranks)
         self._moments: dict[str, dict[str, Tensor]] = {}
         self.surrogate = self._surrogate(problem)
         self._factor = self.surrogate._weight  # that the user put on a prior
@@ -122,14 +128,20 @@ class Regression(Solver):
             prior = TotalVariation(recipe.smoothing) if recipe.weight else None
         return Surrogate(self._layer, None, loss=self._term, prior=prior, momentum=recipe.momentum)
 
+    def most_steps(self) -> int:
+        return self.settling.end
+
+    def expected_steps(self) -> int:
+        return self.settling.expected(len(self.losses))
+
     def commit(self, step: int) -> Tensor:
-        recipe, last = self.recipe, step + 1 == self.recipe.steps
+        recipe, last = self.recipe, step + 1 == self.settling.end
         value = self._pass(step, last) / self.image.support.runs.count
         if not value.isfinite():
             return value
         if not self.rates:
             _, self.rotates, self.rates = min(map(self._tried_rates, recipe.rotates))
-        factor = recipe.last_rate ** (step / recipe.steps)
+        factor = recipe.last_rate ** min(1, step / recipe.steps)
         fits = recipe.fits * (recipe.last_fits if last else 1)
         optimizer = Optimizer(self.image, recipe.betas, self.rotates)
         optimizer.states = self._moments
@@ -204,6 +216,8 @@ class LearnedRegression(Regression):
         "iteration.spectrum",
         "iteration.momentum",
         "iteration.update",
+        "settling.end",
+        "settling.marks",
     )
 
     @classmethod
@@ -220,7 +234,8 @@ class LearnedRegression(Regression):
     def _surrogate(self, problem: Problem) -> Surrogate:
         surrogate = Surrogate(self._layer, None, loss=self._term, prior=LearnedPrior())
         noise, self.held = self.recipe.noise / self.image.scale, surrogate._held
-        self.iteration = LearnedIteration(problem.grid, self._device, noise, self.recipe.strength)
+        prior = noise, self.recipe.strength, self.recipe.version
+        self.iteration = LearnedIteration(problem.grid, self._device, *prior)
         surrogate._iteration = self.iteration
         self._start = WarmStart(problem) if self.recipe.warm else None
         return surrogate
@@ -228,7 +243,11 @@ class LearnedRegression(Regression):
     def _pass(self, step: int, last: bool) -> Tensor:
         self.surrogate._passes = self._seed * 1_000_003 + step
         start = partial(self._start.write, scale=self.image.scale) if self._start else None
-        return self.surrogate._refine(self.surrogate._begin(None)[0], last, None if step else start)
+        value = self.surrogate._refine(
+            self.surrogate._begin(None)[0], last, None if step else start
+        )
+        self.settling.observe(step + 1, partial(self.held.sample, SAMPLE))
+        return value
 
 
 class CompactRegression(LearnedRegression):

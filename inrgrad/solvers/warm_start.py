@@ -6,6 +6,7 @@ prior fills them in over hundreds of steps. Total variation on coarse voxels doe
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 from torch import Tensor
 
@@ -23,16 +24,22 @@ _STEPS = 300  # at most, of total variation
 
 
 class WarmStart:
+    """It is solved on first use, which a resumed run never comes to."""
+
     def __init__(self, problem: Problem) -> None:
-        coarse = _coarse(problem, _SIDES[problem.grid.ndim][1])
-        self._image, self._grids = _by_tv(coarse), (coarse.grid, problem.grid)
+        self._coarse = _coarse(problem, _SIDES[problem.grid.ndim][1])
+        self._grids = self._coarse.grid, problem.grid
+
+    @cached_property
+    def _image(self) -> Tensor:
+        return _by_tv(self._coarse)
 
     def write(self, volume: Values, scale: float) -> None:
         """In units of `scale`."""
         mask = self._grids[1].mask()
         for part in parts(volume):
-            values = resampled(self._image, *self._grids, slices=part).mul_(mask[part] / scale)
-            volume[part] = values.to(volume.device)
+            values = resampled(self._image, *self._grids, slices=part).to(volume.device)
+            volume[part] = values.mul_(mask[part].to(volume.device) / scale)
 
 
 def open_share(problem: Problem) -> float:
@@ -50,7 +57,7 @@ def _coarse(problem: Problem, side: int) -> Problem:
     size = max(pixel, math.prod(grid.extent) ** (1 / grid.ndim) / side)
     level = Level.of(problem.geometry, int(size / pixel + 0.25), coarser(grid, size))
     some = replace(problem, root_weights=None, units=Units()).thinned(2 * side)
-    return level.problem(some).on_cpu(level.grid)
+    return level.problem(some).for_trial(level.grid, problem.trial_device())
 
 
 def _by_tv(problem: Problem) -> Tensor:

@@ -97,6 +97,11 @@ class HeldTarget:
         assert self.values is not None
         return self._scaled(gather(self.values, self.step.placed.runs, lines))
 
+    def sample(self, size: int) -> Tensor:
+        """About so many, and always the same."""
+        assert self.values is not None
+        return self._scaled(self.values[:, :: self.values.shape[1] // size | 1])
+
     def read(self, volume: Values, update: Values) -> Iterator[tuple[Any, Tensor]]:
         """Write the INR into `volume`, and take what it missed of the target off `update`.
 

@@ -13,10 +13,7 @@ import pytest
 import torch
 
 from benchmarks import process, report, timing
-from benchmarks.gpu import instructions
 from benchmarks.memory import steps as memory
-from build_support.cuda import find_nvcc
-from build_support.ninja_build import CSRC
 
 
 @pytest.fixture
@@ -117,7 +114,10 @@ def test_the_survey_checks_measures_and_goes_on_past_any_failure(run, without_le
         return work(case)
 
     monkeypatch.setattr(memory, "in_new_process", here)
-    result = run("gpu.survey --cases fan --models Siren FourierMLP --scale 0.04 --device cpu")
+    options = "--models Siren FourierMLP --solvers fbp tv --scale 0.04 --device cpu"
+    result = run(f"gpu.survey --cases fan {options}")
+    *_, fbp, tv = result["rows"]
+    assert tv["nut"] == "20³, 5 views" and float(tv["PSNR (dB)"]) > float(fbp["PSNR (dB)"])
     checks = {row["check"]: row["status"] for row in result["rows"] if "check" in row}
     assert list(checks) == ["cpu", "cuda", "leap", "tcnn"] and checks["cpu"] == "ok"
     timed = [(row["model"], row["method"]) for row in result["rows"] if row.get("step (s)")]
@@ -147,22 +147,6 @@ def test_fusing_leaves_a_tenth_of_the_launches_and_of_the_traffic(run):
     assert network["fused: launches"] < 20 and projector["fused: launches"] < 10
     # No less than writing each voxel's value.
     assert 0.39 < network["fused: GB"] < 25 - loss["fused: GB"]
-
-
-@pytest.mark.skipif(not (find_nvcc() and shutil.which("nvdisasm")), reason="no nvcc or nvdisasm")
-def test_the_projectors_loop_stays_short():
-    listing = instructions.machine_code(CSRC / "cuda" / "project.cu", 89)
-    code = instructions.instructions_of(listing, "project_lines")
-    assert instructions.shortest_round(code, voxels=2, columns=3) < 110
-
-
-def test_a_round_counts_inner_loops_as_often_as_they_run_and_skips_what_it_can():
-    lines = [".L_x_0:", "FADD R1, R1, 1", ".L_x_1:", "LDG.E R2, [R4.64]", "@P0 BRA `(.L_x_1)"]
-    lines += [".L_x_2:", "@P1 BRA `(.L_x_3)", "STS [R3], RZ", "NOP", ".L_x_3:", "STS [R3], R2"]
-    lines += ["@P2 BRA `(.L_x_2)", "@P3 BRA `(.L_x_0)", "EXIT"]
-    listing = "\n".join(line if line[0] == "." else f"  /*00a0*/  {line} ;" for line in lines)
-    code = instructions.instructions_of(f"\n.text.other:\n.text.kernel:\n{listing}", "kernel")
-    assert instructions.shortest_round(code, voxels=2, columns=3) == 1 + 2 * 2 + 3 * 3 + 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can reset a process's peak")

@@ -58,6 +58,11 @@ def test_the_sparse_view_benchmark_scores_counts_and_draws(tmp_path, monkeypatch
 
 
 @pytest.mark.usefixtures("data")
+def test_marching_along_rays_nearly_agrees_with_the_projector(data):
+    ours, other = (simulate("aneurism-50", 0.1, 0, on)[0].projections for on in (None, "cpu"))
+    assert 1e-3 < (ours - other).norm() / ours.norm() < 0.15
+
+
 def test_tuned_tv_is_the_best_tv_and_later_runs_show_their_gain(tmp_path, monkeypatch):
     monkeypatch.setattr(sparse, "in_new_process", lambda work, *arguments: work(*arguments))
     (tuned,) = rows_of(sparse, "--cases chest-25 --methods tuned-tv --scale 0.08", tmp_path)

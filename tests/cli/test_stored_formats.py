@@ -51,8 +51,9 @@ def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
     ended = run("reconstruct", scan, "-o", output, *options)
     assert ended.code == 0, ended.err
     assert re.search("resuming from step 10 of (at most )?40", ended.err)
-    # Between two materials' wells, another processor's rounding can tip an edge's voxel.
-    tolerance = 1e-2 if folder.endswith("calibrated") else 1e-3
+    # Another processor's rounding can tip a voxel between two materials' wells, and grows over a
+    # network's thousands of fits.
+    tolerance = 1e-2 if folder.endswith(("calibrated", "v3-network")) else 1e-3
     assert relative_error(np.load(output), np.load(scan / "expected.npy")) < tolerance
 
 

@@ -80,7 +80,7 @@ def test_the_size_of_the_sample(device, sampling, options, size):
     layer = INRProjection(Voxels(A.grid).to(device), A, sampling=sampling, **options)
     (weights,) = gradient(layer(return_volume=True)[1].sum(), layer)
     assert weights.count_nonzero() == size
-    assert weights.sum() == pytest.approx(19 * 23)
+    assert float(weights.sum()) == pytest.approx(19 * 23)
 
 
 def variance(inr, A, sampling, loss):

@@ -44,8 +44,9 @@ def test_first_and_second_derivatives_match_finite_differences(projector, x):
         return projector(volume, views=[1]) ** 2
 
     inputs = (x.double().requires_grad_(),)
-    assert torch.autograd.gradcheck(squared, inputs, fast_mode=True)
-    assert torch.autograd.gradgradcheck(squared, inputs, fast_mode=True)
+    options = {"fast_mode": True, "nondet_tol": 1e-10 * x.is_cuda}  # a GPU sums in any order
+    assert torch.autograd.gradcheck(squared, inputs, **options)
+    assert torch.autograd.gradgradcheck(squared, inputs, **options)
 
 
 def test_the_gradient_of_a_sum_is_the_adjoint_of_ones(projector, x, y):

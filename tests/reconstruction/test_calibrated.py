@@ -71,6 +71,7 @@ def test_another_detector_is_refused(case, result):
         result.project(Grid((4, 4), 1.0))
 
 
+@pytest.mark.usefixtures("same_bits")
 def test_the_model_the_record_and_the_preview_hold_it(case, result, tmp_path):
     from matplotlib.image import imread
 

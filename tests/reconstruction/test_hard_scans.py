@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from inrgrad import ConeBeam, Grid, ParallelBeam, Projector, Scan, load_model
+from benchmarks.quality.generated_scans import generated
+from inrgrad import ConeBeam, Grid, ParallelBeam, Projector, Scan, load_model, reconstruct
 from inrgrad.calibration.search import calibrate
 from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
 from tests.measures import relative_error
@@ -19,6 +20,12 @@ def test_an_interior_scan_has_the_values_that_tv_finds(method):
     assert "starts from total variation" in result.plan.reason
     tv = quietly(scan, grid, method="tv").volume
     assert relative_error(result.volume, truth) < 1.3 * relative_error(tv, truth)
+
+
+@pytest.mark.filterwarnings("ignore:the views do not decide")
+def test_what_lies_outside_an_interior_scan_does_not_choose_its_prior():
+    case = generated(38)[0]  # total variation predicts its held-out view twice as well
+    assert case.score(reconstruct(case.scan, case.grid, steps=12).volume).psnr > 22
 
 
 def test_laminography_is_as_good_as_by_tv():

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from inrgrad import ParallelBeam, Projector, Scan, reconstruct
+from inrgrad import Grid, ParallelBeam, Projector, Scan, reconstruct
+from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
 from inrgrad.preparation.noise import measured, noise_level
 from tests.measures import relative_error
 from tests.reconstruction.hard_scans import GRID, disc, fan, part, simulated
@@ -84,6 +85,16 @@ def test_every_solver_fits_only_what_counts(options):
     assert ours < 0.75 * filled and ours < 0.12
 
 
+def test_voxels_that_no_ray_sees_do_not_become_a_pore():
+    grid, beam = Grid((48, 48), 1.0), ParallelBeam(np.arange(45) * 4.0, 52, 1.0)
+    y = add_poisson_noise(Phantom([Ellipsoid((0, 0), 20, 0.02)]).projections(beam).float(), 1e4)
+    hidden = torch.zeros(grid.shape)
+    hidden[17:19, 30:32] = 1
+    scan = Scan(y, beam, mask=Projector(beam, grid)(hidden) < 1e-3)
+    assert reconstruct(scan, grid, prior="learned").volume[hidden > 0].min() > 0.017
+
+
+@pytest.mark.usefixtures("same_bits")
 def test_views_that_do_not_count_are_as_if_never_taken():
     scan, kept = simulated(part, fan(40))[0], torch.arange(40) % 5 > 0
     masked = Scan(scan.projections * kept[:, None], scan.geometry, kept[:, None])

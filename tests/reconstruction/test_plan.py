@@ -69,6 +69,7 @@ def test_the_model_keeps_the_plan(tmp_path):
     assert load_model(result.save(tmp_path / "v.npy")[2]).plan == result.plan
 
 
+@pytest.mark.usefixtures("same_bits")
 def test_sharp_uniform_parts_get_the_same_total_variation_as_when_it_is_asked_for():
     grid, beam = Grid((16, 32, 32), 2.0), ConeBeam(np.arange(11) * 360 / 11, (20, 36), 4, 300, 600)
     scan = Scan(add_poisson_noise(Phantom(BODY + INSERTS).projections(beam, 3).float(), 1e7), beam)
@@ -77,12 +78,13 @@ def test_sharp_uniform_parts_get_the_same_total_variation_as_when_it_is_asked_fo
     assert float(re.search(r"([\d.]+) times TV's error", chosen.plan.reason)[1]) > 1
 
 
-def test_total_variation_fits_clean_data_closely():
+@pytest.mark.parametrize("prior", [None, "tv"])
+def test_clean_data_is_fitted_closely(prior):
     grid, beam = Grid((48, 48), 1.0), ParallelBeam(np.arange(20) * 9.0, 96, 0.5)
     truth = torch.zeros(grid.shape)
     truth[10:30, 14:35], truth[16:21, 20:24] = 0.02, 0.05
-    result = reconstruct(Scan(Projector(beam, grid)(truth), beam), grid)
-    assert result.plan.solver == "pdhg" and relative_error(result.volume, truth) < 0.01
+    result = reconstruct(Scan(Projector(beam, grid)(truth), beam), grid, prior=prior)
+    assert relative_error(result.volume, truth) < 0.01
 
 
 @pytest.mark.usefixtures("data")
@@ -131,6 +133,7 @@ def test_a_checkpoint_of_an_unknown_solver_is_refused():
         plan.solver_named("newton")
 
 
+@pytest.mark.usefixtures("same_bits")
 def test_the_manuals_solver_needs_one_line_of_the_plan(monkeypatch, tmp_path):
     text = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?class Landweber.*?)```", text, re.DOTALL)[1]

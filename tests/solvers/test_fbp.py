@@ -151,6 +151,7 @@ def test_an_object_wider_than_the_detector_keeps_its_value():
     assert error(geometry, Phantom([Ellipsoid((0, 0), 20, 0.02)]), grid) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*Profiler clears events")  # as torch 2.11 says
 def test_fdk_makes_no_array_the_size_of_the_projections(monkeypatch):
     A = Projector(cone(turn(160), (96, 128)), Grid((4, 8, 8), 2.0))
     y = torch.rand(A.projection_shape)

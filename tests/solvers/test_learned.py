@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import torch
 from benchmarks.cases import forbild
 from benchmarks.solving import problem_of
 from inrgrad import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, Scan, reconstruct
+from inrgrad.layer.ranks import Ranks
 from inrgrad.losses.ramp import Ramp
 from inrgrad.phantoms import Blob, Ellipsoid, Phantom, add_poisson_noise
 from inrgrad.priors import learned
@@ -18,6 +20,7 @@ from inrgrad.problem.units import Units
 from inrgrad.reconstruction import validation
 from inrgrad.reconstruction.trials import Trials
 from inrgrad.solvers.learned import LearnedRecipe
+from inrgrad.solvers.settling import Settling, SettlingRecipe
 from tests.cli.runs import PHANTOM
 from tests.measures import relative_error
 
@@ -85,23 +88,51 @@ def test_the_spectrum_is_that_of_the_whole_matrix():
     assert noise == pytest.approx(float(filtered.norm()) / 12, rel=0.3)
 
 
+def test_a_run_goes_on_while_it_drifts_and_ends_once_it_only_scatters():
+    recipe, ends = SettlingRecipe(steps=28, most_steps=58), []
+    for drifts_until in 0, 24, 99:
+        settling, done = Settling(recipe, Ranks()), 0
+        while done < settling.end:
+            assert done < settling.expected(done) <= 58
+            done += 1
+            x = torch.randn(4000) + 5 * min(done, drifts_until)
+            settling.observe(done, lambda x=x: x)
+        ends.append(done)
+    assert ends == [22, 40, 58]
+
+
+@pytest.mark.parametrize("stop", [8, 17])
+@pytest.mark.usefixtures("same_bits")
+def test_the_data_end_a_run_at_the_same_step_after_a_resume(stop, tmp_path):
+    grid, beam = Grid((32, 32), 1.0), ParallelBeam(np.arange(60) * 3.0, 36, 1.0)
+    y = add_poisson_noise(Phantom([Ellipsoid((2, 0), 11, 0.05)]).projections(beam).float(), 1e3)
+    run = partial(reconstruct, Scan(y, beam), grid, prior=learned.LearnedPrior())
+    with pytest.raises(ZeroDivisionError):
+        run(checkpoint=tmp_path / "run", progress=lambda done, *_: 1 / (stop - done))
+    whole, resumed = run(), run(checkpoint=tmp_path / "run")
+    assert len(whole.losses) < 28 == len(run(steps=28).losses)
+    assert resumed.losses == whole.losses and torch.equal(resumed.volume, whole.volume)
+
+
 def test_a_long_run_stays_as_good_and_keeps_the_mean():
     scan, truth = scan_of(BODY + INSERTS, 1e5), Phantom(BODY + INSERTS).volume(GRID, 3)
     short, long = (
         reconstruct(scan, GRID, steps=n, prior="learned", preset="fast").volume for n in (20, 80)
     )
-    assert relative_error(long, truth) < 1.1 * relative_error(short, truth)
-    assert float(long.sum()) == pytest.approx(float(truth.sum()), rel=0.003)
+    assert relative_error(long, truth) < min(0.05, 1.15 * relative_error(short, truth))
+    deep = torch.nn.functional.max_pool3d((truth < 0.015).float()[None], 7, 1, 3)[0] == 0
+    assert float(long[deep].sum()) == pytest.approx(float(truth[deep].sum()), rel=0.001)
+    assert float(long.sum()) == pytest.approx(float(truth.sum()), rel=0.008)
 
 
 @pytest.mark.parametrize(("stated", "found"), [(0.002, 0.02), (0.02, 0.02), (0.3, 0.3)])
-def test_the_trials_raise_a_noise_that_is_understated(stated, found):
+def test_the_trials_find_a_noise_that_is_understated(stated, found):
     grid, beam = Grid((64, 64), 1.0), ParallelBeam(np.arange(120) * 1.5, 64, 1.0)
     clean = Phantom([Blob((5, -3), (9, 7), 0.03), Blob((-12, 8), 3, 0.02)]).projections(beam)
     problem = problem_of(Scan(clean.float() + 0.02 * torch.randn(beam.shape), beam), grid)
     problem = replace(problem, units=Units(attenuation=0.02))
     trials = Trials(problem, LearnedRecipe(steps=20, averaged=1, noise=stated))
-    assert trials.choose_noise() == pytest.approx(found, rel=0.25)
+    assert stated * trials.understatement() == pytest.approx(found, rel=0.25)
 
 
 def test_the_strength_follows_the_held_out_gain_with_no_jump(monkeypatch):

@@ -86,6 +86,7 @@ def test_a_users_network_is_trained_in_place_and_stored_as_its_weights(prior, tm
         (fan, lambda: {"model": Wavelets()}, "regression-learned"),
     ],
 )
+@pytest.mark.usefixtures("same_bits")
 def test_a_run_resumes_to_the_same_bits(problem, options, solver, tmp_path, monkeypatch):
     monkeypatch.setattr(Rules, "most_floats", 0)
     monkeypatch.setattr("inrgrad.solvers.regression._EFFORT", {"fast": 0.2})

@@ -1,0 +1,55 @@
+"""When a run with the learned prior has settled.
+
+Each step turns and shifts the prior at random, so the iterates never stand still. Once they only
+scatter about a mean, one move is at 120° to the next. While they drift, the two point the same way.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..layer.ranks import Ranks
+from .base import Recipe
+
+SAMPLE = 1 << 18  # voxels, about, whose moves are followed
+
+
+@dataclass(frozen=True, kw_only=True)
+class SettlingRecipe(Recipe):
+    """With `most_steps`, the data decide the length of a run, and `steps` is a usual one."""
+
+    most_steps: int = 0
+    earliest: int = 12  # step at which it can have settled; the first ones overshoot
+    move: int = 3  # steps
+    settled: float = -0.2  # the cosine between two moves, of which scatter alone gives -1/2
+    tail: int = 10  # the steps that follow
+
+
+class Settling:
+    """`end` is the number of steps in all. Until that is known, it is the most."""
+
+    marks: Tensor | None = None  # the sampled voxels, before and after the last move
+
+    def __init__(self, recipe: SettlingRecipe, ranks: Ranks) -> None:
+        self._recipe, self._ranks, self.end = recipe, ranks, recipe.most_steps or recipe.steps
+
+    def expected(self, done: int) -> int:
+        if self.end != self._recipe.most_steps:
+            return self.end
+        return min(self.end, max(self._recipe.steps, done + self._recipe.tail + 1))
+
+    def observe(self, done: int, sample: Callable[[], Tensor]) -> None:
+        """After so many steps."""
+        recipe = self._recipe
+        if not recipe.most_steps or done % recipe.move or done + recipe.tail >= self.end:
+            return
+        now = sample().flatten()[None]
+        marks = now.clone() if self.marks is None else torch.cat([self.marks, now])
+        self.marks = marks[-2:]
+        if len(marks) == 3 and done >= recipe.earliest:
+            first, second = marks.diff(dim=0)
+            excess = first @ second - recipe.settled * first.norm() * second.norm()
+            if self._ranks.sum(excess[None]) <= 0:  # so that all decide alike
+                self.end = done + recipe.tail
