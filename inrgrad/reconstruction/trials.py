@@ -37,10 +37,8 @@ class Trials:
         self._slab = weighted(slab)
         self._split = HoldOut(self._slab)
         steps = int(np.clip(recipe.steps, *Rules.learned_steps))
-        self._recipe, self.blur = (
-            replace(recipe, steps=steps, most_steps=0, averaged=steps // 4, warm=False),
-            slab.blur,
-        )
+        self._recipe = replace(recipe, steps=steps, most_steps=0, averaged=steps // 4, warm=False)
+        self.blur = slab.blur
         self._start = WarmStart(self._split.training) if recipe.warm else None  # for all of them
         self._spectrum: Tensor | None = None
         self._tried: dict[tuple[str, float, float], tuple[Tensor, float]] = {}

@@ -193,11 +193,6 @@ def curve_helps(problem: Problem, recipe: FistaRecipe) -> bool:
         solver.image.support = unseen.grid
         predicted = unseen.projector()(solver.solve()).cpu()
         predicted = curve(predicted) if (curve := solver.hardening()) else predicted
-        norms.append(
-            float(
-                DataTerm(unseen.for_trial(unseen.grid, predicted.device))
-                .residual_(predicted)
-                .norm()
-            )
-        )
+        term = DataTerm(unseen.for_trial(unseen.grid, predicted.device))
+        norms.append(float(term.residual_(predicted).norm()))
     return norms[1] < Rules.curve_gain * norms[0]
