@@ -3,12 +3,14 @@
 // Each layer asks the one before it for planes as it needs them, so only a few of each are held,
 // and the volumes are read once. The threads share a plane's rows. An image is a volume of one
 // plane.
-#include "cells.h"
 #include "compact.h"
 #include "kernels.h"
+#include "winograd.h"
 
 namespace inrgrad::INRGRAD_ISA {
 namespace {
+
+constexpr int64_t kChanges = std::max(8, kLanes);  // floats for the voxels of a box
 
 // With the arguments in this order, a NaN passes through, as in torch.
 INRGRAD_INLINE Floats positive(Floats x) { return Ops<Floats>::max(Floats{}, x); }
@@ -20,6 +22,18 @@ INRGRAD_INLINE Floats tanh(Floats x) {
   for (int i = 0; i < 5; ++i) power *= power + 2;  // exp(2x) - 1, from exp(x / 16) - 1
   return power / (power + 2);
 }
+
+// Ends a tiled layer by adding its sums to another plane's cells.
+struct Adding {
+  const float* before;
+  float* plane;
+  int64_t pitch, channels;
+
+  INRGRAD_INLINE void operator()(int64_t y, int64_t x, int64_t channel, Floats sum) const {
+    const int64_t at = y * pitch + x * channels + channel;
+    store(plane + at, load(before + at) + sum);
+  }
+};
 
 class Network {
  public:
@@ -35,14 +49,17 @@ class Network {
 
   void run() {
     Planes& x = scale(features(inputs()), 0);
-    const CellLayer last = take(box_, x.channels, 16);
+    const TiledLayer& last = tiled(x.channels, 16);
+    const Pages changes(x.rows * x.cols * kChanges);
     for (int64_t z = 0; z < x.count; ++z) {
-      const Source source = read(x, z - 1);
+      last.apply(context_, read(x, z - 1).from(-1), x, x.rows, x.cols, kChanges,
+                 [to = &changes[0], cols = x.cols](int64_t y, int64_t i, int64_t c, Floats sum) {
+                   store(to + (y * cols + i) * kChanges + c, sum);
+                 });
       for_rows(x.rows, [&](int64_t y) {
-        const Scratch<> changes(16 * x.cols);
-        multiply_row(last, source.taps(y - 1, -1, 1), x.cols, 0, std::max(8, kLanes),
-                     [&](int64_t i, int64_t c, Floats sum) { store(changes + 16 * i + c, sum); });
-        for (int line = 0; line < box_ / 2; ++line) write(z, y, line, changes + 2 * line);
+        for (int line = 0; line < box_ / 2; ++line) {
+          write(z, y, line, changes + y * x.cols * kChanges + 2 * line);
+        }
       });
       x.drop_before(z);
     }
@@ -55,10 +72,16 @@ class Network {
     int64_t pitch, channels;
     int box;
 
-    Taps taps(int64_t y, int64_t x, int64_t step, int64_t channel = 0) const {
+    // At the cell (`corner`, `corner`).
+    std::array<const float*, 2> from(int64_t corner, int64_t channel = 0) const {
+      const int64_t offset = corner * (pitch + channels) + channel;
+      return {planes[0] + offset, planes[1] + offset};
+    }
+
+    Taps taps(int64_t y, int64_t step) const {
       Taps taps{{}, box, step * channels};
       for (int t = 0; t < box; ++t) {
-        taps.at[t] = planes[t / 4] + (y + t / 2 % 2) * pitch + (x + t % 2) * channels + channel;
+        taps.at[t] = planes[t / 4] + (y + t / 2 % 2) * pitch + t % 2 * channels;
       }
       return taps;
     }
@@ -70,6 +93,10 @@ class Network {
     const float *weights = next_, *bias = weights + taps * inputs * outputs;
     next_ = bias + outputs;
     return {weights, bias, inputs, outputs};
+  }
+
+  const TiledLayer& tiled(int64_t inputs, int64_t outputs) {
+    return tiled_.emplace_back(take(box_, inputs, outputs), deep_);
   }
 
   template <class Body>
@@ -144,15 +171,17 @@ class Network {
   Planes& features(Planes& x) {
     const int64_t width = refiner_.widths[0];
     const CellLayer filters = take(box_, box_, width), mixing = take(1, width, width);
-    const CellLayer first = take(box_, 3 * box_, width), gains = take(0, 0, width);
+    const TiledLayer& first = tiled(3 * box_, width);
+    const CellLayer gains = take(0, 0, width);
     Planes& out = like(x, width);
-    out.make = [=, &x, &out](int64_t z) {
+    out.make = [=, &first, &x, &out](int64_t z) {
       const Source source = read(x, z);
       float* plane = out.fresh();
       for_rows(x.rows, [&](int64_t y) {
         float* row = plane + y * out.pitch;
         const Scratch<> squares((x.cols + kCells) * width);
-        multiply_row(filters, source.taps(y, 0, 1), x.cols, 0, width,
+        // Not by tiles: the start is far larger than its edges, which would lose their digits.
+        multiply_row(filters, source.taps(y, 1), x.cols, 0, width,
                      [&](int64_t i, int64_t c, Floats sum) {
                        store(row + i * width + c, sum * load(gains.bias + c));
                        store(squares + i * width + c, sum * sum);
@@ -162,11 +191,9 @@ class Network {
                        store(row + i * width + c,
                              load(row + i * width + c) / Ops<Floats>::sqrt(sum));
                      });
-        multiply_row(first, source.taps(y, 0, 1, box_), x.cols, 0, width,
-                     [&](int64_t i, int64_t c, Floats sum) {
-                       store(row + i * width + c, load(row + i * width + c) + sum);
-                     });
       });
+      first.apply(context_, source.from(0, box_), x, x.rows, x.cols, width,
+                  Adding{plane, plane, out.pitch, width});
       x.drop_before(z + 1);
     };
     return out;
@@ -174,37 +201,26 @@ class Network {
 
   Planes& block(Planes& x) {
     const int64_t width = x.channels;
-    const CellLayer inner = take(box_, width, width), outer = take(box_, width, width);
+    const TiledLayer &inner = tiled(width, width), &outer = tiled(width, width);
     Planes& hidden = add(x.count + deep_ - 1, x.rows + 1, x.cols + 1, width);
-    hidden.make = [=, &x, &hidden](int64_t z) {
+    hidden.make = [=, &inner, &x, &hidden](int64_t z) {
       const Source source = read(x, z - 1);
-      float* plane = hidden.fresh();
-      for_rows(hidden.rows, [&](int64_t y) {
-        float* row = plane + y * hidden.pitch;
-        multiply_row(
-            inner, source.taps(y - 1, -1, 1), hidden.cols, 0, width,
-            [=](int64_t i, int64_t c, Floats sum) { store(row + i * width + c, positive(sum)); });
-      });
+      inner.apply(context_, source.from(-1), x, hidden.rows, hidden.cols, width,
+                  [=, plane = hidden.fresh(), pitch = hidden.pitch](int64_t y, int64_t i, int64_t c,
+                                                                    Floats sum) {
+                    store(plane + y * pitch + i * width + c, positive(sum));
+                  });
     };
     Planes& out = like(x, width);
-    out.make = [=, &x, &hidden, &out](int64_t z) {
+    out.make = [=, &outer, &x, &hidden, &out](int64_t z) {
       const Source source = read(hidden, z);
       const float* before = x[z];
-      float* plane = out.fresh();
-      for_rows(x.rows, [&](int64_t y) {
-        add_row(outer, source.taps(y, 0, 1), x.cols, 0, width, before, plane, y * x.pitch);
-      });
+      outer.apply(context_, source.from(0), hidden, x.rows, x.cols, width,
+                  Adding{before, out.fresh(), x.pitch, width});
       hidden.drop_before(z + 1);
       x.drop_before(z + 1);
     };
     return out;
-  }
-
-  static void add_row(const CellLayer& layer, const Taps& taps, int64_t count, int64_t first,
-                      int64_t size, const float* before, float* plane, int64_t row) {
-    multiply_row(layer, taps, count, first, size, [=](int64_t i, int64_t c, Floats sum) {
-      store(plane + row + i * size + c, load(before + row + i * size + c) + sum);
-    });
   }
 
   Planes& narrowed(Planes& x) {
@@ -233,7 +249,7 @@ class Network {
       float* plane = coarse.fresh();
       for_rows(coarse.rows, [&](int64_t y) {
         float* row = plane + y * coarse.pitch;
-        multiply_row(down, source.taps(2 * y, 0, 2), coarse.cols, 0, wide,
+        multiply_row(down, source.taps(2 * y, 2), coarse.cols, 0, wide,
                      [=](int64_t i, int64_t c, Floats sum) { store(row + i * wide + c, sum); });
       });
       if (narrows) waiting[2 * z + 1], x.drop_before(2 * z + 2);
@@ -245,11 +261,18 @@ class Network {
       const float *from = below[z / 2], *before = waiting[z];
       float* plane = out.fresh();
       for_rows(out.rows, [&](int64_t y) {
-        if (narrows) widen(before + y * waiting.pitch, out.cols, thin, plane + y * out.pitch);
+        // The planes that waited have left the cache, and are read fastest in their order.
+        float* row = plane + y * out.pitch;
+        if (narrows) {
+          widen(before + y * waiting.pitch, out.cols, thin, row);
+        } else {
+          std::copy_n(before + y * waiting.pitch, out.cols * thin, row);
+        }
         const Taps taps{{from + y / 2 * below.pitch}, 1, wide};
         const int64_t first = (z % 2 * 2 + y % 2) * 2 * thin;
-        add_row(up, taps, below.cols, first, 2 * thin, narrows ? plane : before, plane,
-                y * out.pitch);
+        const Adding add{plane, plane, out.pitch, 2 * thin};
+        multiply_row(up, taps, below.cols, first, 2 * thin,
+                     [=](int64_t i, int64_t c, Floats sum) { add(y, i, c, sum); });
       });
       below.drop_before((z + 1) / deep_);
       waiting.drop_before(z + 1);
@@ -268,7 +291,7 @@ class Network {
     float *volume = values, *next = volume + size, *update = next + size, *start = update + size;
     read_state(number, volume, next, update, start);
     for (int64_t i = 0, at = state_.shifts[2]; i < size; ++i, ++at) {
-      next[i] = outside[i] ? -INFINITY : changes[(at >> 1) * 16 + (at & 1)];
+      next[i] = outside[i] ? -INFINITY : changes[(at >> 1) * kChanges + (at & 1)];
     }
     for (int64_t i = 0; i < size; ++i) next[i] = std::max(next[i] + start[i], 0.f);
     for (int64_t i = 0; i < size; ++i) update[i] = next[i] - volume[i];
@@ -284,6 +307,7 @@ class Network {
   const float* next_;
   Spares spares_;
   std::deque<Planes> layers_;
+  std::deque<TiledLayer> tiled_;
 };
 
 }  // namespace
