@@ -16,9 +16,8 @@ from inrgrad.geometry import Geometry
 from inrgrad.losses.ramp import Ramp, angular_nyquist
 from inrgrad.preparation.noise import noise_level
 from inrgrad.problem.data_term import DataTerm, blurred
-from inrgrad.problem.levels import Level, coarser, resampled
+from inrgrad.problem.levels import Level, box_blur, coarser, resampled
 from inrgrad.problem.problem import Problem
-from inrgrad.reconstruction.validation import Rules
 from inrgrad.solvers.pdhg import Pdhg, PdhgRecipe
 from training.tasks import Task
 
@@ -26,7 +25,7 @@ from training.tasks import Task
 def projected_scan(fine: Tensor, chance: random.Random) -> Task | None:
     """Of a part cut from that periodic object. `None` if the part is nearly empty."""
     grid = Grid([side // 2 for side in fine.shape], 1.0)
-    geometry, pixel, leaves_open = _geometry(grid, chance)
+    geometry, leaves_open = _geometry(grid, chance)
     small = Grid(fine.shape, 0.5)
     fine = fine * _outline(small, isinstance(geometry, ConeBeam), chance)
     truth = (functional.avg_pool2d if grid.ndim == 2 else functional.avg_pool3d)(fine[None], 2)[0]
@@ -36,7 +35,7 @@ def projected_scan(fine: Tensor, chance: random.Random) -> Task | None:
     sharp = chance.random() < 0.75
     clean = Projector(geometry, small)(fine) if sharp else projector(truth)
     y, noise = _measured(clean, chance)
-    blur = Rules.blur * (sharp and pixel < 1 / Rules.fine_voxels and chance.random() < 0.8)
+    blur = box_blur(geometry, grid) * (sharp and chance.random() < 0.8)
 
     ramp = Ramp(None, 1, min(0.5, angular_nyquist(geometry.shape)))
     problem = Problem(geometry, y, grid, blur=blur)
@@ -48,8 +47,8 @@ def projected_scan(fine: Tensor, chance: random.Random) -> Task | None:
     return Task(truth, grid.mask().contiguous(), start, *scaled, Projector(geometry, grid))
 
 
-def _geometry(grid: Grid, chance: random.Random) -> tuple[Geometry, float, bool]:
-    """With a pixel's size in voxels, and whether the views leave a wedge or a cone open."""
+def _geometry(grid: Grid, chance: random.Random) -> tuple[Geometry, bool]:
+    """With whether the views leave a wedge or a cone open."""
     side, turn = grid.shape[-1], chance.uniform(0, 360)
     pixel = chance.choice([0.55, 0.7, 1, 1, 1, 1, 1, 2] + [2] * 4 * (grid.ndim == 2))
     views = round(max(8, side / max(1, pixel) * _between(chance, 0.08, 1.3)))
@@ -58,16 +57,16 @@ def _geometry(grid: Grid, chance: random.Random) -> tuple[Geometry, float, bool]
     angles, cols = turn + np.arange(views) * arc / views, math.ceil(1.08 * side / pixel)
     distance = side * _between(chance, 1.4, 6)
     if grid.ndim == 2 and parallel:
-        return ParallelBeam(angles, cols, pixel), pixel, narrow
+        return ParallelBeam(angles, cols, pixel), narrow
     if grid.ndim == 2:
-        return FanBeam(angles, cols, 2 * pixel, distance, 2 * distance), pixel, narrow
+        return FanBeam(angles, cols, 2 * pixel, distance, 2 * distance), narrow
     if parallel:
-        return ParallelBeam(angles, (math.ceil(grid.shape[0] / pixel), cols), pixel), pixel, narrow
+        return ParallelBeam(angles, (math.ceil(grid.shape[0] / pixel), cols), pixel), narrow
     tilt = chance.uniform(10, 45) * (chance.random() < 0.12)
     height = (grid.shape[0] + side * math.sin(math.radians(tilt))) / (1 - side / 2 / distance)
     shape = math.ceil(height / pixel), cols
     beam = ConeBeam(angles, shape, 2 * pixel, distance, 2 * distance, tilt_deg=tilt)
-    return beam, pixel, narrow or tilt > 0
+    return beam, narrow or tilt > 0
 
 
 def _outline(grid: Grid, closed: bool, chance: random.Random) -> Tensor:

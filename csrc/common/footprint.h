@@ -106,26 +106,63 @@ INRGRAD_INLINE T fan_angle(T across, T depth, T distance) {
   return 4.f * t * sum;
 }
 
-// A 2D voxel on a curved detector has no strips. Its shadow is a box, as a band is in one row.
+// For angles within a right angle, by series good to 6e-8.
 template <class T>
-struct ArcShadow {
-  T col, spread, zoom;  // as in a Band
+INRGRAD_INLINE T sine(T angle) {
+  T sum = Ops<T>::splat(1.f);
+  for (int k = 10; k > 0; k -= 2) sum = 1.f - angle * angle * (1.f / (k * (k + 1))) * sum;
+  return angle * sum;
+}
 
-  INRGRAD_INLINE ArcShadow(const View& view, T x, T y) {
-    using O = Ops<T>;
-    const T u = view.u[0] * x + (view.u[1] * y + view.u[3]);
-    const T w = view.w[0] * x + (view.w[1] * y + view.w[3]);
-    const T distance = O::sqrt(u * u + w * w);
-    zoom = 1.f / distance;
-    col = view.arc_col + view.arc_scale * fan_angle(u, w, distance);
-    spread = O::max(O::abs(view.u[0] * w - view.w[0] * u), O::abs(view.u[1] * w - view.w[1] * u)) *
-             (view.arc_scale * zoom);
+template <class T>
+INRGRAD_INLINE T cosine(T angle) {
+  T sum = Ops<T>::splat(1.f);
+  for (int k = 12; k > 0; k -= 2) sum = 1.f - angle * angle * (1.f / (k * (k - 1))) * sum;
+  return sum;
+}
+
+// The rays of a 2D pixel, by their slopes u / w.
+template <class T>
+struct Strip {
+  T left, right, middle;
+  T gain;  // with the obliquity, the length of the ray (middle, 1) times a voxel's area
+};
+
+// The columns of a 2D detector. On a flat one a slope is a column. On a curved one it is the
+// tangent of the angle from the central ray, so the strips differ in width.
+struct Columns {
+  float scale, origin;  // arc_scale and arc_col
+  bool fbp;
+
+  static INRGRAD_INLINE Columns of(const View& view) {
+    return {view.arc_scale, view.arc_col, view.fbp != 0.f};
   }
 
-  INRGRAD_INLINE Box<T> box(const View& view, int32_t cols) const {
-    const T half = 0.5f * spread * zoom;
-    return {clamp_to(col - half, float(cols)), clamp_to(col + half, float(cols)),
-            (view.fbp != 0.f ? zoom : Ops<T>::splat(1.f)) / spread};
+  INRGRAD_INLINE bool curved() const { return scale != 0.f; }
+
+  template <class T>
+  INRGRAD_INLINE T angle_at(T col) const {
+    return clamp((col - origin) * (1.f / scale), Ops<T>::splat(-1.56f), Ops<T>::splat(1.56f));
+  }
+
+  template <class T>
+  INRGRAD_INLINE T slope_at(T col) const {
+    return curved() ? sine(angle_at(col)) / cosine(angle_at(col)) : col;
+  }
+
+  template <class T>
+  INRGRAD_INLINE T col_at(T u, T w) const {
+    return curved() ? origin + scale * fan_angle(u, w, Ops<T>::sqrt(u * u + w * w)) : u / w;
+  }
+
+  template <class T>
+  INRGRAD_INLINE Strip<T> strip(T col) const {
+    using O = Ops<T>;
+    if (!curved()) return {col, col + 1.f, col + 0.5f, O::splat(1.f)};
+    const T left = slope_at(col), right = slope_at(col + 1.f), middle = 0.5f * (left + right);
+    const T length = fbp ? O::splat(1.f) : O::sqrt(1.f + middle * middle);
+    return {left, O::max(right, left + 1e-5f / scale + 1e-6f * O::abs(left)), middle,
+            length * (1.f / scale)};
   }
 };
 
@@ -133,48 +170,51 @@ constexpr float kStripTie = 0.9990234375f;  // keeps rays at exactly 45 degrees 
 
 // In 2D a pixel's rays are a strip, which cuts the lines of voxels that it crosses most steeply:
 // those along x (0) or along y (1).
-INRGRAD_INLINE int strip_axis(const View& view, float col) {
-  const float middle = col + 0.5f;
+INRGRAD_INLINE int strip_axis(const View& view, float middle) {
   return fabsf(view.u[0] - middle * view.w[0]) < kStripTie * fabsf(view.u[1] - middle * view.w[1]);
 }
 
 // The 2D entry, without its obliquity: the voxel's share of the strip, times the magnification.
-INRGRAD_INLINE float strip_entry(const View& view, float col, float x, float y) {
-  const bool along_y = strip_axis(view, col) == 1;
+INRGRAD_INLINE float strip_entry(const View& view, const Strip<float>& strip, float x, float y) {
+  const bool along_y = strip_axis(view, strip.middle) == 1;
   const float du = along_y ? view.u[1] : view.u[0], dw = along_y ? view.w[1] : view.w[0];
   const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
   const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
-  const float left = du - col * dw, right = left - dw, middle = fabsf(left - 0.5f * dw);
-  const float share = fabsf(clamp((col * w + w - u) / right, -0.5f, 0.5f) -
-                            clamp((col * w - u) / left, -0.5f, 0.5f));
+  const float left = du - strip.left * dw, right = du - strip.right * dw;
+  const float share = fabsf(clamp((strip.right * w - u) / right, -0.5f, 0.5f) -
+                            clamp((strip.left * w - u) / left, -0.5f, 0.5f));
   if (!(share > 0.f)) return 0.f;
-  const float zoom = middle / fabsf(du * w - dw * u);
-  return share * zoom * (left / middle) * (right / middle) * (view.fbp != 0.f ? zoom : 1.f);
+  const float middle = fabsf(du - strip.middle * dw), zoom = middle / fabsf(du * w - dw * u);
+  const float density = strip.gain / (strip.right - strip.left);
+  return share * zoom * (left / middle) * (right / middle) * (view.fbp != 0.f ? zoom : 1.f) *
+         density;
 }
 
 // Calls visit(col, entry) for each pixel that the 2D voxel at centred index (x, y) may shade.
 template <class Visit>
-INRGRAD_INLINE void for_each_strip(const View& view, int32_t cols, float x, float y,
-                                   Visit&& visit) {
-  if (view.arc_scale != 0.f) {
-    const Box<float> box = ArcShadow<float>(view, x, y).box(view, cols);
-    for_each_column(box.low, box.high, cols,
-                    [&](float col, float overlap) { visit(col, box.height * overlap); });
-    return;
-  }
+INRGRAD_INLINE void for_each_strip(const View& view, const Columns columns, int32_t cols, float x,
+                                   float y, Visit&& visit) {
   const float u = view.u[0] * x + (view.u[1] * y + view.u[3]);
   const float w = view.w[0] * x + (view.w[1] * y + view.w[3]);
   float low = float(cols), high = 0.f;
   for (int side = 0; side < 4; ++side) {
     const float half = side % 2 - 0.5f;
-    const float col = (u + half * view.u[side / 2]) / (w + half * view.w[side / 2]);
+    const float col = columns.col_at(u + half * view.u[side / 2], w + half * view.w[side / 2]);
     low = Ops<float>::min(col, low);
     high = Ops<float>::max(col, high);
   }
   high = clamp_to(high, float(cols));
   for (float col = Ops<float>::whole(clamp_to(low, float(cols))); col < high; col += 1.f) {
-    visit(col, strip_entry(view, col, x, y));
+    visit(col, strip_entry(view, columns.strip(col), x, y));
   }
+}
+
+// A flat detector gets code of its own, in which the strips are constants.
+template <class Visit>
+INRGRAD_INLINE void for_each_strip(const View& view, int32_t cols, float x, float y,
+                                   Visit&& visit) {
+  if (view.arc_scale != 0.f) return for_each_strip(view, Columns::of(view), cols, x, y, visit);
+  for_each_strip(view, Columns{}, cols, x, y, visit);
 }
 
 // The shadow of a line of 3D voxels. Positions along the line are centred voxel indices.

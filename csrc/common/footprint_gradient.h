@@ -136,15 +136,17 @@ INRGRAD_INLINE void add_arc(const View& view, T a, T b, T col, T by_col, T by_sp
 // Whether some pixel's strip cuts the lines along `axis`: one at an end of the detector, or one
 // between them whose rays run along the other axis.
 INRGRAD_INLINE bool has_strips(const View& view, int32_t cols, int axis) {
-  const float pace = view.u[1 - axis], far_pace = pace - float(cols) * view.w[1 - axis];
-  return strip_axis(view, 0.f) == axis || strip_axis(view, cols - 1.f) == axis ||
-         (pace < 0.f) != (far_pace < 0.f);
+  const Columns columns = Columns::of(view);
+  const Strip<float> first = columns.strip(0.f), last = columns.strip(cols - 1.f);
+  const auto falls = [&](float slope) { return view.u[1 - axis] - slope * view.w[1 - axis] < 0.f; };
+  return strip_axis(view, first.middle) == axis || strip_axis(view, last.middle) == axis ||
+         falls(first.left) != falls(last.right);
 }
 
-// Of for_each_strip on a flat detector, for the strips that cut the lines along kAxis. It takes
+// Of for_each_strip, for the strips that cut the lines along kAxis. It takes
 // strip_entry in a form with fewer divisions: the part of the strip's width on the line that lies
 // between the voxel's two ends, over the pace of the strip's middle.
-template <int kAxis, class T, class Read>
+template <int kAxis, bool kCurved, class T, class Read>
 INRGRAD_INLINE void add_strips_gradient(const View& view, const Panel& panel, T x, T y, T weight,
                                         Read&& read, ViewGradient<T>& by) {
   using O = Ops<T>;
@@ -154,34 +156,48 @@ INRGRAD_INLINE void add_strips_gradient(const View& view, const Panel& panel, T 
   const T w = view.w[0] * x + (view.w[1] * y + view.w[3]), distance = du * w - dw * u;
   const T over_distance = O::where_less(zero, O::abs(distance), 1.f / distance);
   const T u0 = u - 0.5f * du, w0 = w - 0.5f * dw, u1 = u + 0.5f * du, w1 = w + 0.5f * dw;
-  const T col0 = u0 / w0, col1 = u1 / w1;
+  const Columns columns = kCurved ? Columns{view.arc_scale, view.arc_col, false} : Columns{};
+  const T col0 = columns.col_at(u0, w0), col1 = columns.col_at(u1, w1);
   const T first = clamp_to(O::min(col0, col1) - 2 * kBlur, float(panel.cols));
   const T end = clamp_to(O::max(col0, col1) + 2 * kBlur, float(panel.cols));
 
   T by_u0{}, by_w0{}, by_u1{}, by_w1{}, by_du{}, by_dw{}, by_log_ratio{};
   Moments<T> moments{};
   for (T at = O::whole(first); O::any_less(at, end); at += 1.f) {
-    const T col = O::min(at, O::splat(panel.cols - 1.f)), mid = col + 0.5f;
+    const T col = O::min(at, O::splat(panel.cols - 1.f));
+    const auto [left, right, mid, gain] = columns.strip(col);
+    const T over_width = kCurved ? 1.f / (right - left) : O::splat(1.f);
     const T pace = du - mid * dw, other = O::abs(view.u[1 - kAxis] - mid * view.w[1 - kAxis]);
     const T c = col - 0.5f * (panel.cols - 1), square = k[0] + c * (k[1] + c * k[2]);
-    const T factor = O::sqrt(square), any = O::where_less(at, end, 1.f / (factor * pace));
+    const T factor = O::sqrt(square), any = O::where_less(at, end, gain / (factor * pace));
     const T inverse = kAxis == 1 ? O::where_less(other, kStripTie * O::abs(pace), any)
                                  : (O::abs(pace) < kStripTie * other ? zero : any);
-    const T ratio = (pace - 0.5f * dw) * over_distance;
-    const T offset0 = u0 - col * w0, offset1 = u1 - col * w1;
+    const T ratio = (du - right * dw) * over_distance * over_width;
+    const T offset0 = u0 - left * w0, offset1 = u1 - left * w1;
     const T part0 = offset0 * ratio - 0.5f, part1 = offset1 * ratio - 0.5f;
     const T share = cut(part1) - cut(part0), plain = weight * read(zero, col) * inverse;
     moments.add(panel, col, plain * share);
 
     const T by_share = plain * square;
-    const T by_part0 = -by_share * cut_slope(col0 - mid),
-            by_part1 = by_share * cut_slope(col1 - mid);
-    const T by_ratio = by_part0 * offset0 + by_part1 * offset1, by_right = by_ratio * over_distance;
-    const T by_pace = by_right - by_share * share * (inverse * factor);
-    by_u0 += by_part0 * ratio, by_w0 -= by_part0 * ratio * col;
-    by_u1 += by_part1 * ratio, by_w1 -= by_part1 * ratio * col;
-    by_du += by_pace, by_dw -= mid * by_pace + 0.5f * by_right;
+    const T by_part0 = -by_share * cut_slope(col0 - (col + 0.5f));
+    const T by_part1 = by_share * cut_slope(col1 - (col + 0.5f));
+    const T by_ratio = by_part0 * offset0 + by_part1 * offset1;
+    const T by_far_pace = by_ratio * over_distance * over_width, value = by_share * share;
+    const T by_pace = -value * (inverse * factor / gain);
+    by_u0 += by_part0 * ratio, by_w0 -= by_part0 * ratio * left;
+    by_u1 += by_part1 * ratio, by_w1 -= by_part1 * ratio * left;
+    by_du += by_pace + by_far_pace, by_dw -= mid * by_pace + right * by_far_pace;
     by_log_ratio += by_ratio * ratio;
+    if constexpr (kCurved) {  // the slopes move with the arc
+      const T by_width = -by_ratio * ratio * over_width;
+      const T by_both = 0.5f * (value * mid / (1.f + mid * mid) - dw * by_pace);
+      const T by_left = by_both - by_width - ratio * (by_part0 * w0 + by_part1 * w1);
+      const T by_right = by_both + by_width - dw * by_far_pace;
+      const T by_from = by_left * (1.f + left * left), by_to = by_right * (1.f + right * right);
+      const T turned = by_from * columns.angle_at(col) + by_to * columns.angle_at(col + 1.f);
+      by.arc_col -= (by_from + by_to) * (1.f / view.arc_scale);
+      by.arc_scale -= (turned + value) * (1.f / view.arc_scale);
+    }
   }
   const T by_distance = -by_log_ratio * over_distance;
   add_to_form(by.u, x, y, by_u0 + by_u1 - by_distance * dw);
@@ -189,19 +205,6 @@ INRGRAD_INLINE void add_strips_gradient(const View& view, const Panel& panel, T 
   by.u[kAxis] += by_du + 0.5f * (by_u1 - by_u0) + by_distance * w;
   by.w[kAxis] += by_dw + 0.5f * (by_w1 - by_w0) - by_distance * u;
   for (int i = 0; i < 3; ++i) by.obliquity2[i] += 0.5f * moments.of[i];
-}
-
-// Of for_each_strip on a curved detector.
-template <class T, class Read>
-INRGRAD_INLINE void add_arc_gradient(const View& view, const Panel& panel, T x, T y, T weight,
-                                     Read&& read, ViewGradient<T>& by) {
-  const ArcShadow<T> shadow(view, x, y);
-  const T half = 0.5f * shadow.spread * shadow.zoom, height = weight / shadow.spread;
-  const RowIntegral<T> sum = row_integral(view, panel, T{}, shadow.col, half, read);
-  sum.moments.add_to(by, panel, T{}, height);
-  const T widening = height * sum.by_half * half;
-  add_arc(view, x, y, shadow.col, height * sum.by_middle,
-          (widening - height * sum.value) / shadow.spread, -widening * shadow.zoom, by);
 }
 
 // The derivatives by the fields of a Band.

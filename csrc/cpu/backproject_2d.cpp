@@ -1,5 +1,6 @@
 // The 2D adjoint, for whole lines (see sheets.h) and for scattered voxels. Both read the running
 // sum of each wedge, so a voxel costs the same however many pixels it shades.
+#include "arc_sweep.h"
 #include "kernels.h"
 #include "sheets.h"
 
@@ -46,7 +47,8 @@ class WedgeSums {
       const Floats cells = iota() + float(i);
       Floats weights =
           obliquity(view, panel, Floats{}, float(wedge.col) + float(wedge.direction) * cells);
-      if (!wedge.fbp) weights /= wedge.cells.pace(cells + 0.5f);
+      const Strip<Floats> strip = wedge.columns.strip(cells);
+      weights *= wedge.columns.fbp ? strip.gain : strip.gain / wedge.cells.pace(strip.middle);
       store(sums + i, load(sums + i) * weights);
     }
     write_running_sum(sums, size, sums);
@@ -74,6 +76,7 @@ class StripeSums {
       : sheet_(sheet),
         pitch_(round_up(sheet.longest, 32) + 16),
         sweep_(sheet.longest),
+        arcs_(sheet.longest),
         lines_(kLanes * pitch_),
         turned_(kLanes * pitch_) {}
 
@@ -86,11 +89,15 @@ class StripeSums {
       if (wedge.axis != stripe.axis) continue;
       const Bundle bundle = stripe.bundle(wedge);
       if (!bundle.hits()) continue;
-      sweep_.aim(bundle, wedge.cells);
       const float* const sums = views.of(i);
+      const Floats scales = wedge.columns.fbp ? 1.f / bundle.distance : splat(1.f);
+      if (wedge.columns.curved()) {
+        arcs_.add(bundle, wedge.cells, wedge.columns, scales, sums, lines, pitch);
+        continue;
+      }
+      sweep_.aim(bundle, wedge.cells);
       sweep_.add(
-          0, kLanes, wedge.fbp ? 1.f / bundle.distance : splat(1.f), [=](int) { return sums; },
-          [=](int k) { return lines + k * pitch; });
+          0, kLanes, scales, [=](int) { return sums; }, [=](int k) { return lines + k * pitch; });
     }
     float* const corner = sheet_.corner(stripe);
     if (stripe.axis == 0) return add_lines(stripe, corner, sheet_.pitch);
@@ -111,6 +118,7 @@ class StripeSums {
   const Sheet& sheet_;
   const int64_t pitch_;
   VoxelSweep sweep_;
+  ArcSweep arcs_;
   const Scratch<> lines_, turned_;
 };
 
@@ -118,12 +126,10 @@ constexpr int kBlock = 512;  // scattered voxels that go through the views toget
 
 // Adds what `size` registers of voxels see of one wedge. The indices are all found before any is
 // used, so that the loads do not wait for the divisions.
+template <bool kCurved>
 void collect(const Wedge wedge, const float* sums, const Floats* along, const Floats* across,
              int size, Floats* values) {
-  struct Edge {
-    Ints index;
-    Floats part;
-  } lows[kBlock / kLanes], highs[kBlock / kLanes];
+  CellPlace lows[kBlock / kLanes], highs[kBlock / kLanes];
   Floats scales[kBlock / kLanes], widest{};
   const Cells cells = wedge.cells;
   for (int i = 0; i < size; ++i) {
@@ -135,12 +141,18 @@ void collect(const Wedge wedge, const float* sums, const Floats* along, const Fl
     const auto edge_at = [&](Floats cell, Floats depth) {
       cell = clamp_to(cell, float(cells.size));
       const Floats whole = O::whole(cell);
-      return Edge{to_int(cell),
-                  part_of_cell((cell - whole) * depth, cells.pace(whole + 1.f) * inverse)};
+      return CellPlace{to_int(cell),
+                       part_of_cell((cell - whole) * depth, cells.pace(whole + 1.f) * inverse)};
     };
-    lows[i] = edge_at((v - 0.5f * cells.dv) * w_high * both, w_low);
-    highs[i] = edge_at((v + 0.5f * cells.dv) * w_low * both, w_high);
-    scales[i] = wedge.fbp ? inverse : splat(1.f);
+    const Floats v_low = v - 0.5f * cells.dv, v_high = v + 0.5f * cells.dv;
+    if constexpr (kCurved) {
+      lows[i] = place_on_arc(cells, wedge.columns, v_low, w_low, inverse);
+      highs[i] = place_on_arc(cells, wedge.columns, v_high, w_high, inverse);
+    } else {
+      lows[i] = edge_at(v_low * w_high * both, w_low);
+      highs[i] = edge_at(v_high * w_low * both, w_high);
+    }
+    scales[i] = wedge.columns.fbp ? inverse : splat(1.f);
     widest = O::max(widest, to_float(highs[i].index - lows[i].index));
   }
   const bool narrow = largest(widest) <= 2.f;  // one load then holds both edges
@@ -195,7 +207,9 @@ void backproject_2d(const Context& context, const Lattice& lattice, const Voxel*
       }
       for (size_t i = 0; i < views.wedges.size(); ++i) {
         const Wedge& wedge = views.wedges[i];
-        collect(wedge, views.of(i), places[wedge.axis], places[1 - wedge.axis], registers, sums);
+        (wedge.columns.curved() ? collect<true>
+                                : collect<false>)(wedge, views.of(i), places[wedge.axis],
+                                                  places[1 - wedge.axis], registers, sums);
       }
       for (int i = 0; i < end - begin; ++i) values[begin + i] += sums[i / kLanes][i % kLanes];
     });

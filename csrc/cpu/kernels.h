@@ -16,14 +16,6 @@ void backproject_rows(const Context&, const Runs&, Range, const Detector&, const
 void backproject_2d(const Context&, const Lattice&, const Voxel*, int64_t size, const Detector&,
                     const float* data, float* values);
 
-// arcs.cpp
-void project_arcs(const Context&, const Runs&, Range, const float* values, const Detector&,
-                  float* accumulator);
-void backproject_arc_rows(const Context&, const Runs&, Range, const Detector&, const float* data,
-                          float* values);
-void backproject_arcs(const Context&, const Lattice&, const Voxel*, int64_t size, const Detector&,
-                      const float* data, float* values);
-
 // project_3d.cpp
 void project_3d(const Context&, const Runs&, Range, const float* values, const Detector&,
                 float* accumulator);

@@ -25,7 +25,8 @@ void add_stripe(const Stripe& stripe, const float* sums, int64_t pitch, const We
                 const Ruler& ruler, CellSweep& sweep, float* totals) {
   const Bundle bundle = stripe.bundle(wedge);
   if (!bundle.hits()) return;
-  const Floats weights = 1.f / (wedge.fbp ? bundle.distance * bundle.distance : bundle.distance);
+  const Floats weights =
+      1.f / (wedge.columns.fbp ? bundle.distance * bundle.distance : bundle.distance);
   with_sweep_windows(sweep.aim(bundle, ruler), [&](auto windows) {
     for (int k = 0; k < kLanes; ++k) {
       const float weight = weights[k];
@@ -40,8 +41,11 @@ void add_stripe(const Stripe& stripe, const float* sums, int64_t pitch, const We
 void add_to_view(const Wedge& wedge, float* totals, float* row) {
   const Cells cells = wedge.cells;
   for (int32_t i = 0; i < cells.size; i += kLanes) {
-    const Floats edges = iota() + float(i), both = cells.pace(edges) * cells.pace(edges + 1.f);
-    store(totals + i, load(totals + i) * (wedge.fbp ? both : both / cells.pace(edges + 0.5f)));
+    const auto [left, right, middle, gain] = wedge.columns.strip(iota() + float(i));
+    Floats factor = cells.pace(left) * cells.pace(right);
+    if (wedge.columns.curved()) factor *= gain / (right - left);
+    store(totals + i,
+          load(totals + i) * (wedge.columns.fbp ? factor : factor / cells.pace(middle)));
   }
   if (wedge.direction < 0) std::reverse(totals, totals + cells.size);
   row += wedge.direction < 0 ? wedge.col + 1 - cells.size : wedge.col;
@@ -54,7 +58,7 @@ void project_sheet(const Sheet& sheet, const Detector& detector, int64_t first, 
   std::vector<Ruler> rulers;
   std::vector<int64_t> places{0};
   for (const Wedge& wedge : wedges) {
-    rulers.emplace_back(wedge.cells);
+    rulers.emplace_back(wedge.cells, wedge.columns);
     places.push_back(places.back() + round_up(wedge.cells.size, kLanes));
   }
   const int64_t pitch = padded_size(sheet.longest);

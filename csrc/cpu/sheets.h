@@ -13,7 +13,7 @@ struct Wedge {
   int32_t col, direction;          // cell i is column col + i * direction
   Cells cells;                     //
   float v_across, v, w_across, w;  // per unit of the other coordinate, and in the grid's middle
-  bool fbp;
+  Columns columns;                 // of the cells
 
   INRGRAD_INLINE Floats v_at(Floats along, Floats across) const {
     return cells.dv * along + (v_across * across + v);
@@ -27,9 +27,11 @@ inline std::vector<Wedge> wedges_of(const Detector& detector, int64_t first, int
   std::vector<Wedge> wedges;
   for (int64_t index = first; index < last; ++index) {
     const View& view = detector.views[index];
+    const Columns columns = Columns::of(view);
     const auto kind_of = [&](int32_t col) {
-      const int axis = strip_axis(view, float(col));
-      return std::pair(axis, view.u[axis] - (col + 0.5f) * view.w[axis] < 0.f);
+      const float middle = columns.strip(float(col)).middle;
+      const int axis = strip_axis(view, middle);
+      return std::pair(axis, view.u[axis] - middle * view.w[axis] < 0.f);
     };
     for (int32_t begin = 0, end; begin < detector.cols; begin = end) {
       const auto kind = kind_of(begin);
@@ -40,10 +42,13 @@ inline std::vector<Wedge> wedges_of(const Detector& detector, int64_t first, int
       }
       const auto [axis, falls] = kind;
       const double edge = falls ? end : begin, sign = falls ? -1 : 1;
-      const auto v = [&](int k) { return float(sign * (view.u[k] - edge * view.w[k])); };
+      // A flat wedge's slopes count from its first edge, as its cells do.
+      const double zero = columns.curved() ? 0 : edge;
+      const auto v = [&](int k) { return float(sign * (view.u[k] - zero * view.w[k])); };
+      const Columns own{columns.scale, float(sign * (columns.origin - edge)), columns.fbp};
       wedges.push_back({index, axis, falls ? end - 1 : begin, falls ? -1 : 1,
                         Cells{end - begin, v(axis), view.w[axis]}, v(1 - axis), v(3),
-                        view.w[1 - axis], view.w[3], view.fbp != 0.f});
+                        view.w[1 - axis], view.w[3], own});
     }
   }
   return wedges;
@@ -59,7 +64,7 @@ struct Stripe {
 
   INRGRAD_INLINE Bundle bundle(const Wedge& wedge) const {
     return Bundle(wedge.cells, wedge.v_at(along, across), wedge.w_at(along, across),
-                  to_float(lengths));
+                  to_float(lengths), wedge.columns);
   }
 };
 

@@ -67,10 +67,12 @@ struct Bundle {
   Floats distance;     // dv w - dw v, which is in proportion to the line's distance from the source
   Floats first, last;  // the shadow's extent on the cells; a line that misses has first >= last
 
-  INRGRAD_INLINE Bundle(const Cells& cells, Floats v, Floats w, Floats length)
+  INRGRAD_INLINE Bundle(const Cells& cells, Floats v, Floats w, Floats length,
+                        const Columns& columns = {})
       : v(v), w(w), length(length), distance(cells.dv * w - cells.dw * v) {
-    first = clamp_to(v / w, float(cells.size));
-    last = clamp_to((v + length * cells.dv) / (w + length * cells.dw), float(cells.size));
+    first = clamp_to(columns.col_at(v, w), float(cells.size));
+    last =
+        clamp_to(columns.col_at(v + length * cells.dv, w + length * cells.dw), float(cells.size));
     keep_where_less(Floats{}, O::min(distance, length));
   }
 
@@ -154,16 +156,19 @@ INRGRAD_INLINE void with_sweep_windows(float step, Body&& body) {
 
 // Cell edge c cuts a line (c - c0) * distance / (pace(c) pace(c0)) after edge c0 does. Only the
 // distance depends on the line, so the rest is tabulated, with c0 at the start of each register.
+// On a curved detector an edge's slope stands for its number.
 class Ruler {
  public:
-  explicit Ruler(const Cells& cells)
-      : cells(cells),
-        marks_(round_up(cells.size, kLanes)),
-        inverses_(ceil_div(cells.size, kLanes)) {
+  explicit Ruler(const Cells& cells, const Columns& columns = {})
+      : cells(cells), marks_(round_up(cells.size, kLanes)), starts_(ceil_div(cells.size, kLanes)) {
+    float start = columns.slope_at(Floats{})[0];
     for (int32_t first = 0; first < cells.size; first += kLanes) {
-      const Floats edges = O::min(iota() + float(first + 1), splat(float(cells.size)));
-      const float inverse = inverses_[first / kLanes] = 1.f / cells.pace(float(first));
-      store(marks_ + first, (edges - float(first)) * inverse / cells.pace(edges));
+      const Floats edges =
+          columns.slope_at(O::min(iota() + float(first + 1), splat(float(cells.size))));
+      const float inverse = 1.f / cells.pace(start);
+      starts_[first / kLanes] = {start, inverse};
+      store(marks_ + first, (edges - start) * inverse / cells.pace(edges));
+      start = edges[kLanes - 1];
     }
   }
 
@@ -171,7 +176,11 @@ class Ruler {
 
  private:
   friend class CellSweep;
-  Scratch<> marks_, inverses_;
+  struct Start {
+    float edge, inverse;  // of its pace
+  };
+  Scratch<> marks_;
+  Scratch<Start> starts_;
 };
 
 // Forward: walks the cells, and finds how much of a line's voxels each one sees.
@@ -185,15 +194,14 @@ class CellSweep {
     distance_ = bundle.distance;
     length_ = bundle.length;
     marks_ = ruler.marks_;
+    float widest = 0.f;
     for (int32_t i = spans.all_begin; i < spans.all_end; ++i) {
-      const Floats edge = (float(i * kLanes) * bundle.w - bundle.v) * ruler.inverses_[i];
+      const Floats edge = (ruler.starts_[i].edge * bundle.w - bundle.v) * ruler.starts_[i].inverse;
       const Floats start = window_start(edge, bundle.length);
       anchors_[i] = {to_int(start), edge - start};
+      widest = std::max(widest, marks_[i * kLanes + kLanes - 1]);
     }
-    const Cells& cells = ruler.cells;
-    const float slowest = std::min(cells.pace(float(spans.all_begin * kLanes)),
-                                   cells.pace(float(std::min(spans.all_end * kLanes, cells.size))));
-    return bundle.largest_of_hits(bundle.distance) / (slowest * slowest);
+    return bundle.largest_of_hits(bundle.distance) * widest * (1.f / kLanes);
   }
 
   // Calls visit(register, totals) for line `k`, whose voxels have the running sum `sums`.

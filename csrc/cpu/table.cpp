@@ -5,14 +5,9 @@
 namespace inrgrad::INRGRAD_ISA {
 namespace {
 
-// The views of a table are all curved or all flat.
-bool is_curved(const Detector& detector) {
-  return detector.count > 0 && detector.views[0].arc_scale != 0.f;
-}
-
 void project_chunk(const Context& context, const Runs& runs, Range range, const float* values,
                    const Detector& detector, float* accumulator) {
-  const auto kernel = runs.lattice.ndim == 2 ? (is_curved(detector) ? project_arcs : project_2d)
+  const auto kernel = runs.lattice.ndim == 2                   ? project_2d
                       : goes_by_slices(runs.lattice, detector) ? project_slices
                                                                : project_3d;
   kernel(context, runs, range, values, detector, accumulator);
@@ -26,16 +21,13 @@ void finish_projection(const Context& context, const Detector& detector, int32_t
 void backproject_voxels(const Context& context, const Lattice& lattice, const Voxel* voxels,
                         int64_t size, const Detector& detector, const float* data, float* values) {
   std::fill_n(values, size, 0.f);
-  const auto kernel = lattice.ndim == 3     ? backproject_3d
-                      : is_curved(detector) ? backproject_arcs
-                                            : backproject_2d;
+  const auto kernel = lattice.ndim == 3 ? backproject_3d : backproject_2d;
   kernel(context, lattice, voxels, size, detector, data, values);
 }
 
 void backproject_chunk(const Context& context, const Runs& runs, Range range,
                        const Detector& detector, const float* data, float* values) {
-  const auto kernel = runs.lattice.ndim == 2
-                          ? (is_curved(detector) ? backproject_arc_rows : backproject_rows)
+  const auto kernel = runs.lattice.ndim == 2                   ? backproject_rows
                       : goes_by_slices(runs.lattice, detector) ? backproject_slices
                                                                : backproject_lines;
   kernel(context, runs, range, detector, data, values);

@@ -19,7 +19,8 @@ void add_view(const View view, const Panel panel, const float* stored,
   ViewGradient<Floats> by = total;  // which nothing else can point to
   for (const WeightedRegister* at = voxels; at < voxels + size; ++at) {
     if constexpr (kDim == 2) {
-      add_arc_gradient(view, panel, at->x, at->y, at->weight, read, by);
+      add_strips_gradient<0, true>(view, panel, at->x, at->y, at->weight, read, by);
+      add_strips_gradient<1, true>(view, panel, at->x, at->y, at->weight, read, by);
     } else {
       add_pixels_gradient(view, panel, at->x, at->y, at->z, at->weight, read, by);
     }

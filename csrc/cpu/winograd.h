@@ -63,7 +63,8 @@ class TiledLayer {
             for (int64_t c = 0; c < padded; c += kLanes) {
               for (int64_t down : downs) {  // the tile after the next
                 for (int line = 0; line < kLanes / 4; ++line) {
-                  __builtin_prefetch(planes[plane] + down + alongs[1] + 8 * like.channels + 4 * c + 16 * line);
+                  __builtin_prefetch(planes[plane] + down + alongs[1] + 8 * like.channels + 4 * c +
+                                     16 * line);
                 }
               }
               evaluate(planes[plane] + c, downs, alongs, to + c, in_pitch);

@@ -300,31 +300,17 @@ __device__ __forceinline__ void narrow(float inverse_slope, float limit, float& 
 }
 
 // The edge between two pixels of a 2D view. A point is on the side of the higher columns by
-// of_u * u - of_w * w, and no voxel's shadow crosses the edge from further away than `reach`.
+// u - slope * w, and no voxel's shadow crosses the edge from further away than `reach`.
 struct Edge {
-  float of_u, of_w, along_x, reach;
+  float slope, along_x, reach;
 
-  __device__ __forceinline__ Edge(const View& view, float col) : of_u(1.f), of_w(col) {
-    const bool curved = view.arc_scale != 0.f;
-    if (curved) {
-      // Not sinf, whose reduction of large angles needs local memory.
-      const float turn = clamp((col - view.arc_col) / (3.14159265f * view.arc_scale), -0.5f, 0.5f);
-      of_u = cospif(turn), of_w = sinpif(turn);
-    }
+  __device__ __forceinline__ Edge(const View& view, float slope) : slope(slope) {
     along_x = at(view.u[0], view.w[0]);
-    reach = curved ? 0.55f * O::max(hypotf(view.u[0], view.w[0]), hypotf(view.u[1], view.w[1]))
-                   : 0.5f * O::max(O::abs(along_x), O::abs(at(view.u[1], view.w[1])));
+    reach = 0.5f * O::max(O::abs(along_x), O::abs(at(view.u[1], view.w[1])));
   }
 
-  __device__ __forceinline__ float at(float u, float w) const { return of_u * u - of_w * w; }
+  __device__ __forceinline__ float at(float u, float w) const { return u - slope * w; }
 };
-
-__device__ __forceinline__ float entry_2d(const View& view, int32_t cols, float col, float x,
-                                          float y) {
-  if (view.arc_scale == 0.f) return strip_entry(view, col, x, y);
-  const Box<float> box = ArcShadow<float>(view, x, y).box(view, cols);
-  return box.height * (O::min(box.high, col + 1.f) - O::max(box.low, col));
-}
 
 // A thread is one pixel of one view. A voxel shades it only if it is within reach of both edges.
 // Their distances are linear along a run, so each run gives the thread one interval of voxels, next
@@ -338,8 +324,8 @@ __global__ void __launch_bounds__(kOwners)
   const int64_t pixel = thread_number();
   if (pixel >= detector.count * detector.cols) return;
   const View view = detector.views[pixel / detector.cols];
-  const float col = float(pixel % detector.cols);
-  const Edge left(view, col), right(view, col + 1.f);
+  const Strip<float> strip = Columns::of(view).strip(float(pixel % detector.cols));
+  const Edge left(view, strip.left), right(view, strip.right);
   const float inverse_left = -1.f / left.along_x, inverse_right = 1.f / right.along_x;
 
   const Pieces pieces(runs, own_part(range));
@@ -359,7 +345,7 @@ __global__ void __launch_bounds__(kOwners)
     }
 #pragma unroll 1
     for (int turn = 0; turn < 4 && step <= high; ++turn, step += 1.f) {
-      const float entry = entry_2d(view, detector.cols, col, x + step, y);
+      const float entry = strip_entry(view, strip, x + step, y);
       if (entry > 0.f) sum += entry * line[int32_t(step)];
     }
   }

@@ -31,10 +31,11 @@ __global__ void __launch_bounds__(kSummers, 2)
     if (kDim == 3) {
       add_pixels_gradient(view, panel, x, y, lattice.centred_z(voxel.z), weight, read, gradient);
     } else if (view.arc_scale != 0.f) {
-      add_arc_gradient(view, panel, x, y, weight, read, gradient);
+      add_strips_gradient<0, true>(view, panel, x, y, weight, read, gradient);
+      add_strips_gradient<1, true>(view, panel, x, y, weight, read, gradient);
     } else {
-      add_strips_gradient<0>(view, panel, x, y, weight, read, gradient);
-      add_strips_gradient<1>(view, panel, x, y, weight, read, gradient);
+      add_strips_gradient<0, false>(view, panel, x, y, weight, read, gradient);
+      add_strips_gradient<1, false>(view, panel, x, y, weight, read, gradient);
     }
   }
   for (int place = 0; place < kViewFloats; ++place) shares[place][threadIdx.x] = 0.f;

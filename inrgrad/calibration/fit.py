@@ -117,6 +117,13 @@ class Fit:
         """The held-out error with no blur, which would hide rings."""
         return max(float((self._residual() / self._views.slope)[self._held].square().sum()), _LEAST)
 
+    def ring_hint(self) -> float:
+        """The ratio of the held-out error with and without what all views' residuals share."""
+        residual = self._residual() / self._views.slope - self.pixels
+        shared = narrow(residual[~self._held].mean(0), self.level.binning)
+        errors = (float((residual[self._held] - x).square().sum()) for x in (shared, 0))
+        return next(errors) / max(next(errors), _LEAST)
+
     def is_round(self) -> bool:
         """Whether all views see the same depths, so that any curve fits them, by some object."""
         y = self._views.integrals.flatten(1)

@@ -58,7 +58,7 @@ def calibrate(
         asked = set().union(*(CORRECTIONS[group] for group in groups))
         if "rings" in asked and not has_rings(scan.projections):
             asked.remove("rings")
-        turntable, views = Turntable(scan.geometry), spread(min(total, T.most_views), total)
+        turntable, views = Turntable(scan.geometry), spread(_fitted_views(scan.geometry), total)
         some = copied_views(scan, views, torch.device(device))
         if some.projections.max() > 0:
             search = _Search(some, turntable.select(views), support_grid(some, grid))
@@ -71,7 +71,7 @@ def calibrate(
 
 def working_bytes(geometry: Geometry, grid: Grid) -> tuple[int, ...]:
     """The most that `calibrate` holds with the scan, in the parts of `Solver.memory`."""
-    views, pixels = min(geometry.num_views, T.most_views), math.prod(geometry.det_shape)
+    views, pixels = _fitted_views(geometry), math.prod(geometry.det_shape)
     voxels = min(T.most_voxels[grid.ndim - 2], math.prod(grid.shape) << grid.ndim)
     binned = pixels // _binning_for(geometry, voxels) ** (grid.ndim - 1)
     # A residual with a dozen derivatives, twice; three solvers with their spared edges.
@@ -82,7 +82,7 @@ class _Search:
     def __init__(self, scan: Scan, turntable: Turntable, support: Grid) -> None:
         geometry, halved, axes = scan.geometry, 2**support.ndim, support.ndim - 2
         most, voxels, width = T.most_voxels[axes], math.prod(support.shape), max(geometry.det_shape)
-        few = max(min(most, voxels) // halved, T.first_voxels[axes])
+        few = max(min(most, voxels) // halved // (1 + axes), T.first_voxels[axes])
         counts = min(most, halved * voxels), T.deciding_voxels[axes], few
         binnings = np.array([_binning_for(geometry, count) for count in counts])
         self._finest, self._deciding, first = binnings.clip(binnings[0]).tolist()
@@ -145,6 +145,8 @@ class _Search:
         return fit
 
     def _with_rings(self, fit: Fit) -> Fit:
+        if fit.ring_hint() > T.possible:  # which costs a projection, where their fit costs hundreds
+            return fit.fork(fit.corrections - {"rings"})
         # What voxels miss of an outline is much alike in all views, and would pass for gains.
         level, grid = fit.level, fit.level.grid
         parts = 1 + (math.prod(grid.shape) << grid.ndim <= T.most_voxels[grid.ndim - 2])
@@ -172,6 +174,11 @@ class _Search:
                 self.ratios[name] = pair[0].error() / pair[1].error()
             fit = fit if self.ratios[name] < bar else other
         return fit
+
+
+def _fitted_views(geometry: Geometry) -> int:
+    enough = int(np.clip(T.readings // math.prod(geometry.det_shape), *T.views))
+    return min(geometry.num_views, enough)
 
 
 def _binning_for(geometry: Geometry, voxels: int) -> int:

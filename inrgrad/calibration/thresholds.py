@@ -5,7 +5,9 @@ class Thresholds:
     """Pairs are for 2D and 3D. A ratio is of held-out errors, with a correction and without."""
 
     fewest_views = 8  # of which two are held out
-    most_views = 64  # in the fit; the others get their own values against its object
+    # The fit takes the views that hold so many readings, within these numbers. The others get their
+    # own values against its object.
+    readings, views = 1 << 19, (36, 64)
     narrowest = 24  # pixels, of the coarsest level, where an axis far off is still near
     # Voxels of the first search, of the level that confirms a fault, and of the finest. Fewer hide
     # a fault behind their own errors, and more only cost time and memory.

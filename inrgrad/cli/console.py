@@ -1,6 +1,7 @@
 """What the commands print: progress, warnings and errors, all on standard error."""
 
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -8,9 +9,12 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import TypeAlias
 
+from ..stages import Stage, current
+
 Update: TypeAlias = Callable[[int, int, float | None], None]  # (done, total, the latest loss)
 
 _QUIET_SECONDS = 60  # the longest that a log file waits for a line
+_PATIENCE = 1.8  # seconds that a stage may pass in silence
 
 
 def say(message: str) -> None:
@@ -36,6 +40,35 @@ def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
+
+
+@contextmanager
+def stage_lines(*, shown: bool = True) -> Iterator[None]:
+    """Say how far a stage has come once it lasts, and again whenever its time has doubled."""
+    ended = threading.Event()
+
+    def watch() -> None:
+        seen, due = None, _PATIENCE
+        while not ended.wait(_PATIENCE / 10):
+            if (now := current()) is not seen:
+                seen, due = now, _PATIENCE
+            if now and (seconds := time.monotonic() - now.started) >= due:
+                due = seconds + min(seconds, _QUIET_SECONDS)
+                say(_state(now, seconds))
+
+    watcher = threading.Thread(target=watch if shown else None, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        watcher.join()
+
+
+def _state(stage: Stage, seconds: float) -> str:
+    count = f"{stage.done}/{stage.total}" if stage.total else str(stage.done)
+    work = f"{count} {stage.unit} in " if stage.done or stage.total else ""
+    return f"{stage.name}: {work}{timedelta(seconds=round(seconds))}"
 
 
 @contextmanager

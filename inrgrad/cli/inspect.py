@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .console import by
+from .console import by, stage_lines
 from .grid_options import GridFlags
 from .scan_options import ScanFlags, ScanPath
 from .shared_options import Overwrite
@@ -57,7 +57,8 @@ def inspect(
         check_destination(output, overwrite=overwrite)
     reading = flags.start(path)
     # Binned as it is read, so that a scan too large for this machine can still be inspected.
-    scan, report = reading.load(most_pixels=_SIDE[reading.geometry.ndim])
+    with stage_lines():
+        scan, report = reading.load(most_pixels=_SIDE[reading.geometry.ndim])
     geometry = reading.geometry
     grid = voxels.apply(default_grid(geometry))
 
@@ -73,6 +74,7 @@ def inspect(
     lines, findings = _coverage(scan, grid)
     _show("coverage", lines)
     _show("memory", _memory(geometry, grid))
+    _show("time", _time(scan, geometry, grid))
     for finding in (*report.warnings, *findings):
         warnings.warn(finding, stacklevel=2)
     if preview:
@@ -155,6 +157,24 @@ def _memory(geometry: "Geometry", grid: "Grid") -> list[str]:
         "predicted: " + ", ".join(f"{name} {format_size(size)}" for name, size in sizes.items()),
         f"the {device.type} has {format_size(room)}{advice}",
     ]
+
+
+def _time(scan: "Scan", geometry: "Geometry", grid: "Grid") -> list[str]:
+    import torch
+
+    from ..preparation.coverage import support_grid
+    from ..problem.problem import Problem
+    from ..problem.settings import Settings
+    from ..reconstruction.duration import durations
+
+    unread = torch.empty(geometry.shape, device="meta")
+    seconds = durations(Problem(geometry, unread, support_grid(scan, grid), Settings()))
+    return ["predicted: " + ", ".join(f"{name} {_roughly(s)}" for name, s in seconds.items())]
+
+
+def _roughly(seconds: float) -> str:
+    unit, size = next(u for u in (("h", 3600), ("min", 60), ("s", 0)) if seconds >= 1.65 * u[1])
+    return f"{max(1, round(seconds / max(size, 1)))} {unit}"
 
 
 def _save_preview(

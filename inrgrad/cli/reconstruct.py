@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from .console import stage_lines
 from .grid_options import GridFlags
 from .scan_options import ScanFlags, ScanPath
 from .shared_options import Device, Output, Overwrite
@@ -81,7 +82,7 @@ def reconstruct(
     from .job import Job
     from .ranks import joined
 
-    with joined(settings.device) as ranks:
+    with joined(settings.device) as ranks, stage_lines(shown=ranks.leads):
         with ranks.together():
             chosen = checked(Settings(**vars(replace(settings, device=ranks.device))))
         job = Job(path, files.output, files.overwrite, chosen, ranks)

@@ -28,6 +28,7 @@ from ..preparation.selection import Window, repeats_first, spread
 from ..preparation.spots import spots
 from ..preparation.warp import Warp
 from ..scan import Scan, filled_scan, interpolate_
+from ..stages import advance, stage
 from .acquisition import Exposure, Notes
 from .centering import Center, Centering
 from .correction import BlankView, Correction
@@ -164,14 +165,19 @@ class Reading:
             stop = start + len(exposure.frames)
             part = slice(*np.searchsorted(self._views, [start, stop]))
             if part.start < part.stop:
-                converted = self._read(exposure, part, start, window, data[part], sinograms[part])
-                self._leave_out(data, part)
-                if self._remove_rings:
-                    remove_stripes(data[part])
+                with stage("reading", "views", int(part.stop - part.start)):
+                    converted = self._read(
+                        exposure, part, start, window, data[part], sinograms[part]
+                    )
+                with stage("repairing", "views", int(part.stop - part.start)):
+                    self._leave_out(data, part)
+                    if self._remove_rings:
+                        remove_stripes(data[part])
             start = stop
         if self._remove_rings:
             self._notes.repairs.append("removed the stripes that make rings")
-        self._verify(data, sinograms if bands else None, window, converted)
+        with stage("checking the scan"):
+            self._verify(data, sinograms if bands else None, window, converted)
         geometry = self._seen_through(window)
         notes = (tuple(dict.fromkeys(lines)) for lines in vars(self._notes).values())
         report = Report(str(self._path), self._found.format, *notes)
@@ -285,6 +291,7 @@ class Reading:
             image = window.flip(image)
             for index, band in enumerate(bands):
                 sinograms[at, :, index] = image[band].mean(0)
+            advance("views")
             return filled
 
         pool = ThreadPoolExecutor(min(torch.get_num_threads(), 8))

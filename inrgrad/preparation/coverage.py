@@ -56,6 +56,11 @@ def coverage(scan: Scan, grid: Grid) -> Coverage:
     )
 
 
+def truncation(scan: Scan, grid: Grid) -> float:
+    """The largest reading at the detector's sides in a typical view, over the largest of all."""
+    return _Sample(scan, grid).truncation
+
+
 def goes_beyond(scan: Scan, grid: Grid) -> bool:
     """Whether the object meets a ray that passes by the grid, or the detector's top or bottom."""
     sample = _Sample(scan, grid)
@@ -130,6 +135,7 @@ class _Sample:
             away >= 0.8 * away.max((1, 2))[:, None, None]
         )
 
+        self.truncation = float(np.median((value * side).max((1, 2))) / max(self._peak, 1e-300))
         signal = value > max(_SIGNAL * self._peak, 5 * noise)
         self.origin, self.direction, self.value = origin[signal], direction[signal], value[signal]
         self.at_side, self.at_end = side[signal], np.where(turned, outer_col, outer_row)[signal]

@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+from ..stages import advance
+
 _RADIUS = 2  # pixels, of the ring that a spot is compared with
 _DEVIATIONS = 6  # of the noise, by which it is brighter than all of that ring
 _FAINTEST = 0.02  # of a view's range: less does no harm
@@ -21,6 +23,7 @@ def spots(data: np.ndarray, step_deg: float) -> np.ndarray:
         return found[0]
     reach = math.ceil(data.shape[2] / 2 * math.radians(min(step_deg, 90))) + 1
     for view, image in enumerate(data):
+        advance("views")
         some = image[:: 1 + len(image) // 16]
         steps = np.abs(np.diff(some))
         least = max(
@@ -30,15 +33,19 @@ def spots(data: np.ndarray, step_deg: float) -> np.ndarray:
         row, col = np.nonzero(sides - image[:, _RADIUS:-_RADIUS] > least)
         row = np.concatenate([row, np.arange(len(image)).repeat(2 * _RADIUS)])
         col = np.concatenate([col + _RADIUS, np.tile(np.r_[-_RADIUS:_RADIUS], len(image))])
-        depth, spread = _depth(image, row, col := col % image.shape[1])
-        keep = depth > np.maximum(least, spread)
-        row, col, depth = row[keep], col[keep], depth[keep]
-        if not len(row):
-            continue
         others = [
             data[view + 1 if view + 1 < len(data) else view - 2],
             data[view - 1 if view else 2],
         ]
+        depth, spread = _depth(image, row, col := col % image.shape[1])
+        keep = depth > np.maximum(least, spread)
+        if reach <= _FARTHEST and len(image) > 2 * _RADIUS:
+            brief = ~keep
+            brief[brief] = _is_brief(image, others, row[brief], col[brief], least, reach)
+            found.append(np.stack([np.full(brief.sum(), view), row[brief], col[brief]], 1))
+        row, col, depth = row[keep], col[keep], depth[keep]
+        if not len(row):
+            continue
         sure = depth > 2 * _steepest(others)
         if reach <= _FARTHEST:
             sure |= ~np.any([_shows(other, row, col, depth, reach) for other in others], 0)
@@ -46,6 +53,28 @@ def spots(data: np.ndarray, step_deg: float) -> np.ndarray:
             sure &= ~np.all([_shows(other, row, col, depth, 0) for other in others], 0)
         found.append(np.stack([np.full(sure.sum(), view), row[sure], col[sure]], 1))
     return np.concatenate(found)
+
+
+def _is_brief(
+    image: np.ndarray,
+    others: list[np.ndarray],
+    row: np.ndarray,
+    col: np.ndarray,
+    least: float,
+    reach: int,
+) -> np.ndarray:
+    """On a slope, or among other spots, a ring says little, and close views say more. A crack
+    along the rays is brief too, but it is a line."""
+
+    def dip(down: int, across: int) -> np.ndarray:
+        at = (row + down).clip(0, len(image) - 1), (col + across).clip(0, image.shape[1] - 1)
+        return np.minimum(*(other[at] for other in others)) - image[at]
+
+    depth, k = dip(0, 0), _RADIUS
+    brief = depth > np.maximum(least, np.maximum(dip(k, 0) + dip(-k, 0), dip(0, k) + dip(0, -k)))
+    at = np.flatnonzero(brief)
+    brief[at] = ~np.all([_shows(x, row[at], col[at], depth[at], reach) for x in others], 0)
+    return brief
 
 
 def _depth(image: np.ndarray, row: np.ndarray, col: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,7 @@ from ..losses.least_squares import SLOPE_RESOLUTION
 from ..losses.ramp import Ramp, views_per_chunk
 from ..projectors.banded import Banded
 from ..projectors.projector import Projector
+from ..stages import advance
 from .problem import Problem
 from .total_variation import diffuse
 
@@ -114,8 +115,8 @@ class DataTerm:
 
     def weigh_(self, r: Tensor, views: slice = ALL) -> Tensor:
         if self.mask is not None:
-            for view, counts in zip(r, self.mask[views], strict=True):  # with no copy as floats
-                view.mul_(counts)
+            for chunk, own in self._chunks(r, views):  # with no whole copy as floats
+                chunk.mul_(self.mask[own])
         return r if self._roots is None else r.mul_(self._roots[views])
 
     def filter_(self, r: Tensor, views: slice = ALL, filtered: bool = True) -> Tensor:
@@ -191,6 +192,7 @@ class DataTerm:
             del gradient
 
     def _project(self, x: Values, views: slice) -> Tensor:
+        advance()
         return (self._banded or self.projector)(x, None if views == ALL else self._views[views])
 
     def _unit_noise(self, views: slice) -> Tensor:

@@ -19,6 +19,8 @@ from .problem import Problem
 
 _SUBVOXEL = 0.7  # pixels: halving stops under this, so a voxel of one pixel is halved just once
 _MOST_PARTS = 4  # of a voxel along an axis
+_BLUR = 0.2  # pixels²: two boxes have 1/6, but fall more steeply than three taps
+_FINE_VOXELS = 0.75  # pixels: the boxes of smaller ones need no blur
 
 
 def resized(grid: Grid, shape: ArrayLike) -> Grid:
@@ -48,6 +50,12 @@ def subdivided(grid: Grid, geometry: Geometry, most_voxels: int) -> Grid:
             break
         counts <<= wide
     return resized(grid, counts * grid.shape)
+
+
+def box_blur(geometry: Geometry, grid: Grid) -> float:
+    """Voxels that hold the means of a real object blur its projections by two boxes, so the data
+    must be blurred alike, or edges overshoot. This is the variance."""
+    return _BLUR * (grid.spacing[-1] > _FINE_VOXELS * default_grid(geometry).spacing[-1])
 
 
 def slab(grid: Grid, slices: int, z: float) -> Grid:
@@ -91,14 +99,24 @@ class Level:
         rows, cols = (1, *geometry.det_shape)[-2:]
         return cls(Window.of((rows, cols), None, None, min(binning, cols), (False, False)), grid)
 
+    @classmethod
+    def suiting(cls, geometry: Geometry, grid: Grid) -> "Level":
+        """With bins about as large as the grid's voxels."""
+        pixels = grid.spacing[-1] / min(default_grid(geometry).spacing)
+        return cls.of(geometry, max(1, int(pixels + 0.25)), grid)
+
     @property
     def binning(self) -> int:
         return self.window.bins[1]
 
+    @property
+    def bins(self) -> bool:
+        return max(self.window.bins) > 1
+
     def problem(self, whole: Problem, correct: Callable[[Tensor], Tensor] | None = None) -> Problem:
         """`whole` on this level, for one rank. `correct` acts on the readings before binning."""
         data = whole.data
-        if correct or self.binning > 1:
+        if correct or self.bins:
             pieces = (data[part].float() for part in parts(data))
             data = torch.cat([self.binned(correct(y) if correct else y) for y in pieces])
         geometry = self.window.geometry(whole.geometry)
@@ -107,7 +125,7 @@ class Level:
 
     def counted(self, mask: Tensor | None) -> Tensor | None:
         """The bins of which most readings count."""
-        if mask is None or self.binning == 1:
+        if mask is None or not self.bins:
             return mask
         return torch.cat([self.binned(view[None].float()) > 0.5 for view in mask])
 

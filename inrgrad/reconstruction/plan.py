@@ -12,7 +12,7 @@ from ..calibration.search import working_bytes
 from ..geometry import Grid
 from ..memory import Estimate, format_size, runtime_bytes
 from ..priors import LearnedPrior
-from ..problem.levels import subdivided
+from ..problem.levels import box_blur, subdivided
 from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..problem.units import Units
@@ -24,7 +24,7 @@ from ..solvers.base import Solver
 from ..solvers.cgls import Cgls, rough_image
 from ..solvers.fbp import Fbp, checked_hann
 from ..solvers.fista import Fista
-from ..solvers.learned import CompactLearned, Learned
+from ..solvers.learned import PRESETS, CompactLearned, Learned
 from ..solvers.pdhg import Pdhg
 from ..solvers.regression import CompactRegression, LearnedRegression, Regression
 from . import validation
@@ -81,7 +81,7 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
         reasons.append("Only the learned prior can hold so large a volume as whole numbers")
     elif solver is not candidates[0]:
         reasons.append(_gives_way(candidates, solver, problem))
-    problem = _on_subvoxels(problem)
+    problem = on_subvoxels(problem)
     floor, findings = 0.0, Findings()
     if settings.automatic:
         problem = measured_units(problem)
@@ -94,8 +94,9 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
             problem, weighting=Weighting.suiting(problem.data, problem.units, problem.mask)
         )
     recipe = solver.suiting(problem)
+    interior = solver.prior == "learned" and validation.is_interior(problem)
     if solver.prior == "learned":
-        recipe = replace(recipe, warm=validation.needs_warm_start(problem))
+        recipe = replace(recipe, warm=interior or validation.needs_warm_start(problem))
     if learns_curve:
         recipe = replace(recipe, hardening=validation.curve_helps(problem, recipe))
         reasons.append(f"Held-out views {'do' if recipe.hardening else 'do not'} ask for a curve")
@@ -103,7 +104,12 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
         recipe = replace(recipe, weights=[factor * weight for weight in recipe.weights])
         reasons.append(f"Held-out views set the prior's weight to {factor:g}")
     elif settings.automatic and (solver is Pdhg or solver.prior == "learned"):
-        solver, recipe, problem, findings = _validated(problem, solver, recipe, reasons)
+        solver, recipe, problem, findings = _validated(problem, solver, recipe, interior, reasons)
+        if solver is Learned and problem.blur and (finer := for_sharp_edges(problem)):
+            kept = {"warm": recipe.warm, "strength": recipe.strength}
+            problem, recipe = finer, replace(solver.suiting(finer), **kept)
+            size = format_size(_memory(solver, problem).total)
+            reasons.append(f"Edges are sharper than voxels, so it takes sub-voxels, and {size}")
     if getattr(recipe, "warm", False):
         reasons.append("The views leave some features open, so it starts from total variation")
     empty: Any = Voxels(grid, problem.grid, problem.units.attenuation, floor=floor)
@@ -183,7 +189,7 @@ def _gives_way(candidates: list[type[Solver]], solver: type[Solver], problem: Pr
 
 
 def _validated(
-    problem: Problem, solver: type[Solver], recipe: Any, reasons: list[str]
+    problem: Problem, solver: type[Solver], recipe: Any, interior: bool, reasons: list[str]
 ) -> tuple[type[Solver], Any, Problem, Findings]:
     """The learned prior or total variation, at the strength that best predicts held-out views."""
     settings, units, usual = problem.settings, problem.units, Rules.tv_weights[Rules.first_weight]
@@ -191,15 +197,21 @@ def _validated(
         recipe = replace(recipe, strength=recipe.strength * settings.prior.strength)
     if (thin := validation.central_slab(problem)) is None:
         reasons.append("No slab can be validated, so the prior has its usual strength")
+        if solver is Learned and not recipe.pyramid:
+            recipe = replace(recipe, earliest=Rules.earliest_oblique)
         return solver, recipe, problem, Findings()
     short = replace(Learned.suiting(problem), warm=getattr(recipe, "warm", False))
-    trials, tried = Trials(thin, short), {}
-    problem = replace(problem, blur=trials.choose_blur())
+    full = replace(short, pyramid=False, steps=settings.steps or PRESETS[settings.preset][0])
+    trials, tried = Trials(thin, full if solver is Pdhg else short), {}
+    if box_blur(problem.geometry, problem.grid):
+        problem = replace(problem, blur=trials.choose_blur())
     # An interior scan's held-out views mostly judge what lies outside the image.
-    if solver is Learned and not settings.prior and not validation.is_interior(problem):
+    if solver is Learned and not settings.prior and not interior:
         clean, tried = units.noise < Rules.noise_free * units.detail, {"learned": 1.0, "tv": usual}
-        ratio = trials.error("learned", 1.0, not clean) / trials.error("tv", usual, not clean)
         bar = Rules.noise_free_bar if clean else Rules.tv_bar
+        if trials.brief and trials.ratio(not clean) > bar:  # too brief to go against the default
+            short, trials = full, Trials(replace(thin, blur=problem.blur), full)
+        ratio = trials.ratio(not clean)
         solver, compared = Learned if ratio <= bar else Pdhg, f"{ratio:.2f} times TV's error"
         reasons.append(f"The learned prior has {compared} on held-out views, and wins up to {bar}")
     if solver is Pdhg:
@@ -229,15 +241,30 @@ def _validated_strength(problem: Problem, thin: Problem, trials: Trials, recipe:
     return strength * (plain.strength() / strength) ** (1 - problem.weighting.darkness)
 
 
-def _on_subvoxels(problem: Problem) -> Problem:
+def on_subvoxels(problem: Problem) -> Problem:
     """On the CPU, LEAP takes voxels of only 0.5 to 2 pixels."""
     divides = problem.settings.automatic and problem.settings.projector == "native"
     most = Rules.subvoxels[problem.settings.preset] * divides
     return replace(problem, grid=subdivided(problem.grid, problem.geometry, most))
 
 
+def for_sharp_edges(problem: Problem) -> Problem | None:
+    """On the sub-voxels of the preset "best", where few views keep them cheap and they fit."""
+    settings, grid, views = problem.settings, problem.grid, problem.geometry.num_views
+    if settings.preset != "default" or settings.projector != "native":
+        return None
+    finer = replace(
+        problem, grid=subdivided(grid, problem.geometry, Rules.subvoxels["best"]), blur=0.0
+    )
+    helps = box_blur(problem.geometry, grid) and not box_blur(problem.geometry, finer.grid)
+    if not helps or Rules.sparse * views > max(grid.shape[-2:]):
+        return None
+    fits = _memory(Learned, finer).fits(settings.limit(), settings.torch_device())
+    return finer if fits and math.prod(finer.grid.shape) <= Rules.most_floats else None
+
+
 def _memory(solver: type[Solver], problem: Problem) -> Estimate:
-    settings, fine, data = problem.settings, _on_subvoxels(problem), 4 * problem.data.numel()
+    settings, fine, data = problem.settings, on_subvoxels(problem), 4 * problem.data.numel()
     projections, *others = solver.memory(fine, data, 4 * math.prod(fine.grid.shape))
     projections += data // 4 * (problem.mask is not None and problem.mask.stride(0) > 0)
     blurs = settings.automatic and solver in (Learned, Pdhg, LearnedRegression)

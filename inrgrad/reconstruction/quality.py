@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry
+from ..geometry.extent import default_grid
+from ..preparation.coverage import truncation
 from ..preparation.noise import measured, noise_level
 from ..preparation.selection import spread
 from ..problem.data_term import blurred
@@ -19,6 +21,9 @@ _READINGS = 1 << 21  # at most, of the views that the misfit is taken on; but fo
 # A misfit is poor above both. Voxels miss a clean scan by many times its noise, but by under 2%.
 _POOR_MISFIT, _POOR_SHARE = 3.0, 0.05
 _UNDECIDED = 0.17  # undersampled lattices have over 0.2, and other sparse or noisy scans under 0.11
+_TRUNCATED = (
+    0.2  # a holder or an offset reads under this at the sides, and an interior scan over 0.25
+)
 _OUTLIER = 15  # times the typical residual, and a fifth of the largest reading
 
 
@@ -74,24 +79,35 @@ def assess(
     quality = Quality(size / noise, found.held_out, found.resolution, residual=image / noise)
     if prior == "none" or not solid.any():
         return quality
-    return replace(quality, warnings=tuple(_faults(y, residual, solid, noise, found, prior)))
+    faults = list(_faults(y, residual, solid, noise, size / noise, found, prior))
+    if not faults and truncation(scan, default_grid(scan.geometry)) > _TRUNCATED:
+        faults.append(
+            "the views do not decide the grey levels: most cut through the object at the "
+            "detector's sides, which leaves a smooth offset to the prior; trust edges and local "
+            "contrast, or scan the whole width"
+        )
+    return replace(quality, warnings=tuple(faults))
 
 
 def _faults(
-    y: Tensor, residual: Tensor, solid: Tensor, noise: float, found: Findings, prior: str
+    y: Tensor,
+    residual: Tensor,
+    solid: Tensor,
+    noise: float,
+    misfit: float,
+    found: Findings,
+    prior: str,
 ) -> Iterator[str]:
     sizes, largest = residual.abs(), float(y.abs().max())
     typical = max(noise, 1.48 * float(sizes[solid].median()))
     wild = sizes > max(_OUTLIER * typical, 0.2 * largest)
-    size, share = (
-        float(residual[solid].norm() / x) for x in (noise * solid.sum().sqrt(), y[solid].norm())
-    )
+    share = float(residual[solid].norm() / y[solid].norm())
     if 0 < wild.sum() < 0.01 * solid.sum():
         yield (
             f"some readings miss the result by up to {float(sizes.max()) / noise:.0f} times the "
             "noise, and leave streaks; leave bad readings out with a mask"
         )
-    elif size > _POOR_MISFIT and share > _POOR_SHARE:
+    elif misfit > _POOR_MISFIT and share > _POOR_SHARE:
         cause = (
             "the geometry, the flat field or beam hardening is likely off; check the scan with "
             "`inrgrad inspect`, and try calibrate"
@@ -100,7 +116,7 @@ def _faults(
             cause = "the object is not air and so few uniform materials; ask for more, or for none"
         elif residual[y < 0].square().sum() > 0.3 * residual.square().sum():
             cause = "many line integrals are negative, and this method allows no negative voxel"
-        yield f"the result misses its data by {share:.0%}, or {size:.0f} times the noise: {cause}"
+        yield f"the result misses its data by {share:.0%}, or {misfit:.0f} times the noise: {cause}"
     elif found.undecided > _UNDECIDED:
         yield (
             "the views do not decide the image: those from two halves of the scan are "

@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -22,6 +23,7 @@ from ..preparation.intensity import looks_raw
 from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..scan import Scan
+from ..stages import stage
 from .checkpoint import Checkpoint, read_checkpoint, stored_setup
 from .identity import GridChoice, Identity
 from .plan import Plan, checked, first_that_fits, make_plan
@@ -149,18 +151,21 @@ class Run:
         """Calibrate, plan and start the solver. The scan is `lent` if the caller keeps it."""
         self._ranks, stored = ranks, self._checkpoint and self._checkpoint.stored
         with torch.inference_mode(False), torch.enable_grad():
-            learns_curve = self._calibrate()
-            scan = corrected(self._scan, self._found) if self._found else self._scan
+            with stage("calibrating"):
+                learns_curve = self._calibrate()
+                scan = corrected(self._scan, self._found) if self._found else self._scan
             problem = Problem.of(scan, self.grid, self._settings, ranks=ranks, lent=lent)
             self._checked = some_views(self._scan, 0.1 if self._settings.method == "fbp" else 1)
             self._problem = problem if self._settings.uncertainty else None
             del scan, self._scan  # a compact solver keeps a smaller form, and needs the room
-            self._setup = (
-                stored_setup(stored, self._settings.model)
-                if stored
-                else make_plan(problem, learns_curve)
-            )
-            self._solver = self._setup.start(problem)
+            with stage("planning"):
+                self._setup = (
+                    stored_setup(stored, self._settings.model)
+                    if stored
+                    else make_plan(problem, learns_curve)
+                )
+            with nullcontext() if self._settings.method == "fbp" else stage("starting"):
+                self._solver = self._setup.start(problem)
             del problem
             if self._checkpoint and stored:
                 self._solver.restore(stored.tensors)
@@ -186,7 +191,7 @@ class Run:
         result.has_model, weighting = self._settings.automatic, self._setup.weighting
         recipe = asdict(solver.recipe) | {"blur": self._setup.blur}
         del solver, self._solver
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), stage("checking the result"):
             result.quality = self._quality(result)
         for text in result.quality.warnings if self._ranks.leads else ():
             warnings.warn(text, stacklevel=3)

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry import Grid
 from ..geometry.extent import default_grid
 from ..problem.holdout import HoldOut, least
-from ..problem.levels import coarser
+from ..problem.levels import box_blur, coarser
 from ..problem.problem import Problem
 from ..solvers.fbp import fbp
-from ..solvers.learned import Learned, LearnedRecipe
+from ..solvers.learned import Learned, LearnedRecipe, start_of
 from ..solvers.pdhg import TOLERANCE, Pdhg, PdhgRecipe
-from ..solvers.warm_start import WarmStart
 from .validation import Rules, weighted
 
 
@@ -34,33 +34,46 @@ class Trials:
     """Each is run once. `blur` is the data term's, and `choose_blur` sets it."""
 
     def __init__(self, slab: Problem, recipe: LearnedRecipe) -> None:
-        self._slab = weighted(slab)
+        # A brief one takes the fewest steps, which from a pyramid come nearly as far, and no
+        # sub-voxels.
+        self.brief = recipe.pyramid
+        if self.brief and (grid := _whole_voxels(slab)).shape != slab.grid.shape:
+            slab = replace(slab, grid=grid, blur=box_blur(slab.geometry, grid))
+        self._slab, self.blur = weighted(slab), slab.blur
         self._split = HoldOut(self._slab)
-        steps = int(np.clip(recipe.steps, *Rules.learned_steps))
-        self._recipe = replace(recipe, steps=steps, most_steps=0, averaged=steps // 4, warm=False)
-        self.blur = slab.blur
-        self._start = WarmStart(self._split.training) if recipe.warm else None  # for all of them
+        fewest, most = Rules.learned_steps
+        steps = fewest if self.brief else int(np.clip(recipe.steps, fewest, most))
+        self._recipe = replace(recipe, steps=steps, most_steps=0, averaged=steps // 4)
+        self._start = start_of(self._split.training, self._recipe)  # for all of them
+        self._recipe = replace(self._recipe, warm=False, pyramid=False)
         self._spectrum: Tensor | None = None
-        self._tried: dict[tuple[str, float, float], tuple[Tensor, float]] = {}
+        self._tried: dict[tuple[str, float], tuple[Tensor, float]] = {}
 
     def error(self, prior: str, weight: float, sharp: bool = True) -> float:
-        return self._split.power(self._run(prior, weight, self.blur)[0], sharp)
+        return self._split.power(self._run(prior, weight)[0], sharp)
+
+    def ratio(self, sharp: bool) -> float:
+        """Of the learned prior's error to TV's, both of the usual strength."""
+        usual = Rules.tv_weights[Rules.first_weight]
+        return self.error("learned", 1.0, sharp) / self.error("tv", usual, sharp)
 
     def choose_blur(self) -> float:
-        """Voxels that hold the means of a real object blur its projections by two boxes, so the
-        data must be blurred alike, or edges overshoot. Data that was projected from such voxels
-        needs none of it. Both are judged on blurred views."""
-        grid, geometry = self._slab.grid, self._slab.geometry
-        if grid.spacing[-1] > Rules.fine_voxels * default_grid(geometry).spacing[-1]:
-            plain, matched = (self._run("learned", 1.0, b)[0] for b in (0.0, Rules.blur))
-            errors = self._split.power(plain, blur=Rules.blur), self._split.power(matched)
-            self.blur = Rules.blur * (errors[1] < errors[0])
+        """`box_blur`, unless the data was projected from such voxels, or the detector has blurred
+        it. Both are judged on blurred views. A brief trial starts from nothing, since coarser
+        voxels bring their own blur, and has not yet reached the finest detail."""
+        blur, errors = box_blur(self._slab.geometry, self._slab.grid), []
+        for own in 0.0, blur:
+            solver = self._shared(own, "learned", 1.0, unfiltered_steps=0)
+            solver.begin = None if self.brief else solver.begin
+            residual = self._split.residual(solver.solve(), own)
+            errors.append(self._split.power(residual, not self.brief, blur - own))
+        self.blur = blur * (errors[1] < errors[0])
         return self.blur
 
     def understatement(self) -> float:
         """A factor on the noise. Differences of pixels miss what a scintillator has blurred, but
         what a solver cannot fit of the training views is a bound from below."""
-        return max(1.0, self._run("learned", 1.0, self.blur)[1])
+        return max(1.0, self._run("learned", 1.0)[1])
 
     def strength(self) -> float:
         """Of the learned prior. Each factor counts by how clearly it lowers the error, so that
@@ -89,34 +102,36 @@ class Trials:
         shares = {name: math.sqrt(error / unit) for name, error in errors.items()}
         return Findings(shares, *self._compare_halves(prior, weight))
 
-    def _run(self, prior: str, weight: float, blur: float) -> tuple[Tensor, float]:
+    def _run(self, prior: str, weight: float) -> tuple[Tensor, float]:
         """The residual of the held-out views, and the usual learned prior's misfit on its own."""
-        if (key := (prior, weight, blur)) not in self._tried:
-            solver = self._solver(replace(self._split.training, blur=blur), prior, weight)
-            if learned := isinstance(solver, Learned):
-                known, solver.warm_start = self._spectrum, self._start
-                solver.spectrum = self._spectrum = (
-                    solver.term.spectrum() if known is None else known
-                )
-            residual = self._split.residual(solver.solve(), blur)
-            noise = self._recipe.noise / solver.image.scale
-            usual = learned and weight == 1
-            misfit = solver.term.misfit(solver.image.values, noise, blur) if usual else 0.0
+        if (key := (prior, weight)) not in self._tried:
+            solver = self._shared(self.blur, prior, weight)
+            residual = self._split.residual(solver.solve(), self.blur)
+            noise, usual = self._recipe.noise / solver.image.scale, key == ("learned", 1)
+            misfit = solver.term.misfit(solver.image.values, noise, self.blur) if usual else 0.0
             self._tried[key] = residual, misfit
         return self._tried[key]
+
+    def _shared(self, blur: float, prior: str, weight: float, **changes: Any) -> Any:
+        """A solver of the training views. Those of the learned prior begin alike."""
+        solver = self._solver(replace(self._split.training, blur=blur), prior, weight, **changes)
+        if isinstance(solver, Learned):
+            if self._spectrum is None:
+                self._spectrum = solver.term.spectrum()
+            solver.begin, solver.spectrum = self._start, self._spectrum
+        return solver
 
     def _solver(self, problem: Problem, prior: str, weight: float, **changes: Any) -> Any:
         if prior == "learned":
             return Learned(problem, replace(self._recipe, strength=weight, **changes))
-        steps = Rules.tv_steps
+        steps = Rules.tv_steps[not self.brief]
         recipe = PdhgRecipe(steps=steps, weight=weight, long_steps=steps, tolerance=TOLERANCE)
         return Pdhg(problem, recipe)
 
     def _compare_halves(self, prior: str, weight: float) -> tuple[float, float]:
         """The resolution and the difference of the images from the even and from the odd views."""
         slab, odd = self._slab, np.arange(self._slab.geometry.num_views) % 2 == 1
-        pixel = default_grid(slab.geometry).spacing[-1]
-        slab = replace(slab, grid=coarser(slab.grid, min(pixel, 2 * slab.grid.spacing[-1])))
+        slab = replace(slab, grid=_whole_voxels(slab))
         short = {"steps": Rules.learned_steps[0], "averaged": 2, "unfiltered_steps": 0}
         halves = (replace(slab.select(half), blur=self.blur) for half in (odd, ~odd))
         first, second = (self._solver(half, prior, weight, **short).solve() for half in halves)
@@ -124,6 +139,11 @@ class Trials:
             first, second = (x[len(x) // 4 : len(x) - len(x) // 4] for x in (first, second))
         difference = float((first - second).norm() / (first + second).norm().clamp(min=1e-30))
         return ring_resolution(first, second, slab.grid.spacing[-2:]), difference
+
+
+def _whole_voxels(slab: Problem) -> Grid:
+    pixel = default_grid(slab.geometry).spacing[-1]
+    return coarser(slab.grid, min(1.001 * pixel, 2 * slab.grid.spacing[-1]))
 
 
 def ring_resolution(first: Tensor, second: Tensor, spacing: tuple[float, ...]) -> float:

@@ -31,18 +31,20 @@ class Rules:
     most_for_adam = 1 << 20  # voxels, of which Adam's default sample is half
     # The most sub-voxels, which bound a preset's time.
     subvoxels: ClassVar = {"fast": 1 << 19, "default": 1 << 21, "best": 1 << 25, "paper": 0}
+    sparse = (
+        2  # voxels along a side for each view, from which sharp edges get the best's sub-voxels
+    )
     rough_voxels, rough_views = 32, 60  # along a side: enough to show where an object ends
     slab_slices = 8  # on which priors are compared: one period of the learned prior's network
     slab_views = 180  # which bounds its time
-    learned_steps, tv_steps = (8, 20), 50  # the run's own, within these; about where TV converges
+    learned_steps, tv_steps = (8, 20), (30, 50)  # of a brief trial and of a full one
     strengths = 1.0, 4.0, 16.0  # of the learned prior: a real scan only errs more than its noise
     clear_gain = 0.97  # a ratio of held-out errors, which are mostly those views' own noise
     network_power = 0.5  # on the strength, since a network smooths by itself
     # The ratio that TV needs on a noisy scan. Held-out views hide its losses in fine detail.
     tv_bar = 1.25
-    blur = 0.2  # pixels²: two boxes have 1/6, but fall more steeply than three taps
-    fine_voxels = 0.75  # pixels: the boxes of smaller ones need no blur
     open_share = 0.06  # of the broad features; a full turn of 25 views leaves under 0.05
+    earliest_oblique = 30  # step; what oblique rays leave open fills in too slowly to be seen
     signed = 0.15  # the lesser extreme of the line integrals, over the greater
     floor_margin = 1.3  # on the lowest of coarse voxels, which blur the true one
     # The factors on the prior of materials, a trial's steps, and the ratio that the weak one needs.
@@ -161,8 +163,9 @@ def is_interior(problem: Problem) -> bool:
 
 
 def needs_warm_start(problem: Problem) -> bool:
+    """Beside an interior scan, which always does."""
     masked = problem.mask is not None  # a voxel that no ray sees would stay a pore
-    return masked or is_interior(problem) or open_share(problem) > Rules.open_share
+    return masked or open_share(problem) > Rules.open_share
 
 
 def materials_weight(problem: Problem) -> float:

@@ -28,6 +28,7 @@ from ..problem.problem import Problem
 from ..projectors.base import BaseProjector
 from ..projectors.operator import as_projector
 from ..projectors.projector import Projector
+from ..stages import advance, stage
 from .base import Solver
 from .redundancy import Redundancy
 
@@ -69,7 +70,8 @@ class Fbp(Solver):
 
     def start(self, problem: Problem) -> None:
         data = problem.data.to(self._device)
-        self.image.values = fbp(data, problem.projector(), hann=problem.settings.hann)
+        with stage("backprojecting", "views", len(data)):
+            self.image.values = fbp(data, problem.projector(), hann=problem.settings.hann)
 
 
 def checked_hann(hann: float | None) -> float | None:
@@ -214,6 +216,7 @@ class _Circle:
                 data = self._continued(images[self.orbit.views[views.numpy()]])
                 target.copy_(self._ramp(data.mul_(self._weights(views.tolist(), data)), views))
             yield batch, result.reshape(-1, *shape[1:])
+            advance("views", len(batch))
 
     def _continued(self, images: Tensor) -> Tensor:
         """The data with their edges repeated: fading out along the filter, constant across it."""

@@ -6,7 +6,9 @@ priors/learned.py has the whole rule. The result is the mean of the last iterate
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,13 +20,21 @@ from ..priors.refinement import bytes_by_torch
 from ..priors.refiner import NEWEST
 from ..problem.data_term import GROUPS, DataTerm, ramp_filter
 from ..problem.problem import Problem
-from .base import Solver
-from .settling import SAMPLE, Settling, SettlingRecipe
+from ..stages import stage
+from .pyramid import Layers, Pyramid, Start, is_large
+from .settling import SAMPLE, Settling, SettlingRecipe, SettlingSolver
 from .warm_start import WarmStart
 
 # The steps, and the share of them that is averaged. docs/figures.md has what each preset scores.
-_PRESETS = {"fast": (8, 0.4), "default": (28, 0.4), "best": (90, 0.75)}
+PRESETS = {"fast": (8, 0.4), "default": (28, 0.4), "best": (90, 0.75)}
 _MOST_STEPS = 58  # of the default, which ends once it has settled
+# From a pyramid an image needs few steps. More would add up to 0.4 dB to a volume, so it gets them
+# unless they are costly, in voxels times views. The network costs as much as so many views.
+_COSTLY, _NETWORK_VIEWS = 1 << 29, 90
+_FROM_PYRAMID = {"fast": 5, "default": 12, "best": 48}
+_SHORT: dict[str, Any] = {"earliest": 8, "move": 2, "shrunk": 0.5, "tail": 4}
+_COARSE_ERROR = 4  # times the noise: large voxels miss their data by far more
+_LEVEL_STEPS = 8, 20  # of a level that has a start, and of the thick one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,30 +43,37 @@ class LearnedRecipe(SettlingRecipe):
     noise: float  # the deviation of a line integral
     strength: float = 1.0  # a factor on the noise, where that sets the size of what is removed
     warm: bool = False  # whether it starts from total variation on coarse voxels
+    pyramid: bool = False  # whether it starts from its own result on fewer voxels
     version: int = 1  # of the weights
     unfiltered_steps: int = 3  # at the end: the network leaves a region's mean some 0.1% off
 
 
-class Learned(Solver, LearnedIteration):
+class Learned(SettlingSolver, LearnedIteration):
     """Ranks divide the views."""
 
     name, prior, compact = "learned-iterative", "learned", False
-    STATE = "spectrum", "momentum", "update", "offset", "settling.end", "settling.marks"
+    STATE = "spectrum", "momentum", "update", "offset", *SettlingSolver.STATE
     recipe: LearnedRecipe
 
     @classmethod
     def suiting(cls, problem: Problem) -> LearnedRecipe:
-        steps, share = _PRESETS[problem.settings.preset]
-        steps, weighting = problem.settings.steps or steps, problem.weighting
-        settles = problem.settings.preset == "default" and not problem.settings.steps
-        return LearnedRecipe(
+        settings, weighting = problem.settings, problem.weighting
+        (steps, share), pyramid = PRESETS[settings.preset], is_large(problem.grid)
+        work = math.prod(problem.grid.shape) * (problem.geometry.num_views + _NETWORK_VIEWS)
+        short = pyramid and (problem.grid.ndim == 2 or work > _COSTLY)
+        steps = settings.steps or (_FROM_PYRAMID[settings.preset] if short else steps)
+        settles = settings.preset == "default" and not settings.steps
+        recipe = LearnedRecipe(
             steps=steps,
             most_steps=_MOST_STEPS * settles,
-            averaged=LearnedRecipe.tail if settles else math.ceil(share * steps),
+            averaged=math.ceil(share * steps),
             noise=max(problem.units.noise, weighting.noise if weighting else 0.0),
-            strength=problem.settings.prior_factor,
+            strength=settings.prior_factor,
+            pyramid=pyramid,
             version=NEWEST,
         )
+        recipe = replace(recipe, **_SHORT, unfiltered_steps=1) if short else recipe
+        return replace(recipe, averaged=recipe.tail) if settles else recipe
 
     @classmethod
     def memory(cls, problem: Problem, data: int, volume: int) -> tuple[int, ...]:
@@ -72,24 +89,21 @@ class Learned(Solver, LearnedIteration):
         ramp = ramp_filter(problem.geometry, angular_nyquist(problem.geometry.shape))
         self.term = DataTerm(problem, ramp, self.image.scale, self.compact)
         self.settling = Settling(self.recipe, problem.ranks)
-        self.warm_start = WarmStart(problem) if self.recipe.warm else None
+        self.begin = start_of(problem, self.recipe, self.compact)
         self._seed, noise = problem.settings.seed, self.recipe.noise / self.image.scale
         prior = noise, self.recipe.strength, self.recipe.version
         LearnedIteration.__init__(self, problem.grid, self._device, *prior)
 
-    def most_steps(self) -> int:
-        return self.settling.end
-
-    def expected_steps(self) -> int:
-        return self.settling.expected(len(self.losses))
-
     def prepare(self, step: int) -> Tensor:
-        self.spectrum = self.term.spectrum() if self.spectrum is None else self.spectrum
+        if self.spectrum is None:
+            self.spectrum = spectrum_of(self.term, self.begin)
         if self.momentum is None:  # only now, since finding the spectrum takes as much memory
+            volume = self.term.zeros(torch.int16)
+            if self.begin:
+                with stage("starting"):
+                    self.begin.write(volume, self.image.scale)
+            self.image.values, self.begin = volume, None
             self.momentum, self.update, self.offset = (self.term.zeros() for _ in range(3))
-            self.image.values = self.term.zeros(torch.int16)
-            if self.warm_start:
-                self.warm_start.write(self.image.values, self.image.scale)
         value, gradient = self.term(self.image.values)
         lipschitz = self.lipschitz(value, gradient)
         self._next = gradient, lipschitz
@@ -110,7 +124,8 @@ class Learned(Solver, LearnedIteration):
                 x[part] = volume[part] + offset[part]
             self.image.values = x
             del volume, offset
-            self.term.descend_unfiltered(x, self.recipe.noise, self.recipe.unfiltered_steps)
+            if steps := self.recipe.unfiltered_steps:
+                self.term.descend_unfiltered(x, self.recipe.noise, steps)
             x.relu_()
         return self._loss
 
@@ -118,6 +133,42 @@ class Learned(Solver, LearnedIteration):
         shape = self.image.values.shape
         stride = round((math.prod(shape) / SAMPLE) ** (1 / (len(shape) - 1))) | 1
         return self.image.values[tuple(slice(n // 2 % stride, None, stride) for n in shape[:-1])]
+
+
+def start_of(problem: Problem, recipe: LearnedRecipe, compact: bool = False) -> Start | None:
+    if not recipe.pyramid:
+        return WarmStart(problem) if recipe.warm else None
+
+    kind, det_shape = CompactLearned if compact else Learned, problem.geometry.det_shape
+
+    def solver(level: Problem, start: Start | None, thick: bool) -> Learned:
+        steps = _LEVEL_STEPS[thick] if isinstance(start, Layers) else _LEVEL_STEPS[1]
+        steps = min(steps, 2 * recipe.steps)
+        plain: dict[str, Any] = {
+            "warm": False,
+            "pyramid": False,
+            "unfiltered_steps": 0,
+            "most_steps": 0,
+        }
+        binned = level.geometry.det_shape[-1] < det_shape[-1]
+        plain["noise"] = recipe.noise * (_COARSE_ERROR if binned else 1)
+        found = kind(level, replace(recipe, steps=steps, averaged=2, **plain))
+        found.begin = start
+        return found
+
+    return Pyramid(
+        problem, solver, partial(WarmStart, below=True) if recipe.warm else lambda _: None
+    )
+
+
+def spectrum_of(term: DataTerm, start: Start | None) -> Tensor:
+    """It also solves a pyramid, before the run's volumes take their room."""
+    with stage("starting"):
+        if isinstance(start, Pyramid):
+            start.solve()
+            if start.spectrum is not None:
+                return start.spectrum
+        return term.spectrum()
 
 
 class CompactLearned(Learned):

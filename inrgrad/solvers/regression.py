@@ -28,11 +28,9 @@ from ..problem.problem import Problem
 from ..representations.network import weight_bytes
 from ..surrogate import Surrogate, lines
 from .adam import AdamRecipe
-from .base import Solver
-from .learned import CompactLearned, Learned
+from .learned import PRESETS, CompactLearned, Learned, LearnedRecipe, spectrum_of, start_of
 from .optimizer import Optimizer, tables_of
-from .settling import SAMPLE, Settling, SettlingRecipe
-from .warm_start import WarmStart
+from .settling import SAMPLE, Settling, SettlingRecipe, SettlingSolver
 
 _EFFORT = {"fast": 0.5, "default": 1, "best": 1}  # on the fits; the passes are the voxel solver's
 _RATES = tuple(1e-5 * 10 ** (k / 2) for k in range(10))
@@ -48,6 +46,7 @@ class RegressionRecipe(SettlingRecipe):
     strength: float  # a factor on that, for any prior
     weight: float = 1.0  # λ, over the noise that a voxel's gradient gets from the data; 0 for none
     warm: bool = False  # whether the learned prior starts from total variation on coarse voxels
+    pyramid: bool = False  # or from the voxel solver's result on fewer voxels
     version: int = 1  # of the learned prior's weights
     last_fits: int = 4  # times as many in the last pass, whose errors no other repairs
     rates: Sequence[float] = ()  # of dense weights and of tables; if empty, trial fits choose them
@@ -60,7 +59,7 @@ class RegressionRecipe(SettlingRecipe):
     momentum: float = 0.7  # of the passes, with a penalty or no prior
 
 
-class Regression(Solver):
+class Regression(SettlingSolver):
     """With a penalty, it holds no volume. Ranks divide the voxels and the samples."""
 
     name, prior, compact = "regression", "tv", False
@@ -82,13 +81,15 @@ class Regression(Solver):
             )
             count, fits = max(fewest, min(voxels // 128, 1 << 20)), 160
         count, voxel = min(count, -(-voxels // 4)), Learned.suiting(problem)
+        steps = settings.steps or PRESETS[settings.preset][0]
         fits = round(_EFFORT[settings.preset] * fits)
         recipe = RegressionRecipe(
-            steps=voxel.steps, fits=fits, count=count, noise=voxel.noise, strength=voxel.strength
+            steps=steps, fits=fits, count=count, noise=voxel.noise, strength=voxel.strength
         )
         if not isinstance(model, torch.nn.Module):  # SOAP is worth 3 dB to the one, and no other
             recipe = replace(recipe, rates=(3e-3, 3e-2) * hashed, rotates=[model == "fourier"])
         if cls.prior == "learned":
+            recipe = replace(recipe, pyramid=voxel.pyramid)
             # The fits scatter too, and would hide the drift of a shorter move.
             return replace(
                 recipe, version=voxel.version, most_steps=voxel.most_steps * hashed, move=6
@@ -127,12 +128,6 @@ class Regression(Solver):
         if problem.settings.prior_name != "own":
             prior = TotalVariation(recipe.smoothing) if recipe.weight else None
         return Surrogate(self._layer, None, loss=self._term, prior=prior, momentum=recipe.momentum)
-
-    def most_steps(self) -> int:
-        return self.settling.end
-
-    def expected_steps(self) -> int:
-        return self.settling.expected(len(self.losses))
 
     def commit(self, step: int) -> Tensor:
         recipe, last = self.recipe, step + 1 == self.settling.end
@@ -216,8 +211,7 @@ class LearnedRegression(Regression):
         "iteration.spectrum",
         "iteration.momentum",
         "iteration.update",
-        "settling.end",
-        "settling.marks",
+        *SettlingSolver.STATE,
     )
 
     @classmethod
@@ -237,15 +231,18 @@ class LearnedRegression(Regression):
         prior = noise, self.recipe.strength, self.recipe.version
         self.iteration = LearnedIteration(problem.grid, self._device, *prior)
         surrogate._iteration = self.iteration
-        self._start = WarmStart(problem) if self.recipe.warm else None
+        names = "steps", "noise", "strength", "warm", "pyramid", "version"
+        shared = {name: getattr(self.recipe, name) for name in names}
+        self._start = start_of(problem, LearnedRecipe(averaged=1, **shared), self.compact)
         return surrogate
 
     def _pass(self, step: int, last: bool) -> Tensor:
         self.surrogate._passes = self._seed * 1_000_003 + step
-        start = partial(self._start.write, scale=self.image.scale) if self._start else None
-        value = self.surrogate._refine(
-            self.surrogate._begin(None)[0], last, None if step else start
-        )
+        start, self._start = None if step else self._start, None
+        if self.iteration.spectrum is None:
+            self.iteration.spectrum = spectrum_of(self._term, start)
+        write = start and partial(start.write, scale=self.image.scale)
+        value = self.surrogate._refine(self.surrogate._begin(None)[0], last, write)
         self.settling.observe(step + 1, partial(self.held.sample, SAMPLE))
         return value
 

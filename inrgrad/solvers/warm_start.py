@@ -11,13 +11,14 @@ from functools import cached_property
 from torch import Tensor
 
 from ..geometry.extent import default_grid
-from ..kernels.compact import Values, parts
+from ..kernels.compact import Values
 from ..problem.levels import Level, coarser, resampled
 from ..problem.problem import Problem
 from ..problem.units import Units
 from .base import Recipe
 from .cgls import Cgls
 from .pdhg import TOLERANCE, Pdhg, PdhgRecipe
+from .pyramid import Layers
 
 _SIDES = {2: (64, 256), 3: (28, 64)}  # in voxels: for the question, and for the start
 _STEPS = 300  # at most, of total variation
@@ -26,20 +27,17 @@ _STEPS = 300  # at most, of total variation
 class WarmStart:
     """It is solved on first use, which a resumed run never comes to."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._coarse = _coarse(problem, _SIDES[problem.grid.ndim][1])
-        self._grids = self._coarse.grid, problem.grid
+    def __init__(self, problem: Problem, below: bool = False) -> None:
+        """If it is `below` other levels, those supply the detail."""
+        side = _SIDES[problem.grid.ndim][1] // (1 + below)
+        self._coarse, self._grid = _coarse(problem, side), problem.grid
 
     @cached_property
     def _image(self) -> Tensor:
         return _by_tv(self._coarse)
 
     def write(self, volume: Values, scale: float) -> None:
-        """In units of `scale`."""
-        mask = self._grids[1].mask()
-        for part in parts(volume):
-            values = resampled(self._image, *self._grids, slices=part).to(volume.device)
-            volume[part] = values.mul_(mask[part].to(volume.device) / scale)
+        Layers([(self._image, self._coarse.grid)], self._grid).write(volume, scale)
 
 
 def open_share(problem: Problem) -> float:

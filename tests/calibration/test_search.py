@@ -91,7 +91,7 @@ def test_a_drift_is_found_with_its_mean_and_no_curve():
 
 
 def test_views_beyond_those_that_are_fitted_get_their_own_values(monkeypatch):
-    monkeypatch.setattr(Thresholds, "most_views", 32)
+    monkeypatch.setattr(Thresholds, "views", (32, 32))
     assert score.__wrapped__(FAN, ("wobble", "drift"), "all") > score(FAN, (), None) - 1.5
 
 

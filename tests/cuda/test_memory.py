@@ -68,7 +68,7 @@ def counted_and_predicted(solver, name, scale):
     task = Problem(scan.geometry, data, scan.grid, *options, lent=True)
     with (
         patch.object(Settings, "torch_device", lambda _: torch.device("meta")),
-        patch("inrgrad.reconstruction.plan._on_subvoxels", lambda task: task),
+        patch("inrgrad.reconstruction.plan.on_subvoxels", lambda task: task),
         patch.object(Pdhg, "usual_strength", Mock(return_value=1.0)),
         on_meta(Idle()),
     ):

@@ -77,3 +77,11 @@ def test_spots_are_found_and_pores_are_not(views, rows):
     assert not len(spots(y, 180 / views))
     y[2, rows // 2, 30:32] -= 2.5
     assert spots(y, 180 / views).tolist() == [[2, rows // 2, 30], [2, rows // 2, 31]]
+
+
+def test_a_spot_on_a_slope_is_found_by_close_views_and_a_crack_is_not():
+    slope = np.clip(0.2 * (np.arange(16) - 4), 0, 1)[:, None] + np.zeros((40, 16, 32))
+    y = slope + 0.004 * np.random.default_rng(0).standard_normal(slope.shape)
+    y[9, 7, 12] -= 0.5
+    y[20, :, 18] -= 0.3
+    assert spots(y, 1.0).tolist() == [[9, 7, 12]]

@@ -8,6 +8,7 @@ from benchmarks.quality.generated_scans import generated
 from inrgrad import ConeBeam, Grid, ParallelBeam, Projector, Scan, load_model, reconstruct
 from inrgrad.calibration.search import calibrate
 from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
+from inrgrad.reconstruction.validation import Rules
 from tests.measures import relative_error
 from tests.reconstruction.hard_scans import GRID, MU, axes, disc, fan, part, quietly, simulated
 
@@ -16,9 +17,10 @@ from tests.reconstruction.hard_scans import GRID, MU, axes, disc, fan, part, qui
 def test_an_interior_scan_has_the_values_that_tv_finds(method):
     (scan, truth), grid = simulated(part, fan(48, 30)), Grid((26, 26), 1.0)
     truth = truth[11:-11, 11:-11] * grid.mask()
-    result = quietly(scan, grid, method=method, steps=12)
+    with pytest.warns(UserWarning, match="do not decide the grey levels"):
+        result = reconstruct(scan, grid, method=method, steps=12)
+        tv = reconstruct(scan, grid, method="tv").volume
     assert "starts from total variation" in result.plan.reason
-    tv = quietly(scan, grid, method="tv").volume
     assert relative_error(result.volume, truth) < 1.3 * relative_error(tv, truth)
 
 
@@ -51,7 +53,7 @@ def test_the_trial_looks_at_the_object_and_not_at_the_air_between():
 
 @pytest.mark.parametrize("from_voxels", [False, True])
 def test_the_data_is_blurred_unless_it_was_projected_from_the_voxels(from_voxels, monkeypatch):
-    monkeypatch.setattr("inrgrad.reconstruction.plan._on_subvoxels", lambda problem: problem)
+    monkeypatch.setattr(Rules, "subvoxels", dict.fromkeys(Rules.subvoxels, 0))
     grid, beam = Grid((12, 64, 64), 1.0), ParallelBeam(np.arange(90) * 2, (12, 64), 1.0)
     tube = Phantom(
         [Ellipsoid((2, 1, 0), (27, 27, 999), 0.03), Ellipsoid((4, 0, 0), (19, 19, 999), -0.03)]

@@ -15,7 +15,7 @@ from tests.reconstruction.objects import cone, fan
 
 @pytest.fixture(autouse=True)
 def whole_voxels(monkeypatch):
-    monkeypatch.setitem(Rules.subvoxels, "default", 0)
+    monkeypatch.setattr(Rules, "subvoxels", dict.fromkeys(Rules.subvoxels, 0))
     monkeypatch.setattr(Rules, "most_for_adam", 0)
 
 

@@ -31,7 +31,7 @@ def solved(scan, grid, prior, passes=20, unit=1.0):
 
 @pytest.mark.parametrize("problem", [fan, cone])
 def test_the_learned_prior_is_the_voxel_solvers_in_any_unit(problem, monkeypatch):
-    monkeypatch.setitem(Rules.subvoxels, "default", 0)
+    monkeypatch.setattr(Rules, "subvoxels", dict.fromkeys(Rules.subvoxels, 0))
     scan, grid, truth = problem()
     torch.manual_seed(0)
     scan = Scan(add_poisson_noise(scan.projections, 1e4), scan.geometry)

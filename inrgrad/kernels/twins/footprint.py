@@ -85,15 +85,19 @@ def _spread(sideways: list[Tensor], blur: float) -> Tensor:
 def _entries_2d(views: _Views, x: Tensor, y: Tensor, *, blur: float) -> _Entries:
     u, w = (k[0] * x + k[1] * y + k[3] for k in (views.u, views.w))
     row = torch.zeros_like(views.rows)
-    if views.arc_scale.any():
-        distance, middle, sideways = _arc(views, u, w)
-        spread, zoom = _spread(sideways, blur), 1 / distance
-        height = zoom.where(views.fbp != 0, 1) / spread
-        yield from _box(views, row, middle, spread * zoom / 2, height, blur)
-        return
-    sides = torch.stack([(u + h * views.u[k]) / (w + h * views.w[k]) for k, h in _SIDES])
+    curved = bool(views.arc_scale.any())
+
+    def col_at(u: Tensor, w: Tensor) -> Tensor:
+        return views.arc_col + views.arc_scale * torch.atan2(u, w) if curved else u / w
+
+    def slope_at(col: Tensor) -> Tensor:
+        return ((col - views.arc_col) / views.arc_scale).clamp(-1.56, 1.56).tan() if curved else col
+
+    sides = torch.stack([col_at(u + h * views.u[k], w + h * views.w[k]) for k, h in _SIDES])
     for col, meets in _cells(sides.amin(0) - 2 * blur, sides.amax(0) + 2 * blur, views.cols):
-        paces = [views.u[k] - (col + 0.5) * views.w[k] for k in (0, 1)]
+        left, right = slope_at(col), slope_at(col + 1)
+        middle, width = (left + right) / 2, (right - left).clamp(min=1e-9)
+        paces = [views.u[k] - middle * views.w[k] for k in (0, 1)]
         along_y = paces[0].abs() < _TIE * paces[1].abs()
         du, dw, pace = (k[1].where(along_y, k[0]) for k in (views.u, views.w, paces))
         distance = du * w - dw * u
@@ -102,11 +106,13 @@ def _entries_2d(views: _Views, x: Tensor, y: Tensor, *, blur: float) -> _Entries
         # How far through the strip each end of the voxel is, measured along the line.
         parts = []
         for h in (-0.5, 0.5):
-            offset, depth = u + h * du - col * (w + h * dw), w + h * dw
-            parts.append(
-                _cut(offset * (pace - dw / 2) / distance - 0.5, blur, offset / depth - 0.5)
-            )
+            across, depth = u + h * du, w + h * dw
+            part = (across - left * depth) * (du - right * dw) / (distance * width)
+            place = col_at(across, depth) - col if curved else (across - col * depth) / depth
+            parts.append(_cut(part - 0.5, blur, place - 0.5))
         entry = (parts[1] - parts[0]) / pace
+        if curved:
+            entry = entry * (1 + middle.square()).sqrt().where(views.fbp == 0, 1) / views.arc_scale
         index, obliquity = views.pixel(row, col)
         yield (
             index,

@@ -1,0 +1,135 @@
+"""A start for a large run with the learned prior, by the same iteration on fewer voxels.
+
+Voxels twice as large, at an eighth of the cost, settle the broad features. What sparse views leave
+open is then fine detail within a slice, which the prior fills in slowly. Thick slices keep that
+detail, also at an eighth of the cost, and their change is added to the start.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+from ..geometry import Grid
+from ..kernels.compact import Values, parts
+from ..preparation.selection import Window
+from ..problem.levels import Level, box_blur, coarser, resampled, resized
+from ..problem.problem import Problem
+
+_LARGE = {2: 1 << 18, 3: 1 << 20}  # voxels; fewer take seconds with no pyramid
+# Of the start. The prior keeps what no view contradicts, errors too, unless a residual stirs it.
+_KEPT = {2: 1.0, 3: 0.8}
+_THICKEST, _FEWEST_SLICES = 8, 32  # in slices; the prior needs depth to tell streaks from edges
+_SPARSE = 3  # voxels along a side for each view
+
+
+class Start(Protocol):
+    def write(self, volume: Values, scale: float) -> None:
+        """In units of `scale`."""
+
+
+# Of a level, its start, and whether that level is the thick one.
+LevelSolver: TypeAlias = Callable[[Problem, Start | None, bool], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """The sum of images in mm⁻¹, each with its own grid, as a start on `grid`."""
+
+    images: list[tuple[Tensor, Grid]]
+    grid: Grid
+
+    def write(self, volume: Values, scale: float) -> None:
+        mask = self.grid.mask()
+        for part in parts(volume):
+            first, *others = (self._sampled(x, grid, part) for x, grid in self.images)
+            values = sum(others, first).to(volume.device).relu_()
+            volume[part] = values.mul_(mask[part].to(volume.device) / scale)
+
+    def _sampled(self, x: Tensor, grid: Grid, part: slice) -> Tensor:
+        samples = np.ceil(np.divide(grid.shape, self.grid.shape) - 0.01).astype(int)
+        return resampled(x, grid, self.grid, samples, part)
+
+
+def is_large(grid: Grid) -> bool:
+    return math.prod(grid.shape) > _LARGE[grid.ndim]
+
+
+def coarse_levels(problem: Problem) -> list[Problem]:
+    """The coarsest first, each with voxels twice as large as the next one's."""
+    levels = [problem]
+    while len(levels) == 1 or is_large(levels[0].grid):
+        grid = levels[0].grid
+        if (halved := coarser(grid, 2.05 * min(grid.spacing), fewest=1)).shape == grid.shape:
+            break
+        some = problem.thinned(2 * max(halved.shape[-2:]))
+        levels.insert(0, _on(Level.suiting(problem.geometry, halved), some))
+    return levels[:-1]
+
+
+def thick_level(problem: Problem) -> Problem | None:
+    """With thick slices and rows, if the axis runs down the detector's columns."""
+    grid, geometry = problem.grid, problem.geometry
+    if grid.ndim == 2 or min(grid.shape[0], geometry.det_shape[0]) < 2 * _FEWEST_SLICES:
+        return None
+    down = geometry.poses().row_step
+    if (np.abs(down[:, 2]) < 0.98 * np.linalg.norm(down, axis=1)).any():
+        return None
+    thick = int(np.clip(grid.shape[0] // _FEWEST_SLICES, _THICKEST // 2, _THICKEST))
+    rows, cols = geometry.det_shape
+    window = replace(Window.of((rows, cols), None, None, 1, (False, False)), bins=(thick, 1))
+    level = Level(window, resized(grid, (round(grid.shape[0] / thick), *grid.shape[1:])))
+    return replace(_on(level, problem), blur=problem.blur)
+
+
+class Pyramid:
+    """It is solved on first use, which a resumed run never comes to.
+
+    Thick slices have nearly the problem's own `spectrum`, and find it at a fraction of the cost.
+    """
+
+    spectrum: Tensor | None = None
+
+    def __init__(
+        self, problem: Problem, solver: LevelSolver, first: Callable[[Problem], Any]
+    ) -> None:
+        """`first` gives the coarsest level's own start."""
+        self._solver, self._first, self._grid = solver, first, problem.grid
+        self._levels, self._thick = coarse_levels(problem), thick_level(problem)
+        self._sparse = _SPARSE * problem.geometry.num_views < max(problem.grid.shape[-2:])
+        self._native = problem.settings.projector == "native"
+        self._images: list[tuple[Tensor, Grid]] = []
+
+    def solve(self) -> None:
+        while self._levels:
+            level = self._levels[0]
+            start = Layers(self._images, level.grid) if self._images else self._first(level)
+            image = self._solver(level, start, False).solve()
+            self._images = [(image, level.grid)]
+            del self._levels[0], image
+        if (level := self._thick) is None:
+            return
+        start = Layers(self._images, level.grid)
+        solver = self._solver(level, start, True)
+        if self._sparse:
+            change = solver.solve()
+            start.write(before := change.new_empty(change.shape), 1.0)
+            self._images = [*self._images, (change.sub_(before), level.grid)]
+        if self._native:
+            self.spectrum = solver.spectrum if self._sparse else solver.term.spectrum()
+        self._thick = None
+
+    def write(self, volume: Values, scale: float) -> None:
+        self.solve()
+        Layers(self._images, self._grid).write(volume, scale / _KEPT[self._grid.ndim])
+
+
+def _on(level: Level, problem: Problem) -> Problem:
+    """With the problem's ranks and weights, on the package's own projector."""
+    roots = None if problem.root_weights is None else level.binned(problem.root_weights)
+    settings = replace(problem.settings, projector="native")
+    own = replace(level.problem(problem), settings=settings, ranks=problem.ranks)
+    return replace(own, root_weights=roots, blur=box_blur(own.geometry, own.grid))
