@@ -34,23 +34,25 @@ class Trials:
     """Each is run once. `blur` is the data term's, and `choose_blur` sets it."""
 
     def __init__(self, slab: Problem, recipe: LearnedRecipe) -> None:
-        # A brief one takes the fewest steps, which from a pyramid come nearly as far, and no
-        # sub-voxels.
-        self.brief = recipe.pyramid
+        self.brief = recipe.pyramid  # as for a large run: in few steps, and with no sub-voxels
         if self.brief and (grid := _whole_voxels(slab)).shape != slab.grid.shape:
             slab = replace(slab, grid=grid, blur=box_blur(slab.geometry, grid))
         self._slab, self.blur = weighted(slab), slab.blur
         self._split = HoldOut(self._slab)
-        fewest, most = Rules.learned_steps
-        steps = fewest if self.brief else int(np.clip(recipe.steps, fewest, most))
+        steps = int(np.clip(recipe.steps, *Rules.learned_steps))
+        if self.brief and slab.grid.ndim == 3:  # which chooses no strength, and needs no start
+            steps, recipe = (
+                Rules.learned_steps[0],
+                replace(recipe, warm=False, pyramid=False, unfiltered_steps=0),
+            )
         self._recipe = replace(recipe, steps=steps, most_steps=0, averaged=steps // 4)
         self._start = start_of(self._split.training, self._recipe)  # for all of them
         self._recipe = replace(self._recipe, warm=False, pyramid=False)
         self._spectrum: Tensor | None = None
-        self._tried: dict[tuple[str, float], tuple[Tensor, float]] = {}
+        self._tried: dict[tuple[str, float, float], tuple[Tensor, float]] = {}
 
     def error(self, prior: str, weight: float, sharp: bool = True) -> float:
-        return self._split.power(self._run(prior, weight)[0], sharp)
+        return self._split.power(self._run(prior, weight, self.blur)[0], sharp)
 
     def ratio(self, sharp: bool) -> float:
         """Of the learned prior's error to TV's, both of the usual strength."""
@@ -59,21 +61,19 @@ class Trials:
 
     def choose_blur(self) -> float:
         """`box_blur`, unless the data was projected from such voxels, or the detector has blurred
-        it. Both are judged on blurred views. A brief trial starts from nothing, since coarser
-        voxels bring their own blur, and has not yet reached the finest detail."""
-        blur, errors = box_blur(self._slab.geometry, self._slab.grid), []
-        for own in 0.0, blur:
-            solver = self._shared(own, "learned", 1.0, unfiltered_steps=0)
-            solver.begin = None if self.brief else solver.begin
-            residual = self._split.residual(solver.solve(), own)
-            errors.append(self._split.power(residual, not self.brief, blur - own))
+        it. Both are judged on blurred views. A brief trial has not reached the finest detail."""
+        blur = box_blur(self._slab.geometry, self._slab.grid)
+        errors = [
+            self._split.power(self._run("learned", 1.0, own)[0], not self.brief, blur - own)
+            for own in (0.0, blur)
+        ]
         self.blur = blur * (errors[1] < errors[0])
         return self.blur
 
     def understatement(self) -> float:
         """A factor on the noise. Differences of pixels miss what a scintillator has blurred, but
         what a solver cannot fit of the training views is a bound from below."""
-        return max(1.0, self._run("learned", 1.0)[1])
+        return max(1.0, self._run("learned", 1.0, self.blur)[1])
 
     def strength(self) -> float:
         """Of the learned prior. Each factor counts by how clearly it lowers the error, so that
@@ -102,24 +102,19 @@ class Trials:
         shares = {name: math.sqrt(error / unit) for name, error in errors.items()}
         return Findings(shares, *self._compare_halves(prior, weight))
 
-    def _run(self, prior: str, weight: float) -> tuple[Tensor, float]:
+    def _run(self, prior: str, weight: float, blur: float) -> tuple[Tensor, float]:
         """The residual of the held-out views, and the usual learned prior's misfit on its own."""
-        if (key := (prior, weight)) not in self._tried:
-            solver = self._shared(self.blur, prior, weight)
-            residual = self._split.residual(solver.solve(), self.blur)
-            noise, usual = self._recipe.noise / solver.image.scale, key == ("learned", 1)
-            misfit = solver.term.misfit(solver.image.values, noise, self.blur) if usual else 0.0
+        if (key := (prior, weight, blur)) not in self._tried:
+            solver = self._solver(replace(self._split.training, blur=blur), prior, weight)
+            if learned := isinstance(solver, Learned):  # all begin alike
+                if self._spectrum is None:
+                    self._spectrum = solver.term.spectrum()
+                solver.begin, solver.spectrum = self._start, self._spectrum
+            residual = self._split.residual(solver.solve(), blur)
+            noise, usual = self._recipe.noise / solver.image.scale, learned and weight == 1
+            misfit = solver.term.misfit(solver.image.values, noise, blur) if usual else 0.0
             self._tried[key] = residual, misfit
         return self._tried[key]
-
-    def _shared(self, blur: float, prior: str, weight: float, **changes: Any) -> Any:
-        """A solver of the training views. Those of the learned prior begin alike."""
-        solver = self._solver(replace(self._split.training, blur=blur), prior, weight, **changes)
-        if isinstance(solver, Learned):
-            if self._spectrum is None:
-                self._spectrum = solver.term.spectrum()
-            solver.begin, solver.spectrum = self._start, self._spectrum
-        return solver
 
     def _solver(self, problem: Problem, prior: str, weight: float, **changes: Any) -> Any:
         if prior == "learned":

@@ -28,13 +28,9 @@ from .warm_start import WarmStart
 # The steps, and the share of them that is averaged. docs/figures.md has what each preset scores.
 PRESETS = {"fast": (8, 0.4), "default": (28, 0.4), "best": (90, 0.75)}
 _MOST_STEPS = 58  # of the default, which ends once it has settled
-# From a pyramid an image needs few steps. More would add up to 0.4 dB to a volume, so it gets them
-# unless they are costly, in voxels times views. The network costs as much as so many views.
-_COSTLY, _NETWORK_VIEWS = 1 << 29, 90
 _FROM_PYRAMID = {"fast": 5, "default": 12, "best": 48}
 _SHORT: dict[str, Any] = {"earliest": 8, "move": 2, "shrunk": 0.5, "tail": 4}
-_COARSE_ERROR = 4  # times the noise: large voxels miss their data by far more
-_LEVEL_STEPS = 8, 20  # of a level that has a start, and of the thick one
+_LEVEL_STEPS = 8, 18  # of a level that has a start; of the coarsest, and of the thick one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,10 +54,8 @@ class Learned(SettlingSolver, LearnedIteration):
     @classmethod
     def suiting(cls, problem: Problem) -> LearnedRecipe:
         settings, weighting = problem.settings, problem.weighting
-        (steps, share), pyramid = PRESETS[settings.preset], is_large(problem.grid)
-        work = math.prod(problem.grid.shape) * (problem.geometry.num_views + _NETWORK_VIEWS)
-        short = pyramid and (problem.grid.ndim == 2 or work > _COSTLY)
-        steps = settings.steps or (_FROM_PYRAMID[settings.preset] if short else steps)
+        (steps, share), pyramid = PRESETS[settings.preset], is_large(problem)
+        steps = settings.steps or (_FROM_PYRAMID[settings.preset] if pyramid else steps)
         settles = settings.preset == "default" and not settings.steps
         recipe = LearnedRecipe(
             steps=steps,
@@ -72,7 +66,7 @@ class Learned(SettlingSolver, LearnedIteration):
             pyramid=pyramid,
             version=NEWEST,
         )
-        recipe = replace(recipe, **_SHORT, unfiltered_steps=1) if short else recipe
+        recipe = replace(recipe, **_SHORT, unfiltered_steps=1) if pyramid else recipe
         return replace(recipe, averaged=recipe.tail) if settles else recipe
 
     @classmethod
@@ -139,20 +133,11 @@ def start_of(problem: Problem, recipe: LearnedRecipe, compact: bool = False) -> 
     if not recipe.pyramid:
         return WarmStart(problem) if recipe.warm else None
 
-    kind, det_shape = CompactLearned if compact else Learned, problem.geometry.det_shape
+    plain = replace(recipe, most_steps=0, averaged=2, warm=False, pyramid=False, unfiltered_steps=0)
 
     def solver(level: Problem, start: Start | None, thick: bool) -> Learned:
-        steps = _LEVEL_STEPS[thick] if isinstance(start, Layers) else _LEVEL_STEPS[1]
-        steps = min(steps, 2 * recipe.steps)
-        plain: dict[str, Any] = {
-            "warm": False,
-            "pyramid": False,
-            "unfiltered_steps": 0,
-            "most_steps": 0,
-        }
-        binned = level.geometry.det_shape[-1] < det_shape[-1]
-        plain["noise"] = recipe.noise * (_COARSE_ERROR if binned else 1)
-        found = kind(level, replace(recipe, steps=steps, averaged=2, **plain))
+        steps = min(_LEVEL_STEPS[thick or not isinstance(start, Layers)], 2 * recipe.steps)
+        found = (CompactLearned if compact else Learned)(level, replace(plain, steps=steps))
         found.begin = start
         return found
 

@@ -16,12 +16,15 @@ from torch import Tensor
 from ..geometry import Grid
 from ..kernels.compact import Values, parts
 from ..preparation.selection import Window
+from ..problem.data_term import blurred
 from ..problem.levels import Level, box_blur, coarser, resampled, resized
 from ..problem.problem import Problem
 
-_LARGE = {2: 1 << 18, 3: 1 << 20}  # voxels; fewer take seconds with no pyramid
-# Of the start. The prior keeps what no view contradicts, errors too, unless a residual stirs it.
-_KEPT = {2: 1.0, 3: 0.8}
+_LARGE = {2: 1 << 18, 3: 1 << 20}  # voxels; fewer take seconds with no coarser level
+# Coarse voxels blur thin parts, and the prior keeps some of that: 0.3 dB on a nut at 128³. So a
+# volume's steps must also be costly, in voxels times views. The network costs so many views.
+_COSTLY, _NETWORK_VIEWS = 1 << 29, 90
+_SHARPER = -0.17  # voxels²: most of the blur of linear interpolation between means
 _THICKEST, _FEWEST_SLICES = 8, 32  # in slices; the prior needs depth to tell streaks from edges
 _SPARSE = 3  # voxels along a side for each view
 
@@ -54,14 +57,16 @@ class Layers:
         return resampled(x, grid, self.grid, samples, part)
 
 
-def is_large(grid: Grid) -> bool:
-    return math.prod(grid.shape) > _LARGE[grid.ndim]
+def is_large(problem: Problem) -> bool:
+    voxels, ndim = math.prod(problem.grid.shape), problem.grid.ndim
+    work = voxels * (problem.geometry.num_views + _NETWORK_VIEWS)
+    return voxels > _LARGE[ndim] and (ndim == 2 or work > _COSTLY)
 
 
 def coarse_levels(problem: Problem) -> list[Problem]:
     """The coarsest first, each with voxels twice as large as the next one's."""
     levels = [problem]
-    while len(levels) == 1 or is_large(levels[0].grid):
+    while len(levels) == 1 or math.prod(levels[0].grid.shape) > _LARGE[problem.grid.ndim]:
         grid = levels[0].grid
         if (halved := coarser(grid, 2.05 * min(grid.spacing), fewest=1)).shape == grid.shape:
             break
@@ -108,7 +113,7 @@ class Pyramid:
             level = self._levels[0]
             start = Layers(self._images, level.grid) if self._images else self._first(level)
             image = self._solver(level, start, False).solve()
-            self._images = [(image, level.grid)]
+            self._images = [(blurred(image[None], _SHARPER)[0], level.grid)]
             del self._levels[0], image
         if (level := self._thick) is None:
             return
@@ -124,7 +129,7 @@ class Pyramid:
 
     def write(self, volume: Values, scale: float) -> None:
         self.solve()
-        Layers(self._images, self._grid).write(volume, scale / _KEPT[self._grid.ndim])
+        Layers(self._images, self._grid).write(volume, scale)
 
 
 def _on(level: Level, problem: Problem) -> Problem:

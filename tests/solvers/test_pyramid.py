@@ -18,6 +18,7 @@ from inrgrad.solvers.learned import CompactLearned, Learned, start_of
 @pytest.fixture(autouse=True)
 def _all_are_large(monkeypatch):
     monkeypatch.setattr(pyramid, "_LARGE", {2: 1 << 10, 3: 1 << 13})
+    monkeypatch.setattr(pyramid, "_COSTLY", 0)
     monkeypatch.setattr(pyramid, "_FEWEST_SLICES", 8)
 
 
@@ -51,9 +52,7 @@ def test_thick_slices_improve_the_start(monkeypatch):
     problem, truth = cone()
 
     def error():
-        start_of(problem, Learned.suiting(problem)).write(
-            start := torch.empty_like(truth), pyramid._KEPT
-        )
+        start_of(problem, Learned.suiting(problem)).write(start := torch.empty_like(truth), 1.0)
         return (start - truth).norm()
 
     thick = error()
