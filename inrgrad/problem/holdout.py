@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from ..geometry import Grid
 from ..geometry.extent import default_grid
 from ..preparation.selection import scattered
 from .data_term import DataTerm, blurred, ramp_filter
@@ -38,9 +39,11 @@ class HoldOut:
     def error(self, volume: Tensor) -> float:
         return self.power(self.residual(volume), sharp=False)
 
-    def residual(self, volume: Tensor | None, blur: float = 0.0) -> Tensor:
+    def residual(
+        self, volume: Tensor | None, blur: float = 0.0, grid: Grid | None = None
+    ) -> Tensor:
         """Against the validation views with this `blur`; with no volume, that of nothing."""
-        term = DataTerm(replace(self.validation, blur=blur))
+        term = DataTerm(replace(self.validation, blur=blur, grid=grid or self.validation.grid))
         return term.residual_(0 * self.validation.data) if volume is None else term.residual(volume)
 
     def power(self, residual: Tensor, sharp: bool = True, blur: float = 0.0) -> float:

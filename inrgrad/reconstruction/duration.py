@@ -44,7 +44,7 @@ def durations(problem: Problem) -> dict[str, float]:
     """
     plain, fine = _pace(problem), on_subvoxels(problem)
     pace = plain if fine.grid.shape == problem.grid.shape else _pace(fine)
-    trials = _trials(fine, plain if is_large(fine) else pace)
+    trials = _trials(fine, pace)
     seconds = {"auto": trials + _run(fine, pace), "inr": trials + pace.of(36, 90) + 10}
     if finer := for_sharp_edges(fine):  # as most real scans have
         seconds["auto"] = trials + _run(finer, _pace(finer))
@@ -61,8 +61,8 @@ def _run(problem: Problem, pace: _Pace) -> float:
 def _trials(problem: Problem, pace: _Pace) -> float:
     slices = problem.grid.shape[0] if problem.grid.ndim == 3 else 1
     share, views = min(1, 2 * Rules.slab_slices / slices), problem.geometry.num_views
-    steps = 36 if is_large(problem) else 70
-    return 0.5 + pace.of((steps + 50) * share * min(1, Rules.slab_views / views), steps * share)
+    steps, pairs = (30, 65) if is_large(problem) else (70, 120)
+    return 0.5 + pace.of(pairs * share * min(1, Rules.slab_views / views), steps * share)
 
 
 def _pace(problem: Problem) -> _Pace:

@@ -202,12 +202,15 @@ def _validated(
         return solver, recipe, problem, Findings()
     short = replace(Learned.suiting(problem), warm=getattr(recipe, "warm", False))
     full = replace(short, pyramid=False, steps=settings.steps or PRESETS[settings.preset][0])
-    trials, tried = Trials(thin, full if solver is Pdhg else short), {}
+    clean = units.noise < Rules.noise_free * units.detail
+    # An interior scan's held-out views mostly judge what lies outside the image.
+    compares = solver is Learned and not settings.prior and not interior
+    short = full if solver is Pdhg or (clean and compares) else short  # TV needs its sub-voxels
+    trials, tried = Trials(thin, short), {}
     if box_blur(problem.geometry, problem.grid):
         problem = replace(problem, blur=trials.choose_blur())
-    # An interior scan's held-out views mostly judge what lies outside the image.
-    if solver is Learned and not settings.prior and not interior:
-        clean, tried = units.noise < Rules.noise_free * units.detail, {"learned": 1.0, "tv": usual}
+    if compares:
+        tried = {"learned": 1.0, "tv": usual}
         bar = Rules.noise_free_bar if clean else Rules.tv_bar
         if trials.brief and trials.ratio(not clean) > bar:  # too brief to go against the default
             short, trials = full, Trials(replace(thin, blur=problem.blur), full)

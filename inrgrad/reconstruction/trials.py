@@ -34,18 +34,14 @@ class Trials:
     """Each is run once. `blur` is the data term's, and `choose_blur` sets it."""
 
     def __init__(self, slab: Problem, recipe: LearnedRecipe) -> None:
-        self.brief = recipe.pyramid  # as for a large run: in few steps, and with no sub-voxels
-        if self.brief and (grid := _whole_voxels(slab)).shape != slab.grid.shape:
-            slab = replace(slab, grid=grid, blur=box_blur(slab.geometry, grid))
+        self.brief = recipe.pyramid  # as for a large run: in few steps, and TV with no sub-voxels
         self._slab, self.blur = weighted(slab), slab.blur
         self._split = HoldOut(self._slab)
         steps = int(np.clip(recipe.steps, *Rules.learned_steps))
-        if self.brief and slab.grid.ndim == 3:  # which chooses no strength, and needs no start
-            steps, recipe = (
-                Rules.learned_steps[0],
-                replace(recipe, warm=False, pyramid=False, unfiltered_steps=0),
-            )
-        self._recipe = replace(recipe, steps=steps, most_steps=0, averaged=steps // 4)
+        if self.brief:  # a slab chooses no strength, and needs no start
+            steps, recipe = Rules.brief_steps[slab.grid.ndim], replace(recipe, unfiltered_steps=0)
+            recipe = replace(recipe, warm=False, pyramid=False) if slab.grid.ndim == 3 else recipe
+        self._recipe = replace(recipe, steps=steps, most_steps=0, averaged=max(2, steps // 4))
         self._start = start_of(self._split.training, self._recipe)  # for all of them
         self._recipe = replace(self._recipe, warm=False, pyramid=False)
         self._spectrum: Tensor | None = None
@@ -105,12 +101,14 @@ class Trials:
     def _run(self, prior: str, weight: float, blur: float) -> tuple[Tensor, float]:
         """The residual of the held-out views, and the usual learned prior's misfit on its own."""
         if (key := (prior, weight, blur)) not in self._tried:
-            solver = self._solver(replace(self._split.training, blur=blur), prior, weight)
+            grid = _whole_voxels(self._slab) if self.brief and prior == "tv" else self._slab.grid
+            training = replace(self._split.training, grid=grid, blur=blur)
+            solver = self._solver(training, prior, weight)
             if learned := isinstance(solver, Learned):  # all begin alike
                 if self._spectrum is None:
                     self._spectrum = solver.term.spectrum()
                 solver.begin, solver.spectrum = self._start, self._spectrum
-            residual = self._split.residual(solver.solve(), blur)
+            residual = self._split.residual(solver.solve(), blur, grid)
             noise, usual = self._recipe.noise / solver.image.scale, learned and weight == 1
             misfit = solver.term.misfit(solver.image.values, noise, blur) if usual else 0.0
             self._tried[key] = residual, misfit

@@ -37,7 +37,9 @@ class Rules:
     rough_voxels, rough_views = 32, 60  # along a side: enough to show where an object ends
     slab_slices = 8  # on which priors are compared: one period of the learned prior's network
     slab_views = 180  # which bounds its time
-    learned_steps, tv_steps = (8, 20), (30, 50)  # of a brief trial and of a full one
+    learned_steps = 8, 20  # the run's own, within these
+    brief_steps: ClassVar = {2: 6, 3: 8}  # by the axes; an image's trials start from a pyramid
+    tv_steps = 30, 50  # of a brief trial, and about where TV converges
     strengths = 1.0, 4.0, 16.0  # of the learned prior: a real scan only errs more than its noise
     clear_gain = 0.97  # a ratio of held-out errors, which are mostly those views' own noise
     network_power = 0.5  # on the strength, since a network smooths by itself
