@@ -24,6 +24,7 @@ class Scan:
     projections: Tensor = field(repr=False)
     geometry: Geometry
     mask: Tensor | None = field(default=None, repr=False)  # `None` if every reading counts
+    _of_patient = False  # whether x, y and z point to a patient's left, back and head
 
     def __init__(
         self,
@@ -50,7 +51,9 @@ class Scan:
         """The scan of these views alone."""
         picked = checks.view_indices(views, self.geometry.num_views)
         mask = None if self.mask is None else self.mask[picked]
-        return Scan(self.projections[picked], self.geometry.select(picked), mask)
+        other = Scan(self.projections[picked], self.geometry.select(picked), mask)
+        vars(other)["_of_patient"] = self._of_patient
+        return other
 
     def detach(self) -> "Scan":
         """The scan as it is now, with no gradient in its projections or its geometry."""
@@ -59,10 +62,12 @@ class Scan:
         return other
 
 
-def filled_scan(projections: Tensor, geometry: Geometry, mask: Tensor | None) -> Scan:
+def filled_scan(
+    projections: Tensor, geometry: Geometry, mask: Tensor | None, of_patient: bool = False
+) -> Scan:
     """Of projections that are interpolated already. It makes no copy of them."""
     scan = Scan(projections, geometry)
-    vars(scan)["mask"] = mask
+    vars(scan).update(mask=mask, _of_patient=of_patient)
     return scan
 
 

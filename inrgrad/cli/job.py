@@ -1,11 +1,15 @@
 """A reconstruction as the command runs it: with messages, a progress bar and signals."""
 
+import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import typer
 
+from ..geometry import Grid
 from ..geometry.extent import default_grid
 from ..io import Report
 from ..io.output.atomic import check_destination
@@ -27,6 +31,8 @@ from .grid_options import GridFlags, voxels
 from .ranks import Ranks
 from .render import save
 from .scan_options import ScanFlags
+
+_MOST_VOXELS_A_READING = 1000  # two views of 2048 columns have about so many
 
 
 class Job:
@@ -107,7 +113,8 @@ class Job:
 
     def _announce(self, scan: Scan, run: Run, checkpoint: Checkpoint | None) -> None:
         say(f"grid: {voxels(run.grid)}")
-        self._outputs.check_room(run.grid)
+        with _blaming_the_grid(scan, run.grid):
+            self._outputs.check_room(run.grid)
         needed = first_that_fits(Problem.of(scan, run.grid, self._settings))[1]
         # A checkpoint is at most the model in memory, and two exist while the newer is written.
         self._outputs.check_room(run.grid, extra=2 * needed.model)
@@ -161,6 +168,22 @@ class Job:
             raise
         if checkpoint:
             checkpoint.path.unlink(missing_ok=True)
+
+
+@contextmanager
+def _blaming_the_grid(scan: Scan, grid: Grid) -> Iterator[None]:
+    """A grid far larger than its data comes from a mistyped number, and not from a small disk."""
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        count, readings = math.prod(grid.shape), scan.projections.numel()
+        if count < _MOST_VOXELS_A_READING * readings:
+            raise
+        raise ValueError(
+            f"the grid has {count:,} voxels for {readings:,} readings, so a number is likely "
+            "mistyped; check the distances, the pixel size, the centre and any helix's pitch, and "
+            f"--shape and --voxel-size. As it is: {error}"
+        ) from None
 
 
 class _Halt(Exception):

@@ -34,6 +34,7 @@ class Exposure:
     or else by the `white` level. The `air` patch, `(rows, cols)`, rescales each view so that it
     transmits fully. `shifts` move each view's line integrals, by `[view, (rows, cols)]` pixels.
     The `mask`, one image or one for each view, is 0 for the readings that do not count.
+    `beam` is each view's open beam over the flat's, as a monitor measured it.
     """
 
     frames: Frames
@@ -44,6 +45,7 @@ class Exposure:
     air: tuple[slice, slice] | None = None
     shifts: Array | None = None
     mask: Frames | None = None
+    beam: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,15 @@ class Acquisition:
     flip_cols: bool = False
     # Whether the files say where the rotation axis is. If not, `geometry` holds a first guess.
     center_known: bool = True
+    # The columns of `geometry` that the files may mean for it, among which the data choose.
+    center_hints: tuple[float, ...] = ()
     # Whether the detector's place is known, so that a new centre moves the axis instead.
     detector_known: bool = False
     # Whether the files fix the direction of rotation. If not, the data may overrule `geometry`.
     direction_known: bool = True
     # How the axis leans, applied last: towards rising columns, and towards the detector.
     lean_deg: tuple[float, float] = (0.0, 0.0)
+    # Whether x, y and z point to a patient's left, back and head.
+    of_patient: bool = False
     # The projection files, where a description may name any.
     files: tuple[Path, ...] = ()

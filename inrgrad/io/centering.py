@@ -90,6 +90,11 @@ class Centering:
                 f"{given:.2f} is assumed; give it with --center"
             )
             return geometry
+        hints = () if self.center == "auto" else self.acquisition.center_hints
+        if close := [column for column in hints if abs(column - fit.column) <= 1]:
+            self.notes.read.append(f"the rotation axis is at column {self._flipped(close[0]):.2f}")
+            self.notes.checked.append("axis: the data agree with it")
+            return self._moved(geometry, close[0])
         if self.acquisition.detector_known:  # the fan angles have changed with the axis
             fit = fit_axis(sinograms, self._moved(geometry, fit.column)) or fit
         column = round(self._flipped(fit.column), 2)  # so that --center can repeat it exactly

@@ -10,6 +10,7 @@ from ..preparation.outliers import outliers
 from .acquisition import Exposure, Notes
 from .errors import ScanError
 from .frames import Frames, require_same_shape
+from .references import sifted
 
 _SAMPLES = 6  # evenly spread views that are looked at beforehand
 # And where as many more lie, at no even steps, in which a symmetric object could seem to rest.
@@ -41,6 +42,7 @@ class Correction:
         self.dead = np.zeros(sample.shape[1:], bool)  # in every view
         if not self.raw:
             return
+        exposure = self._exposure = sifted(exposure, rows, float(np.nanmax(sample)), notes)
         self._dark, self._gain = self._references(rows)
         if exposure.flat:
             self.dead = unresponsive(self._gain) & (True if self._mask is None else self._mask)
@@ -52,6 +54,11 @@ class Correction:
         self.dead |= stuck(sample)
         if not (exposure.flat or exposure.white or exposure.air):
             self._gain = self._gain * self._guess_white(sample, notes)
+            if exposure.dark:
+                notes.warnings.append(
+                    f"{self._frames.name(0)} comes with darks and no flat, so the beam is taken as "
+                    "even, and values may be off; give flats in a scan.toml"
+                )
         self._air = exposure.air and self._references(exposure.air[0])
         notes.read.append(f"the pixels hold intensities, corrected by {self._method()}")
 
@@ -95,6 +102,8 @@ class Correction:
             )
         if self.raw and self._air and (counted is None or counted.any()):
             values += np.float32(np.log(self._air_level(view, image)))
+        elif self.raw and self._exposure.beam is not None:
+            values += np.float32(np.log(self._exposure.beam[view]))
         fill(values, bad if counted is None or not counted.any() else bad | ~counted)
         return values, int(count - np.count_nonzero(self.dead))
 
@@ -206,6 +215,7 @@ class Correction:
             exposure.white and f"a white level of {exposure.white:g}",
             _counted(exposure.dark, "dark"),
             exposure.air and "an air patch in each view",
+            exposure.beam is not None and not exposure.air and "the beam monitor",
         ]
         return " and ".join(str(part) for part in parts if part) or "the level of the open beam"
 

@@ -14,7 +14,18 @@ from .errors import ScanError, listed, reconstructed
 from .inputs import protect
 
 TIFF_SUFFIXES = (".tif", ".tiff")
-IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png", ".bmp", ".jpg", ".jpeg", ".npy")
+IMAGE_SUFFIXES = (
+    *TIFF_SUFFIXES,
+    ".png",
+    ".bmp",
+    ".jpg",
+    ".jpeg",
+    ".npy",
+    ".fits",
+    ".fit",
+    ".fts",
+    ".edf",
+)
 
 _NOT_IMAGES = ".toml", ".txt", ".log", ".csv", ".ini", ".xml", ".json", ".md", ".pdf", ".db"
 _VOLUMES = ".vol", ".vgi", ".vgl", ".txm"

@@ -10,6 +10,7 @@ import numpy as np
 
 from .errors import ScanError, damaged, decoding
 from .frames import ALL, ArrayFrames, Frames, Joined, require_same_shape
+from .headers import FITS_START, is_edf, open_edf, open_fits
 from .inputs import protect
 from .limits import check_claim
 
@@ -85,6 +86,10 @@ def open_image(path: Path) -> Frames:
     if start.startswith(b"\x93NUMPY"):
         array = open_array(path)
         return ArrayFrames(array[(None,) * (3 - array.ndim)] if array.ndim else array, path)
+    if start.startswith(FITS_START):
+        return open_fits(path)
+    if is_edf(start):
+        return open_edf(path)
     return _Tiff(path) if start.startswith(_TIFF_STARTS) else _Picture(path, start)
 
 

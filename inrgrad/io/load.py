@@ -182,7 +182,8 @@ class Reading:
         notes = (tuple(dict.fromkeys(lines)) for lines in vars(self._notes).values())
         report = Report(str(self._path), self._found.format, *notes)
         mask = None if self._mask is None else torch.from_numpy(self._mask).view(geometry.shape)
-        return filled_scan(torch.from_numpy(data).view(geometry.shape), geometry, mask), report
+        projections = torch.from_numpy(data).view(geometry.shape)
+        return filled_scan(projections, geometry, mask, self._found.of_patient), report
 
     def _leave_out(self, data: np.ndarray, part: slice) -> None:
         """Add the spots of these views to the mask, and interpolate all that is not in it."""

@@ -39,6 +39,9 @@ class Table:
         """That column; by default the one that the header calls an angle, or the only one."""
         numeric = np.flatnonzero(np.isfinite(self.values[0])).tolist()
         if column is None and len(self.values) == 1:
+            if numeric[-1] - numeric[0] >= len(numeric):
+                place = min(set(range(numeric[0], numeric[-1])) - set(numeric))
+                raise ScanError(f"{self.path}: cell {place + 1} of its row is not a number")
             return self.values[0, numeric]
         if column is None:
             named = [i for i in numeric if any(_ANGLE.search(n[i]) for n in self._names())]

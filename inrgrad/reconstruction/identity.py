@@ -68,7 +68,7 @@ class Identity:
             "options": self._options | grid.options,
             "scan": {"shape": list(geometry.shape), "beam": _beam(geometry), "assumed": [*assumed]},
             "prior_mark": _prior_mark(settings, geometry.ndim),
-        }
+        } | ({"of_patient": True} if scan._of_patient else {})
         marks = {"scan.poses": _poses(geometry), "scan.sketch": _sketch(scan)}
         self.tensors = {name: torch.from_numpy(mark) for name, mark in marks.items()}
 

@@ -197,6 +197,8 @@ def _validated(
         recipe = replace(recipe, strength=recipe.strength * settings.prior.strength)
     if (thin := validation.central_slab(problem)) is None:
         reasons.append("No slab can be validated, so the prior has its usual strength")
+        if solver.prior == "learned":  # oblique rays leave a cone open, which coarse tests miss
+            recipe = replace(recipe, warm=True)
         if solver is Learned and not recipe.pyramid:
             recipe = replace(recipe, earliest=Rules.earliest_oblique)
         return solver, recipe, problem, Findings()

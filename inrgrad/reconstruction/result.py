@@ -40,6 +40,7 @@ class Reconstruction:
     quality: Quality | None = None  # a model that was loaded has none
     facts: Mapping[str, Any] = {}  # for the record
     has_model = True  # whether `save` writes one
+    _of_patient = False  # as its scan is
     _origin: Path | None = None  # the file that a model was loaded from
 
     def __init__(self, image: Field | Voxels, losses: Sequence[float]) -> None:
@@ -122,8 +123,10 @@ class Reconstruction:
         uncertainty are left out.
         `progress` gets (slices done, slices in all).
         """
-        outputs, slabs, found = Outputs(Path(path), overwrite), self.slabs(grid), self.calibration
+        outputs = Outputs(Path(path), overwrite, self._of_patient)
+        slabs, found = self.slabs(grid), self.calibration
         content = {"image": self.image.description(), "plan": self.plan and asdict(self.plan)}
+        content |= {"of_patient": True} if self._of_patient else {}
         model = with_calibration(TensorFile("model", content, self.image.stored_state()), found)
         keep = outputs.model if grid and model.is_stored_at(outputs.model) else self._origin
         own, quality = model if self.has_model and not grid else None, self.quality
@@ -168,6 +171,7 @@ def load_model(
     image.restore({n: x.to(place) for n, x in state.items() if not n.startswith(PREFIX)})
     result = Reconstruction(image.to(place), losses)
     result.plan, result.calibration = plan and Plan(**plan), stored_calibration(stored)
+    result._of_patient = stored.content.get("of_patient", False)
     result.facts, result._origin = {"command": "render", "model": str(path)}, Path(path)
     return result
 

@@ -138,6 +138,7 @@ class Run:
         if settings.uncertainty and self._scan.geometry.num_views < 2:
             raise ValueError("uncertainty compares two halves of the views, and there is one view")
         self._started, self._shape = time.monotonic(), scan.geometry.shape
+        self._of_patient = scan._of_patient
         self._resumed_from = checkpoint.step if checkpoint and checkpoint.stored else None
         if checkpoint:
             self._identity = Identity(scan, grid, settings, assumed)
@@ -188,6 +189,7 @@ class Run:
             solver.show()
         result = Reconstruction(solver.image, solver.losses)
         result.plan, result.calibration = self._setup.plan, self._findings()
+        result._of_patient = self._of_patient
         result.has_model, weighting = self._settings.automatic, self._setup.weighting
         recipe = asdict(solver.recipe) | {"blur": self._setup.blur}
         del solver, self._solver

@@ -5,6 +5,7 @@ import pytest
 
 from inrgrad.io import text
 from inrgrad.io.tables import read_table, read_vectors
+from tests.io.scans import describe, refusal, write_images
 
 ANGLES = [-1.5, 0.0, 22.25, 100.0, 359.5]
 PLAIN = "-1.5\n0\n22.25\n100\n359.5\n"
@@ -121,3 +122,13 @@ def test_a_text_file_that_is_too_large(file, monkeypatch):
     monkeypatch.setattr(text, "MAX_TEXT_BYTES", 10)
     with pytest.raises(ValueError, match="has 23 bytes; a text file may have 10"):
         read_table(file(PLAIN))
+
+
+@pytest.mark.parametrize(
+    ("first", "gap", "cause"),
+    [("O.0", "\n", "'O.0' is taken for a title"), ("0.0 3O", " ", "cell 2")],
+)
+def test_a_bad_cell_is_named_and_not_the_count(tmp_path, first, gap, cause):
+    rest = range(30 * len(first.split()), 360, 30)
+    (tmp_path / "angles.txt").write_text(gap.join([first, *(f"{angle}.0" for angle in rest)]))
+    assert cause in refusal(describe(write_images(tmp_path), angles_deg='"angles.txt"'))

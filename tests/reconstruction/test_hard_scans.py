@@ -111,3 +111,9 @@ def test_calibration_finds_no_fault_in_a_round_objects_layers(pattern):
     )
     found = calibrate(scan, grid, ["hardening", "geometry", "detector"])
     assert found.hardening is None and found.pixel_gains is None
+
+
+def test_a_smooth_object_on_a_tilted_axis_is_as_good_as_by_tv():
+    case = generated(129)[0]
+    ours, tv = (case.score(quietly(case.scan, case.grid, method=m).volume) for m in ("auto", "tv"))
+    assert ours.psnr > tv.psnr

@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from ...geometry import CircularBeam
 from ..acquisition import Acquisition, Notes
 from ..containers.choice import holds_arrays
 from ..containers.dicom_file import is_dicom
@@ -107,13 +110,22 @@ def open_acquisition(path: Path, notes: Notes) -> Acquisition:
         source, read = path, _reader_of(path)
     protect(source)
     with blaming(source):
-        return read(source, notes)
+        found = read(source, notes)
+    beam = found.geometry
+    if isinstance(beam, CircularBeam) and beam.num_views > 2 and not np.ptp(beam.angles_deg):
+        raise ScanError(
+            f"all the views of {source} are at {beam.angles_deg[0]:g}°; give their angles as "
+            "angles_deg in a scan.toml that names these projections"
+        )
+    return found
 
 
 def _holds_images(path: Path) -> bool:
     """And nothing that describes them."""
     suffix = path.suffix.lower()
-    return suffix in (*IMAGE_SUFFIXES, *_RAW) or (holds_arrays(path) and suffix not in _BY_SUFFIX)
+    return suffix in (*IMAGE_SUFFIXES, *_RAW, ".xrm") or (
+        holds_arrays(path) and suffix not in _BY_SUFFIX
+    )
 
 
 def _reader_of(path: Path) -> Callable[[Path, Notes], Acquisition]:

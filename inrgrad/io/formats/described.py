@@ -147,7 +147,11 @@ class _Reader:
             angles = self._steps(form, key, len(frames))
         elif isinstance(form, Listing):
             source, array = self._one_file(key, form.file)
-            angles = read_table(source, array=array).angles(form.column)
+            angles = (table := read_table(source, array=array)).angles(form.column)
+            if not form.entries and (views := self.images.views) is not None:
+                angles = angles[views] if len(angles) == len(views) else angles
+            if 0 < len(frames) - len(angles) <= len(table.header):
+                fix = f"{table.header[-1][:60]!r} is taken for a title; if it is an angle, mend it"
             angles = angles[span_of(self.path, f"{key}.entries", form.entries, len(angles))]
             if len(angles) > len(frames):
                 fix = (

@@ -54,6 +54,7 @@ class DescribedImages:
     ) -> None:
         self._path, self._data, self._notes = path, data, notes
         self.angles: Array | None = None
+        self.views: np.ndarray | None = None  # which of a file's frames are projections
         self.spacing: tuple[float, ...] | None = None
         self.gap: str | None = None  # what is wrong with the files' numbering
         flats, darks = self._sources("flats"), self._sources("darks")
@@ -128,9 +129,9 @@ class DescribedImages:
             exposure, stated = zeiss_images(path, self._notes)
             self.angles = stated if angles else None
             return exposure
-        whole = single and path.suffix.lower() in HDF5_SUFFIXES and not (array or axes)
-        if whole and (known := hdf5_images(path, self._notes, angles=angles)):
-            exposure, self.angles = known
+        whole = single and path.suffix.lower() in HDF5_SUFFIXES and not axes
+        if whole and (known := hdf5_images(path, self._notes, array, angles=angles)):
+            exposure, self.angles, self.views = known
             return exposure
         if single and holds_arrays(path) and (axes or path.suffix.lower() != ".npy"):
             stack = Stack(array_in(path, array), axes)

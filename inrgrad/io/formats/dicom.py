@@ -71,6 +71,7 @@ def read_dicom(path: Path, notes: Notes) -> Acquisition:
         flip_cols=flip_cols,
         center_known=False,
         direction_known=False,
+        of_patient=True,
     )
 
 
@@ -106,11 +107,15 @@ def dicom_angles(files: list[DicomFile]) -> Array | None:
                 f"{file.path} has {steps.size} values of PositionerPrimaryAngleIncrement for "
                 f"{len(file)} frames; {_OWN_VALUES}"
             )
-        # One value is the step. Several are offsets from the first angle, unless they are alike.
+        # One value is the step. Several that move one way are places: offsets from the first angle,
+        # unless they begin at it. Any others are the steps between frames.
+        moves = np.sign(np.diff(np.unwrap(steps, period=360)))
         if steps.size < 2:
             steps = np.arange(len(file)) * steps.sum()
-        elif np.ptp(steps[1:]) < abs(steps[1:].mean()) and len(file) > 3:
+        elif len(file) > 3 and abs(moves.sum()) < 0.9 * len(moves):
             steps = np.cumsum(steps) - steps[0]
+        elif np.isclose(steps[0], float(stated[0] or 0), atol=0.05):
+            steps = steps - float(stated[0] or 0)
         angles += [float(angle or 0) + step for angle, step in zip(stated, steps, strict=True)]
     return np.unwrap(angles, period=360)
 

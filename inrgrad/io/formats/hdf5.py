@@ -1,7 +1,7 @@
 """Data Exchange and NeXus files."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,14 +40,24 @@ def read_hdf5(path: Path, notes: Notes) -> Acquisition:
         )
 
 
-def hdf5_images(path: Path, notes: Notes, *, angles: bool) -> tuple[Exposure, Array | None] | None:
-    """The images, and the angles if they are wanted; or `None` if the file has no known layout."""
+class Images(NamedTuple):
+    exposure: Exposure
+    angles: Array | None
+    views: np.ndarray | None = None  # which of the file's frames are projections
+
+
+def hdf5_images(path: Path, notes: Notes, data: str | None, *, angles: bool) -> Images | None:
+    """With the angles if they are wanted. `None` if the file has no known layout, or if `data`
+    names a dataset that is not a NeXus detector's."""
     with opened(path) as file:
-        if "exchange" in file:
+        if "exchange" in file and data is None:
             exposure = _exchange_images(file, path)
-            return exposure, _exchange_angles(file, exposure, path, notes) if angles else None
-        if entry := find_entry(file, path, notes):
-            return entry.exposure, _nexus_angles(entry, path, notes) if angles else None
+            return Images(
+                exposure, _exchange_angles(file, exposure, path, notes) if angles else None
+            )
+        if entry := find_entry(file, path, notes, data):
+            stated = _nexus_angles(entry, path, notes) if angles else None
+            return Images(entry.exposure, stated, entry.keys == 0)
     return None
 
 
@@ -103,9 +113,8 @@ def _nexus(entry: Entry, path: Path, notes: Notes) -> Acquisition:
         notes.unused(
             path, f"a magnification of {optics:g}", f"if the pixels are smaller, {_OWN_VALUES}"
         )
-    column = scalar(detector.get("x_rotation_axis_pixel_position")) or None  # 0 if not measured
-    if column and flip_cols:
-        column = shape[1] - 1 - column
+    hints = _axis_columns(detector, shape[1], flip_cols)
+    column = hints[0] if hints else None
     before, behind = (_length(g.get("distance"), path, notes) for g in (entry.source, detector))
     geometry: CircularBeam
     if before and behind and behind > 0.01 * before:
@@ -125,9 +134,18 @@ def _nexus(entry: Entry, path: Path, notes: Notes) -> Acquisition:
         (entry.exposure,),
         flip_rows,
         flip_cols,
-        center_known=column is not None,
+        center_known=False,
+        center_hints=hints,
         direction_known=False,
     )
+
+
+def _axis_columns(detector: Any, cols: int, flipped: bool) -> tuple[float, ...]:
+    """The standard counts the axis from the edge, and ESRF from the middle. The likelier leads."""
+    stated, middle = scalar(detector.get("x_rotation_axis_pixel_position")), (cols - 1) / 2
+    readings = [stated, stated + middle] if stated else []  # 0 if it was not measured
+    columns = (cols - 1 - x if flipped else x for x in readings if 0 <= x < cols)
+    return tuple(sorted(columns, key=lambda column: abs(column - middle)))
 
 
 def _nexus_angles(entry: Entry, path: Path, notes: Notes) -> Array:

@@ -1,4 +1,4 @@
-"""The pickles of NAF (Neural Attenuation Fields), in the frame of its ray generator."""
+"""The pickles of NAF (Neural Attenuation Fields), in the frame of TIGRE, which simulates them."""
 
 from pathlib import Path
 from typing import Any
@@ -26,10 +26,10 @@ def read_naf(path: Path, notes: Notes) -> Acquisition:
             f"{path} is not an upright cone or parallel beam, which are all that is read"
         )
 
-    # Pairs are (along the columns, along the rows), and the stored rows run down.
-    (rows, cols), (du, dv) = frames.shape, _numbers(content, "dDetector", path)
-    aside, down = _numbers(content, "offDetector", path)[:2] if "offDetector" in content else (0, 0)
-    center = (rows - 1) / 2 + down / dv, (cols - 1) / 2 - aside / du
+    # The pitch is (rows, cols), but the offset is (along the columns, up). Stored rows run down.
+    (rows, cols), (dv, du) = frames.shape, _numbers(content, "dDetector", path)
+    aside, up = _numbers(content, "offDetector", path)[:2] if "offDetector" in content else (0, 0)
+    center = (rows - 1) / 2 - up / dv, (cols - 1) / 2 - aside / du
     geometry: CircularBeam
     if mode == "cone":
         sod, sdd = (_numbers(content, key, path)[0] for key in ("DSO", "DSD"))

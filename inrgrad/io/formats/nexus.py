@@ -1,7 +1,8 @@
 """NeXus files, such as NXtomo. Groups are found by their class, since their names vary."""
 
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..limits import check_views
 from ..text import millimetres
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # image_key
+_FEWEST_PIXELS = 16
 _ANGLE = re.compile(r"(?i)theta|angle|omega|(^|_)rot")
 
 
@@ -38,18 +40,32 @@ class Entry:
         return values[self.keys == _PROJECTION] if len(values) == len(self.keys) else values
 
 
-def find_entry(file: Any, path: Path, notes: Notes) -> Entry | None:
+def find_entry(file: Any, path: Path, notes: Notes, data: str | None = None) -> Entry | None:
+    """With the name of a dataset, only if that is a detector's `data` and has image keys."""
     nodes = dict(walk(file))
     groups = {name: node for name, node in nodes.items() if hasattr(node, "keys")}
     found = [name for name, group in groups.items() if _is_detector(name, group)]
+    if data is not None:
+        named = file.get(data.strip(" /"))
+        keyed = (name for name in found if "image_key" in groups[name])
+        found = [name for name in keyed if named is not None and groups[name].get("data") == named][
+            :1
+        ]
     if not found:
         return None
 
-    def rank(name: str) -> tuple[bool, bool]:
-        definition = text(groups.get(_entry_of(name), file).get("definition"))
-        return definition != "NXtomo", "image_key" not in groups[name]
+    def pixels(name: str) -> int:
+        """Of a frame; -1 if its file is missing."""
+        shape = getattr(groups[name].get("data"), "shape", None)
+        return -1 if shape is None else math.prod(shape[1:])
 
-    name = min(found, key=rank)
+    def rank(name: str) -> tuple[bool, bool, bool, bool]:
+        """A counter shares the camera's image keys, and logs a few numbers a frame."""
+        definition = text(groups.get(_entry_of(name), file).get("definition"))
+        counter, absent = 0 <= pixels(name) < _FEWEST_PIXELS, pixels(name) < 0
+        return definition != "NXtomo", "image_key" not in groups[name], counter, absent
+
+    name = min(found, key=lambda name: (rank(name), -pixels(name)))
     entry, detector = _entry_of(name), groups[name]
     stored = dataset_at(file, f"/{name}/data", path)
     others = [n for n in found if groups[n].get("data") not in (None, detector["data"])]
@@ -67,6 +83,7 @@ def find_entry(file: Any, path: Path, notes: Notes) -> Entry | None:
         raise ScanError(f"{path} has no projections: no image_key is 0")
     white, black = (Picked(stack, picked) if picked.size else None for picked in (flats, darks))
     exposure = Exposure(Picked(stack, views), "intensity" if white or black else None, white, black)
+    exposure = replace(exposure, beam=_beam(inside, keys, path, notes))
     empty: dict[str, Any] = {}
     sample, source = (
         next((g for n, g in inside.items() if n in groups and _is_a(kind, n, g)), empty)
@@ -121,9 +138,9 @@ def vector(dataset: Any, path: Path) -> Array:
     return np.asarray(dataset[()], float).ravel()
 
 
-def _is_a(kind: str, name: str, group: Any) -> bool:
+def _is_a(kind: str, name: str, group: Any, usual_name: str = "") -> bool:
     stated = text(group.attrs.get("NX_class"))
-    return stated == f"NX{kind}" if stated else name.rpartition("/")[2] == kind
+    return stated == f"NX{kind}" if stated else name.rpartition("/")[2] == (usual_name or kind)
 
 
 def _is_detector(name: str, group: Any) -> bool:
@@ -151,6 +168,25 @@ def _keys(detector: Any, inside: dict[str, Any], stack: Stack, path: Path) -> Ar
         return np.full(len(stack), _PROJECTION, float)
     require_one_per_view(keys.size, "image keys", path, stack)
     return vector(keys, path)
+
+
+def _beam(inside: dict[str, Any], keys: Array, path: Path, notes: Notes) -> Array | None:
+    """Each view's reading of the monitor, over the flats', or with none over the first view's."""
+    for name, group in inside.items():
+        if not hasattr(group, "keys") or not _is_a("monitor", name, group, "control"):
+            continue
+        data = group.get("data")
+        if not getattr(data, "size", 0) > 1 or data.dtype.kind not in "uif":
+            continue
+        values = vector(data, path)
+        used = values[np.isin(keys, (_PROJECTION, _FLAT))] if len(values) == len(keys) else None
+        if used is not None and (used > 0).all() and np.isfinite(used).all():
+            flats, views = values[keys == _FLAT], values[keys == _PROJECTION]
+            return views / (flats.mean() if flats.size else views[0]) if np.ptp(used) else None
+        if np.ptp(np.nan_to_num(values)):
+            what = f"a beam monitor, {data.name}, without a reading above 0 for every frame"
+            notes.unused(path, what, "an air patch in a scan.toml follows the beam")
+    return None
 
 
 def _angles(sample: Any, inside: dict[str, Any], counts: set[int], notes: Notes) -> Any:

@@ -3,6 +3,7 @@
 RTK turns about its y axis, so its (x, y, z) is our (x, z, -y), and the gantry angle is ours.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -43,18 +44,26 @@ def read_rtk(path: Path, notes: Notes, data: Path | None = None) -> Acquisition:
     origin, steps = image.origin[:2], image.steps[:2, :2]
     floats = image.stored.dtype.kind == "f"  # RTK takes integers for intensities
     exposures = (Exposure(frames, "line_integrals" if floats else None),)
-    steady = all(np.ptp(values[key]) == 0 for key in _KEYS if key != "GantryAngle")
+    varied = {key for key in _KEYS if key != "GantryAngle" and np.ptp(values[key])}
+    posed = values[_SDD].all() and not values[_RADIUS].any()  # only a flat cone has free poses
+    steady = varied <= (set() if posed else set(_SHIFT))
     upright = not (
         values[_ANGLES[0]].any() or values[_ANGLES[1]].any() or steps[[0, 1], [1, 0]].any()
     )
     if steady and upright and values[_SOURCE[2]][0] >= 0:
+        if varied:
+            offsets = _stacked(values, _SHIFT)
+            shifts = ((offsets - offsets.mean(0)) / np.diag(steps))[:, ::-1]
+            exposures = (replace(exposures[0], shifts=shifts),)
+            most = np.abs(shifts).max()
+            notes.repairs.append(f"moved each view to the mean offset, by up to {most:.3g} pixels")
         flip_cols, flip_rows = (np.diag(steps) < 0).tolist()
         beam = _circle(values, frames.shape, origin, np.diag(steps), path)
         return Acquisition("RTK", beam, exposures, flip_rows, flip_cols)
-    if values[_RADIUS].any() or not values[_SDD].all():
+    if not posed:
         raise ScanError(
-            f"{path} has a parallel beam or a curved detector that leans, or moves from view to "
-            "view; only a flat cone beam may"
+            f"{path} has a parallel beam or a curved detector that leans, or whose distances or "
+            "source change; only a flat cone beam may"
         )
     middle = origin + (np.array(frames.shape[::-1]) - 1) / 2 @ steps
     source, back = _stacked(values, _SOURCE), _turns(values).inv()
@@ -137,7 +146,7 @@ def _circle(
         values[_RADIUS][0],
     )
     first = origin + np.minimum(steps, 0) * (np.array(shape[::-1]) - 1)
-    nearest = np.array([aside, up]) * bool(sdd) - _stacked(values, _SHIFT)[0]
+    nearest = np.array([aside, up]) * bool(sdd) - _stacked(values, _SHIFT).mean(0)
     center, spacing = ((nearest - first) / np.abs(steps))[::-1], np.abs(steps)[::-1]
     if not sdd:
         return ParallelBeam(angles, shape, spacing, center)

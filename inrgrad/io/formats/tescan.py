@@ -40,8 +40,12 @@ def read_tescan(path: Path, notes: Notes) -> Acquisition:
     if not ini.text(_SCAN, "Vertical mode", "cone").lower().startswith("cone"):
         cause = "only a circle is read; describe a helix or a stack in a scan.toml"
         raise ini.refusal(_SCAN, "Vertical mode", cause)
-    count = check_views(settings, ini.count(_SCAN, "total projections"))
-    images = numbered(path.parent, [ini.text(_SCAN, "File base name", "scan_")], count, settings)
+    brief = not ini.has(_SCAN, "total projections") and ini.has(_DATA, "number projections")
+    count = (
+        ini.count(_DATA, "number projections") if brief else ini.count(_SCAN, "total projections")
+    )
+    base = ini.text(_SCAN, "File base name", "") or ini.text(_DATA, "basename", "") or "scan_"
+    images = numbered(path.parent, [base], check_views(settings, count), settings)
     frames = open_images(consecutive(images, 0, count, settings))
     rows, cols = frames.shape
     if ini.has(_CAMERA, "Rows"):
@@ -51,7 +55,7 @@ def read_tescan(path: Path, notes: Notes) -> Acquisition:
     row, col = ini.number(_CT, "VC", rows / 2) - 0.5, ini.number(_CT, "HC", cols / 2) - 0.5
     axis = ini.number(_CT, "COR", 0.0)
     offset = (axis - 0.5 - col) * pitch * sod / sdd if axis else 0.0
-    angles = 0.0 - ini.number(_CT, "Start angle", 0.0) - np.arange(count) * _step(ini, count)
+    angles = 0.0 - ini.number(_CT, "Start angle", 0.0) - np.arange(count) * _step(ini, count, brief)
     for key in ("Tilt", "Direction", "bhc", "bhc2", "Scatter", "EFOV axis"):
         if value := ini.number(_CT, key, 0.0):
             notes.unused(settings, f"{key} = {value:g}")
@@ -75,10 +79,14 @@ def read_tescan(path: Path, notes: Notes) -> Acquisition:
     )
 
 
-def _step(ini: Ini, count: int) -> float:
-    """The count may include a view at the last angle; the views to a turn show whether it does."""
+def _step(ini: Ini, count: int, brief: bool) -> float:
+    """The count may include a view at the last angle; the views to a turn show whether it does.
+
+    A `brief` file, with no section on the acquisition, has that view.
+    """
     span = ini.number(_CT, "Last angle") - ini.number(_CT, "Start angle", 0.0)
     steps = round(ini.number(_SCAN, "projs_per_360", 0.0) * abs(span) / 360)
+    steps = count - 1 if brief else steps
     return span / (steps if steps == count - 1 > 0 else count)
 
 

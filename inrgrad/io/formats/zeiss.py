@@ -45,6 +45,11 @@ def read_zeiss(path: Path, notes: Notes) -> Acquisition:
         geometry = ConeBeam(angles, (rows, cols), pitch, before, before + behind, center)
     else:
         geometry = ParallelBeam(angles, (rows, cols), voxel, center)
+    if exposure.flat is None:
+        notes.warnings.append(
+            f"{path} has no reference image, so the beam is taken as even, and values may be off; "
+            "give the reference's .xrm as flats in a scan.toml"
+        )
     if offset := file.number("ImageInfo/CameraOffset"):
         notes.assumed.append(f"CameraOffset, {offset:g}, is not applied")
     if hardening := file.number("ReconSettings/BeamHardening"):

@@ -18,7 +18,7 @@ from ...geometry import Grid
 from ..inputs import is_protected
 from .atomic import Staging, check_destination
 from .tensor_file import TensorFile
-from .volumes import LABELS, Slabs, check_format, ending_of, planes, writer_for
+from .volumes import ATTENUATION, LABELS, Slabs, check_format, ending_of, planes, writer_for
 
 RECORD_VERSION = 1
 EXTRA_BYTES = {"labels": 1, "uncertainty": 4}  # the volumes that may lie beside one, by a voxel
@@ -31,6 +31,7 @@ class Outputs:
 
     volume: Path
     overwrite: bool
+    of_patient: bool = False  # whether x, y and z point to the left, the back and the head
 
     @property
     def preview(self) -> Path:
@@ -96,14 +97,17 @@ class Outputs:
         from .preview import CentralSlices  # matplotlib takes a second and 30 MB to load
 
         files = {"volume": self.volume, "preview": self.preview}
-        central = CentralSlices(grid)
+        central, write = CentralSlices(grid), writer_for(self.volume)
+        values, labels = (
+            held._replace(of_patient=self.of_patient) for held in (ATTENUATION, LABELS)
+        )
         unwritten = [self.model] * (model is None) + [
             self.extra(n) for n in EXTRA_BYTES if n not in extras
         ]
         stale = [p for p in unwritten if p.is_file() and not (_is_same(p, keep) or is_protected(p))]
         with Staging(overwrite=self.overwrite, obsolete=stale if self.overwrite else ()) as staging:
             with staging.open(self.volume) as file:
-                writer_for(self.volume)(file, grid, central.watch(planes(grid, slabs)))
+                write(file, grid, central.watch(planes(grid, slabs)), values)
             with staging.open(self.preview) as file:
                 central.draw(file, self.volume.name, losses, facts=facts, residual=residual)
             for name, extra in extras.items():
@@ -111,7 +115,7 @@ class Outputs:
                 with staging.open(files[name]) as file:
                     if name == "labels":
                         slices = (plane.astype(LABELS.dtype) for plane in slices)
-                    writer_for(self.volume)(file, grid, slices, *[LABELS] * (name == "labels"))
+                    write(file, grid, slices, labels if name == "labels" else values)
             if model is not None:
                 files["model"] = self.model
                 with staging.open(self.model) as file:

@@ -23,6 +23,7 @@ class Quantity(NamedTuple):
     nrrd_type: str
     unit: str
     words: str
+    of_patient: bool = False  # whether x, y and z point to the left, the back and the head
 
 
 ATTENUATION = Quantity("<f4", "float", "1/mm", "attenuation in 1/mm")
@@ -109,12 +110,13 @@ def _write_nrrd(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATT
     # pynrrd writes only whole arrays.
     columns = _affine(grid)[: grid.ndim].T.tolist()
     vectors = [f"({','.join(map(repr, column))})" for column in columns]
+    # An object gets NIfTI's space, so that a viewer puts the two formats in the same place.
+    space = "left-posterior-superior" if held.of_patient else "right-anterior-superior"
     lines = [
         "NRRD0004",
         f"type: {held.nrrd_type}",
         f"dimension: {grid.ndim}",
-        # NIfTI's space, so that a viewer puts the two formats in the same place.
-        "space: right-anterior-superior" if grid.ndim == 3 else "space dimension: 2",
+        f"space: {space}" if grid.ndim == 3 else "space dimension: 2",
         f"sizes: {' '.join(map(str, reversed(grid.shape)))}",
         f"space directions: {' '.join(vectors[: grid.ndim])}",
         f"space origin: {vectors[3]}",
@@ -137,8 +139,9 @@ def _write_nifti(
     header = kind(endianness="<")
     header.set_data_dtype(held.dtype)
     header.set_data_shape(grid.shape[::-1])
-    header.set_qform(_affine(grid), code="scanner")
-    header.set_sform(_affine(grid), code="scanner")
+    affine = np.diag([-1, -1, 1, 1] if held.of_patient else [1] * 4) @ _affine(grid)  # it is RAS
+    header.set_qform(affine, code="scanner")
+    header.set_sform(affine, code="scanner")
     header.set_xyzt_units("mm")
     header.set_slope_inter(1, 0)
     header["descrip"] = held.words.encode()

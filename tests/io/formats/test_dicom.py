@@ -1,9 +1,12 @@
 """DICOM projections, simulated in the patient's frame: x to the left, y to the back, z up."""
 
+import nibabel
+import nrrd
 import numpy as np
 import pytest
 from pydicom import Dataset, uid
 
+from inrgrad import Grid, load_model, reconstruct
 from tests.io.scans import (
     BLOBS,
     assert_consistent,
@@ -139,3 +142,30 @@ def test_faults_name_the_file(tmp_path):
     assert "already reconstructed" in refusal(tmp_path)
     save(tmp_path / "other", COUNTS[0], SeriesInstanceUID="1.2.4")
     assert "several DICOM series" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("first", "values"),
+    [(0, ANGLES), (-175, ANGLES), (-175, ANGLES + 175), (-175, [0] + [10] * 35)],
+)
+def test_increments_may_be_angles_offsets_or_steps(tmp_path, first, values):
+    given = {
+        "PositionerPrimaryAngle": first,
+        "PositionerPrimaryAngleIncrement": list(map(float, values)),
+    }
+    np.testing.assert_allclose(read(run(tmp_path, **given))[0].geometry.angles_deg, ANGLES + 180)
+
+
+def test_a_patient_keeps_their_sides_in_a_volume_and_its_model(tmp_path):
+    scan = read(run(tmp_path))[0].select(range(0, 36, 2))
+    result = reconstruct(scan, Grid((10, 14, 16), 1.5), steps=4, prior="tv")
+    model = next(path for path in result.save(tmp_path / "v.nii") if "model" in path.name)
+    load_model(model).save(tmp_path / "v.nrrd")
+    image, (values, header) = nibabel.load(tmp_path / "v.nii"), nrrd.read(str(tmp_path / "v.nrrd"))
+    peak = np.unravel_index(values.argmax(), values.shape)
+    assert header["space"] == "left-posterior-superior"
+    left_back_head = header["space origin"] + peak @ header["space directions"]
+    np.testing.assert_allclose(left_back_head, BLOBS[1].center, atol=1.1)
+    np.testing.assert_allclose(
+        image.affine[:3] @ [*peak, 1], left_back_head * (-1, -1, 1), atol=1e-4
+    )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from inrgrad import ConeBeam, ParallelBeam, load_scan
-from tests.io.scans import PHANTOM, assert_consistent, describe, read, refusal
+from tests.io.scans import PHANTOM, assert_consistent, describe, read, refusal, same
 
 BEAM = ParallelBeam(np.arange(18) * 10.0, (12, 30), (1.1, 0.8), (5.5, 15.3))
 DARK, GAIN = np.random.default_rng(0).uniform([[[80]], [[800]]], [[[120]], [[1200]]], (2, 12, 30))
@@ -219,3 +219,58 @@ def test_a_virtual_dataset_whose_source_is_missing(tmp_path):
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file.create_virtual_dataset("exchange/data", layout)
     assert "links to frames.h5, which is missing" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize(("stated", "found"), [(15.3 - 14.5, False), (22.0, True)])
+def test_the_axis_may_count_from_the_middle_or_be_wrong(tmp_path, stated, found):
+    axis = {"detector__x_rotation_axis_pixel_position": (stated, None)}
+    scan, report = read(nxtomo(tmp_path / "s.nx", **axis))
+    assert scan.geometry.det_center[1] == pytest.approx(15.3, abs=0.1 if found else 1e-9)
+    assert any("found from the data" in note for note in report.assumed) == found
+
+
+def test_a_beam_monitor_evens_out_the_views(tmp_path):
+    steady, beam = load_scan(nxtomo(tmp_path / "s.nx", entry="e")), np.linspace(1, 0.7, 22)
+    with h5py.File(tmp_path / "s.nx", "r+") as file:
+        frames = file["e/instrument/detector/data"]
+        frames[:] = DARK + (frames[:] - DARK) * beam[:, None, None]
+        file["e/control/data"] = np.r_[0, 200 * beam[1:]]
+    assert (load_scan(tmp_path).projections - steady.projections).abs().max() < 3e-3
+    with h5py.File(tmp_path / "s.nx", "r+") as file:
+        file["e/control/data"][4] = 0
+    assert "a beam monitor" in read(tmp_path)[1].warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "bad", "said"), [("dark", DARK + GAIN, "beam on"), ("white", DARK, "too little")]
+)
+def test_a_reference_of_the_wrong_kind_is_left_out(tmp_path, name, bad, said):
+    good = load_scan(exchange(tmp_path / "s.h5"))
+    with h5py.File(tmp_path / "s.h5", "r+") as file:
+        file[f"exchange/data_{name}"] = [
+            bad,
+            *file.pop(f"exchange/data_{name}")[:].reshape(-1, 12, 30),
+        ]
+    scan, report = read(tmp_path)
+    assert same(scan, good) and said in report.repairs[0] and "image 0" in report.repairs[0]
+
+
+def test_angles_that_are_all_alike_are_refused(tmp_path):
+    assert "are at 0°; give their angles" in refusal(
+        exchange(tmp_path / "s.h5", angles=np.zeros(18))
+    )
+
+
+@pytest.mark.parametrize("counter", [np.ones((22, 1, 4)), h5py.ExternalLink("absent.h5", "/data")])
+def test_the_camera_is_told_from_a_counter_and_keeps_its_keys_when_named(tmp_path, counter):
+    alone = load_scan(nxtomo(tmp_path / "s.nxs", entry="e"))
+    with h5py.File(tmp_path / "s.nxs", "r+") as file:
+        file["e/instrument/A/image_key"] = file["e/instrument/detector/image_key"][:]
+        file["e/instrument/A/data"] = counter
+    assert same(load_scan(tmp_path), alone)
+    (tmp_path / "scan.toml").write_text(
+        '[geometry]\nbeam = "parallel"\ndet_spacing = [1.1, 0.8]\n'
+        'angles_deg = "s.nxs:/e/sample/rotation_angle"\n'
+        '[data]\nprojections = "s.nxs:/e/instrument/detector/data"\n'
+    )
+    assert same(load_scan(tmp_path), alone)

@@ -21,9 +21,9 @@ def data_set(mode="cone"):
     return {
         "DSD": 100,
         "DSO": np.float64(50),
-        "nDetector": [22, 14],
-        "dDetector": [2.0, 2.2],
-        "offDetector": [1.5, -0.9],
+        "nDetector": [14, 22],
+        "dDetector": [2.2, 2.0],
+        "offDetector": [1.5, 0.9],
         "mode": mode,
         "filter": None,
         "train": {"angles": angles, "projections": np.array(views, np.float32)},

@@ -149,3 +149,14 @@ def test_faults_name_the_file(tmp_path, old, new, cause):
     message = refusal(tmp_path)
     assert "geometry.xml" in message
     assert cause in message
+
+
+@pytest.mark.parametrize("direction", [((1, 0), (0, 1)), ((-1, 0), (0, -1))])
+def test_a_parallel_detector_that_wobbles_has_its_images_moved(tmp_path, direction):
+    def each(view):
+        steps = SPACING * (view % 3 - 1, view % 2 * 2 - 1)
+        return {"ProjectionOffsetX": 2.5 + steps[0], "ProjectionOffsetY": -1.5 + steps[1]}
+
+    scan, report = read(write(tmp_path, CIRCLE | {"SourceToDetectorDistance": 0}, each, direction))
+    assert_consistent(scan)
+    assert "mean offset" in report.repairs[0]

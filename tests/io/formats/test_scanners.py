@@ -1,5 +1,6 @@
 """Nikon, Bruker, GE and TESCAN scans, simulated in the lab's frame with the object turning."""
 
+import re
 import shutil
 from dataclasses import dataclass, replace
 
@@ -391,3 +392,13 @@ def test_tescan_with_a_view_that_closes_the_turn_and_with_no_flat(tmp_path):
     assert_consistent(load_scan(tmp_path / "scan settings.txt"), tolerance=0.01)
     (tmp_path / "io000000.tif").unlink()
     assert "has no flat (io000000.tif)" in read(tmp_path)[1].warnings[0]
+
+
+def test_tescan_with_its_count_among_the_data_set_settings(tmp_path):
+    write(tmp_path, XRE, "projections = 20", "projections = 21", turns=15 + np.arange(21) * 18)
+    text = (path := tmp_path / XRE).read_text(encoding="utf-8")
+    text = re.sub(r"(?s)\[Acquisition settings\].*?(?=\n\[|$)", "", text)
+    path.write_text(
+        f'{text}\n[Data set settings]\nnumber projections = "21"\nbasename = ""\n', "utf-8"
+    )
+    assert_consistent(load_scan(tmp_path), tolerance=0.01)

@@ -149,3 +149,8 @@ def test_damaged_files_and_volumes(write):
     path.unlink()
     assert "already reconstructed" in refusal(write({}, name="tooth.txm"))
     assert "already reconstructed" in refusal(path.parent)
+
+
+def test_a_scan_with_no_reference_is_warned_of(write):
+    report = read(write({key: None for key in streams() if key.startswith("ReferenceData")}))[1]
+    assert any("has no reference image" in warning for warning in report.warnings)
