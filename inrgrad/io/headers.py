@@ -101,7 +101,7 @@ def is_edf(start: bytes) -> bool:
 
 def open_edf(path: Path) -> Frames:
     """ESRF's format, with a header before each image."""
-    kind, starts, at, layouts = "an EDF image", [], 0, set()
+    kind, starts, at, layouts = "an EDF image", list[int](), 0, set()
     with decoding(path, kind):
         while (text := _opening(path, at)).strip("\0 \r\n"):
             end = text.index("\n", text.index("}")) + 1

@@ -76,7 +76,7 @@ def _pace(problem: Problem) -> _Pace:
     some = Level.of(some, shrink, small).window.geometry(some)
     copy = replace(problem, geometry=some, data=torch.ones(some.shape), grid=small, mask=None)
     term = DataTerm(copy, ramp_filter(some))
-    volume, iteration = term.zeros(), LearnedIteration(small, device, 1.0, 1.0)
+    volume, iteration = term.like.new_zeros(small.shape), LearnedIteration(small, device, 1.0, 1.0)
     iteration.spectrum, one = term.like.new_ones(3), term.like.new_ones(())
     iteration.momentum, iteration.update = term.zeros(), term.zeros()
 
@@ -84,7 +84,6 @@ def _pace(problem: Problem) -> _Pace:
         iteration.advance(volume, torch.ones_like(volume), one, 0, 0)
         return volume.sum()
 
-    assert isinstance(volume, Tensor)
     voxels = math.prod(grid.shape) / math.prod(small.shape)
     pair = _seconds(lambda: term(volume)[0]) * geometry.num_views / some.num_views
     return _Pace(pair * voxels, _seconds(refined) * voxels)

@@ -125,7 +125,10 @@ class Reconstruction:
         """
         outputs = Outputs(Path(path), overwrite, self._of_patient)
         slabs, found = self.slabs(grid), self.calibration
-        content = {"image": self.image.description(), "plan": self.plan and asdict(self.plan)}
+        content: dict[str, Any] = {
+            "image": self.image.description(),
+            "plan": self.plan and asdict(self.plan),
+        }
         content |= {"of_patient": True} if self._of_patient else {}
         model = with_calibration(TensorFile("model", content, self.image.stored_state()), found)
         keep = outputs.model if grid and model.is_stored_at(outputs.model) else self._origin

@@ -115,8 +115,11 @@ class Pyramid:
             image = self._solver(level, start, False).solve()
             self._images = [(blurred(image[None], _SHARPER)[0], level.grid)]
             del self._levels[0], image
-        if (level := self._thick) is None:
-            return
+        if self._thick is not None:
+            self._solve_thick(self._thick)
+            self._thick = None
+
+    def _solve_thick(self, level: Problem) -> None:
         start = Layers(self._images, level.grid)
         solver = self._solver(level, start, True)
         if self._sparse:
@@ -125,7 +128,6 @@ class Pyramid:
             self._images = [*self._images, (change.sub_(before), level.grid)]
         if self._native:
             self.spectrum = solver.spectrum if self._sparse else solver.term.spectrum()
-        self._thick = None
 
     def write(self, volume: Values, scale: float) -> None:
         self.solve()

@@ -241,7 +241,7 @@ class LearnedRegression(Regression):
         start, self._start = None if step else self._start, None
         if self.iteration.spectrum is None:
             self.iteration.spectrum = spectrum_of(self._term, start)
-        write = start and partial(start.write, scale=self.image.scale)
+        write = partial(start.write, scale=self.image.scale) if start else None
         value = self.surrogate._refine(self.surrogate._begin(None)[0], last, write)
         self.settling.observe(step + 1, partial(self.held.sample, SAMPLE))
         return value

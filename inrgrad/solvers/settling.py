@@ -59,7 +59,8 @@ class Settling:
             before, last = marks.diff(dim=0)
             lengths = before.norm(), last.norm()
             excess = (before @ last - recipe.settled * lengths[0] * lengths[1])[None]
-            if recipe.shrunk:  # a good start rings at first, and its moves then turn back too
+            # A good start rings at first, and its moves then turn back too.
+            if recipe.shrunk and self.first is not None:
                 excess = excess.maximum(_STEADY * lengths[0] - lengths[1])
                 excess = excess.minimum(lengths[1] - recipe.shrunk * self.first)
             if self._ranks.sum(excess) <= 0:  # so that all decide alike

@@ -156,6 +156,6 @@ def test_a_missing_scan_is_named(tmp_path):
     assert "absent.h5" in run("reconstruct", tmp_path / "absent.h5", "-o", tmp_path / "v.tif").error
 
 
-def test_a_grid_far_larger_than_its_data_is_not_blamed_on_the_disk(tiny_scan, output):
-    ended = run("reconstruct", tiny_scan, "-o", output, "--voxel-size", "0.0001")
+def test_a_grid_far_larger_than_its_data_is_not_blamed_on_the_disk(tiny_scan, tmp_path):
+    ended = run("reconstruct", tiny_scan, "-o", tmp_path / "v.npy", "--voxel-size", "0.0001")
     assert "a number is likely mistyped" in ended.error
