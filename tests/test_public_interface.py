@@ -81,10 +81,12 @@ READING += " --skip-views --roll"
 METHOD = "--method --steps --preset --model --projector --prior --prior-weight --weighted --seed"
 METHOD += " --calibrate --materials --hann --uncertainty"
 RUNNING = "--resume --checkpoint-every --device --memory-limit"
+VALUES = "--dtype --window --water"
 FLAGS = {
-    "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING}",
+    "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING} {VALUES}",
     "inspect": f"{WRITING} --preview --no-preview {GRID} {READING}",
-    "render": f"{WRITING} --device {GRID} --region",
+    "render": f"{WRITING} --device {GRID} --region {VALUES}",
+    "convert": f"{WRITING} {VALUES}",
     "demo": f"{WRITING} --size --views --steps --device",
     "doctor": "--json",
 }

@@ -12,6 +12,7 @@ import typer
 from .. import __version__
 from . import signals
 from .console import plain_warnings, say
+from .convert import convert
 from .demo import demo
 from .doctor import doctor
 from .grid_options import join_spaced_numbers
@@ -96,5 +97,6 @@ def _explanation(error: Exception) -> str | None:
 _register(reconstruct)
 _register(inspect)
 _register(render)
+_register(convert)
 _register(demo)
 _register(doctor)

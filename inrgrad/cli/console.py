@@ -125,7 +125,7 @@ class _Lines:
         # At the pace since the last line, because the first steps are unlike the rest.
         left = timedelta(seconds=round(waited * (total - done) / (done - self._shown)))
         self._shown, self._shown_at = done, self._shown_at + waited
-        parts = f"{self._label} {done}/{total}", _loss(loss), f"{left} left" * (done < total)
+        parts = f"{self._label} {done}/{total}", _loss(loss), f"{left} left" * (1 < done < total)
         say("  ".join(filter(None, parts)))
 
 

@@ -36,10 +36,8 @@ _MOST_VOXELS_A_READING = 1000  # two views of 2048 columns have about so many
 
 
 class Job:
-    def __init__(
-        self, path: Path, output: Path, overwrite: bool, settings: Settings, ranks: Ranks
-    ) -> None:
-        self._path, self._outputs = path, Outputs(output, overwrite)
+    def __init__(self, path: Path, outputs: Outputs, settings: Settings, ranks: Ranks) -> None:
+        self._path, self._outputs = path, outputs
         self._settings, self._ranks = settings, ranks
 
     def checkpoint(self, resume: bool, seconds: float) -> Checkpoint | None:

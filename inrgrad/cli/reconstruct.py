@@ -8,7 +8,7 @@ import typer
 from .console import stage_lines
 from .grid_options import GridFlags
 from .scan_options import ScanFlags, ScanPath
-from .shared_options import Device, Output, Overwrite
+from .shared_options import Device, Output, Overwrite, ValueFlags
 
 
 def _method(text: str, *names: str, **extra: Any) -> Any:
@@ -74,9 +74,15 @@ class FileFlags:
 
 
 def reconstruct(
-    path: ScanPath, files: FileFlags, settings: SettingsFlags, grid: GridFlags, scan: ScanFlags
+    path: ScanPath,
+    files: FileFlags,
+    settings: SettingsFlags,
+    grid: GridFlags,
+    scan: ScanFlags,
+    values: ValueFlags,
 ) -> None:
     """Reconstruct a scan into a volume in 1/mm."""
+    from ..io.output.results import Outputs
     from ..problem.settings import Settings
     from ..reconstruction.plan import checked
     from .job import Job
@@ -85,5 +91,6 @@ def reconstruct(
     with joined(settings.device) as ranks, stage_lines(shown=ranks.leads):
         with ranks.together():
             chosen = checked(Settings(**vars(replace(settings, device=ranks.device))))
-        job = Job(path, files.output, files.overwrite, chosen, ranks)
+            outputs = Outputs(files.output, files.overwrite, encoding=values.encoding())
+        job = Job(path, outputs, chosen, ranks)
         job.run(scan, grid, job.checkpoint(files.resume, files.checkpoint_every))

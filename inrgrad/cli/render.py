@@ -7,7 +7,7 @@ import typer
 
 from .console import progress, say
 from .grid_options import GridFlags, Region, voxels
-from .shared_options import Device, Output, Overwrite
+from .shared_options import Device, Output, Overwrite, ValueFlags
 
 if TYPE_CHECKING:
     from ..geometry import Grid
@@ -24,13 +24,14 @@ def render(
     device: Device = None,
     *,
     flags: GridFlags,
+    values: ValueFlags,
     region: Region = None,
 ) -> None:
     """Sample a stored model at any resolution, or in any region."""
     from ..io.output.results import Outputs
     from ..reconstruction import load_model
 
-    outputs = Outputs(output, overwrite)
+    outputs = Outputs(output, overwrite, encoding=values.encoding())
     outputs.check_names(model, model=False)
     result = load_model(model, device=device)
     grid = flags.apply(result.grid, region)
@@ -45,6 +46,7 @@ def save(result: "Reconstruction", outputs: "Outputs", grid: "Grid | None" = Non
             grid=grid,
             overwrite=outputs.overwrite,
             progress=lambda done, total: update(done, total, None),
+            **vars(outputs.encoding),
         )
     for path in written:
         say(f"wrote {path}")

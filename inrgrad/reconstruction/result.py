@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from ..calibration.findings import Calibration, measure, true_geometry
 from ..calibration.storage import PREFIX, record_of, stored_calibration, with_calibration
 from ..geometry import Geometry, Grid
 from ..geometry.beams import require_geometry
-from ..io.output.results import EXTRA_BYTES, Outputs
+from ..io.output.encoding import Encoding
+from ..io.output.results import EXTRA_BYTES, Outputs, reported
 from ..io.output.tensor_file import TensorFile
 from ..io.output.volumes import Slabs
 from ..physics.materials import nearest_material
@@ -116,14 +117,18 @@ class Reconstruction:
         grid: Grid | None = None,
         overwrite: bool = False,
         progress: Callable[[int, int], object] | None = None,
+        dtype: str | None = None,
+        window: Sequence[float] | None = None,
+        water: float | None = None,
     ) -> list[Path]:
         """Write the volume, with its preview, record and model beside it. Returns their paths.
 
         Any labels and uncertainty are written too. On another `grid` the model and the
         uncertainty are left out.
-        `progress` gets (slices done, slices in all).
+        `progress` gets (slices done, slices in all). With the attenuation of `water`, values are in
+        Hounsfield units. The `dtype` "uint16" spans the `window`, (low, high), in that unit.
         """
-        outputs = Outputs(Path(path), overwrite, self._of_patient)
+        outputs = Outputs(Path(path), overwrite, self._of_patient, Encoding(dtype, window, water))
         slabs, found = self.slabs(grid), self.calibration
         content: dict[str, Any] = {
             "image": self.image.description(),
@@ -138,12 +143,13 @@ class Reconstruction:
             extras["labels"] = ((first, _labelled(slab, found)) for first, slab in self.slabs(grid))
         if quality and quality.uncertainty is not None and not grid:
             extras["uncertainty"] = iter([(0, quality.uncertainty)])
-        grid = grid or self.grid
+        grid, again = grid or self.grid, partial(self.slabs, grid)
         outputs.check_names(self._origin, model=own is not None, extras=extras)
         outputs.check_room(
             grid, extra=math.prod(grid.shape) * sum(map(EXTRA_BYTES.__getitem__, extras))
         )
-        shown = _reported(slabs, grid.shape[0], progress) if progress else slabs
+        outputs = outputs.settled(grid, again)
+        shown = reported(slabs, grid.shape[0], progress) if progress else slabs
         facts = {"plan": content["plan"], **self.facts}
         facts |= {"calibration": record_of(found)} if found else {}
         facts |= {"quality": quality.record()} if quality else {}
@@ -189,9 +195,3 @@ def stored_image(stored: TensorFile, network: nn.Module | None = None) -> Field 
     if network is not None:
         raise ValueError("the file holds voxels, and no network's weights; leave model out")
     return Voxels(**(described | grids))
-
-
-def _reported(slabs: Slabs, depth: int, progress: Callable[[int, int], object]) -> Slabs:
-    for first, slab in slabs:
-        yield first, slab
-        progress(first + len(slab), depth)

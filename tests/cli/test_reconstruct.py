@@ -108,7 +108,7 @@ def test_a_real_2d_scan(data, tmp_path):
     assert "30 views of 560 pixels" in ended.err
     with tifffile.TiffFile(tmp_path / "v.tif") as tiff:
         assert tiff.asarray().ndim == 2
-        assert tiff.pages[0].tags["XResolution"].value == (1, 2)
+        assert tiff.pages[0].tags["XResolution"].value == (5, 1)
 
 
 def test_an_output_is_replaced_only_when_asked(tiny_scan, tmp_path):

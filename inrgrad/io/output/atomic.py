@@ -16,12 +16,15 @@ import psutil
 from ..inputs import is_protected
 
 
-def check_destination(path: Path, *, overwrite: bool, size: int = 0) -> None:
-    """Raise unless `size` bytes can be written to `path`, so that no work is done in vain."""
+def check_destination(path: Path, *, overwrite: bool, size: int = 0, store: bool = False) -> None:
+    """Raise unless `size` bytes can be written to `path`, so that no work is done in vain.
+
+    A `store` is a folder of Zarr.
+    """
     folder = _target(path).parent
     if not folder.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}; create it")
-    _check_replaceable(path, overwrite)
+    check_replaceable(path, overwrite, store)
     _remove_leftovers(path)
     probe = _temporary(path)
     with _naming(path):
@@ -46,6 +49,7 @@ class Staging:
     def __init__(self, *, overwrite: bool, obsolete: Sequence[Path] = ()) -> None:
         self._overwrite, self._obsolete = overwrite, obsolete
         self._staged: dict[Path, Path] = {}
+        self._folders: list[Path] = []
 
     def __enter__(self) -> "Staging":
         return self
@@ -58,26 +62,41 @@ class Staging:
             file.flush()
             os.fsync(file.fileno())
 
+    @contextmanager
+    def folder(self, path: Path, *, spread: bool) -> Iterator[Path]:
+        """A folder that becomes `path`. If `spread`, its files go beside `path`, one of them."""
+        temporary = _temporary(path)
+        self._folders.append(temporary)
+        with _naming(path):
+            temporary.mkdir()
+            yield temporary
+            for file in filter(Path.is_file, temporary.rglob("*")):
+                with open(file, "r+b") as written:
+                    os.fsync(written.fileno())
+        others = {path.with_name(file.name): file for file in temporary.iterdir()}
+        self._staged |= {path: others.pop(path)} | others if spread else {path: temporary}
+
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
             if kind is None:
                 self._publish()
         finally:
-            for temporary in self._staged.values():
-                with suppress(OSError):
-                    temporary.unlink()
+            for temporary in *self._staged.values(), *self._folders:
+                _discard(temporary)
 
     def _publish(self) -> None:
-        for path in self._staged:  # another run may have written it in the meantime
-            _check_replaceable(path, self._overwrite)
+        for path, temporary in self._staged.items():  # another run may have written it meanwhile
+            check_replaceable(path, self._overwrite, temporary.is_dir())
         main, *others = self._staged
         for path in [_target(main), *self._obsolete] if others else self._obsolete:
             with _naming(path):
+                if path.is_dir():  # at once, so that no half of it is left under its name
+                    self._folders.append(path.rename(_temporary(path, "old-")))
                 path.unlink(missing_ok=True)
         for path, temporary in reversed(self._staged.items()):
             with _naming(path):
                 os.replace(temporary, _target(path))
-        for folder in {temporary.parent for temporary in self._staged.values()}:
+        for folder in {_target(path).parent for path in self._staged}:
             _sync_folder(folder)
 
 
@@ -93,9 +112,9 @@ def _target(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def _temporary(path: Path) -> Path:
+def _temporary(path: Path, kind: str = "") -> Path:
     target = _target(path)  # a rename is atomic only within one file system
-    return target.with_name(f"{_prefix(target)}{os.getpid()}.partial")
+    return target.with_name(f"{_prefix(target)}{kind}{os.getpid()}.partial")
 
 
 def _prefix(target: Path) -> str:
@@ -108,17 +127,26 @@ def _remove_leftovers(path: Path) -> None:
     target = _target(path)
     prefix = _prefix(target)
     for entry in target.parent.glob(f"{glob.escape(prefix)}*.partial"):
-        writer = entry.stem.removeprefix(prefix)
+        writer = entry.stem.removeprefix(prefix).removeprefix("old-")
         if writer.isdecimal() and not psutil.pid_exists(int(writer)):
-            with suppress(OSError):
-                entry.unlink()
+            _discard(entry)
 
 
-def _check_replaceable(path: Path, overwrite: bool) -> None:
+def _discard(temporary: Path) -> None:
+    with suppress(OSError):
+        shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink()
+
+
+def check_replaceable(path: Path, overwrite: bool, store: bool = False) -> None:
     with _naming(path):
         exists = path.exists()
-    if exists and not path.is_file():
-        kind = "a folder" if path.is_dir() else "not an ordinary file"
+    is_store = store and any((path / name).is_file() for name in (".zgroup", "zarr.json"))
+    if exists and not path.is_file() and not is_store:
+        kind = (
+            "a folder" + " that is no Zarr store" * store
+            if path.is_dir()
+            else "not an ordinary file"
+        )
         raise FileExistsError(f"cannot write {path}: it is {kind}; choose another name")
     if is_protected(path):
         raise FileExistsError(f"{path} is the input: a scan was read from it; choose another name")

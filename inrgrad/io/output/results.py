@@ -3,9 +3,9 @@
 import json
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,12 @@ import torch
 from ... import __version__
 from ...geometry import Grid
 from ..inputs import is_protected
-from .atomic import Staging, check_destination
+from .atomic import Staging, check_destination, check_replaceable
+from .encoding import Encoding
+from .ome_zarr import is_zarr, require_zarr, write_zarr
+from .series import Series
 from .tensor_file import TensorFile
-from .volumes import ATTENUATION, LABELS, Slabs, check_format, ending_of, planes, writer_for
+from .volumes import ATTENUATION, LABELS, Planes, Slabs, check_format, ending_of, planes, writer_for
 
 RECORD_VERSION = 1
 EXTRA_BYTES = {"labels": 1, "uncertainty": 4}  # the volumes that may lie beside one, by a voxel
@@ -32,6 +35,17 @@ class Outputs:
     volume: Path
     overwrite: bool
     of_patient: bool = False  # whether x, y and z point to the left, the back and the head
+    encoding: Encoding = Encoding()  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        if (series := Series.of(self.volume)) and series.is_dicom:
+            if self.encoding.dtype == "float32":
+                raise ValueError("DICOM holds whole numbers; leave the dtype out")
+            object.__setattr__(self, "encoding", replace(self.encoding, dtype="uint16"))
+
+    @property
+    def _is_one_file(self) -> bool:
+        return not Series.of(self.volume) and not is_zarr(self.volume)
 
     @property
     def preview(self) -> Path:
@@ -47,7 +61,7 @@ class Outputs:
 
     def extra(self, name: str) -> Path:
         """Of another volume, among `EXTRA_BYTES`."""
-        return self._beside(f"{name}{ending_of(self.volume)}")
+        return self._beside(name + (ending_of(self.volume) if self._is_one_file else ".nrrd"))
 
     @property
     def checkpoint(self) -> Path:
@@ -55,9 +69,10 @@ class Outputs:
 
     def check_names(self, source: Path | None, *, model: bool, extras: Iterable[str] = ()) -> None:
         """Raise unless every file can be made. `source` is the input, which is never replaced."""
-        writer_for(self.volume)
+        self._check_volume()
+        if _is_same(self.volume, source):
+            raise ValueError(f"{self.volume} is the input; choose another output")
         for path in (
-            self.volume,
             self.preview,
             self.record,
             *[self.model] * model,
@@ -75,9 +90,39 @@ class Outputs:
 
     def check_room(self, grid: Grid, extra: int = 0) -> None:
         """Raise unless the format and the disk can hold a volume on `grid` and `extra` bytes."""
-        check_format(self.volume, grid)
-        size = 4 * math.prod(grid.shape) + _SMALL_FILES + extra
-        check_destination(self.volume, overwrite=self.overwrite, size=size)
+        size = np.dtype("u2" if self.encoding.whole else "f4").itemsize * math.prod(grid.shape)
+        size += size // 3 * is_zarr(self.volume)  # the pyramid, at most
+        self._check_volume(grid, size + _SMALL_FILES + extra)
+
+    def settled(self, grid: Grid, slabs: Callable[[], Slabs]) -> "Outputs":
+        """With the window that `write` needs for whole numbers. It may pass over the volume."""
+        return replace(self, encoding=self.encoding.settled(lambda: planes(grid, slabs())))
+
+    def _check_volume(self, grid: Grid | None = None, size: int = 0) -> None:
+        path = self.volume
+        if series := Series.of(path):
+            series.check(grid)
+            for earlier in series.existing():
+                check_replaceable(earlier, self.overwrite)
+            path = series.slice(0)
+        elif is_zarr(path):
+            require_zarr(path)
+        else:
+            check_format(path, grid) if grid else writer_for(path)
+        check_destination(path, overwrite=self.overwrite, size=size, store=is_zarr(path))
+
+    def _write_volume(self, staging: Staging, grid: Grid, slices: Planes) -> None:
+        held = self.encoding.quantity()._replace(of_patient=self.of_patient)
+        slices = self.encoding.encoded(slices)
+        if series := Series.of(self.volume):
+            with staging.folder(series.slice(0), spread=True) as folder:
+                series.write(folder, grid, slices, held)
+        elif is_zarr(self.volume):
+            with staging.folder(self.volume, spread=False) as folder:
+                write_zarr(folder, grid, slices, held)
+        else:
+            with staging.open(self.volume) as file:
+                writer_for(self.volume)(file, grid, slices, held)
 
     def write(
         self,
@@ -97,7 +142,7 @@ class Outputs:
         from .preview import CentralSlices  # matplotlib takes a second and 30 MB to load
 
         files = {"volume": self.volume, "preview": self.preview}
-        central, write = CentralSlices(grid), writer_for(self.volume)
+        central, series = CentralSlices(grid), Series.of(self.volume)
         values, labels = (
             held._replace(of_patient=self.of_patient) for held in (ATTENUATION, LABELS)
         )
@@ -105,9 +150,9 @@ class Outputs:
             self.extra(n) for n in EXTRA_BYTES if n not in extras
         ]
         stale = [p for p in unwritten if p.is_file() and not (_is_same(p, keep) or is_protected(p))]
-        with Staging(overwrite=self.overwrite, obsolete=stale if self.overwrite else ()) as staging:
-            with staging.open(self.volume) as file:
-                write(file, grid, central.watch(planes(grid, slabs)), values)
+        obsolete = [*stale, *(series.existing() if series else ())] if self.overwrite else []
+        with Staging(overwrite=self.overwrite, obsolete=obsolete) as staging:
+            self._write_volume(staging, grid, central.watch(planes(grid, slabs)))
             with staging.open(self.preview) as file:
                 central.draw(file, self.volume.name, losses, facts=facts, residual=residual)
             for name, extra in extras.items():
@@ -115,12 +160,16 @@ class Outputs:
                 with staging.open(files[name]) as file:
                     if name == "labels":
                         slices = (plane.astype(LABELS.dtype) for plane in slices)
-                    write(file, grid, slices, labels if name == "labels" else values)
+                    writer_for(files[name])(
+                        file, grid, slices, labels if name == "labels" else values
+                    )
             if model is not None:
                 files["model"] = self.model
                 with staging.open(self.model) as file:
                     model.write(file)
             record = {**_heading(grid, files), **facts, "losses": list(losses)}
+            record["volume"] |= self.encoding.record()
+            record["volume"] |= {"of_patient": True} if self.of_patient else {}
             with staging.open(self.record) as file:
                 file.write(json.dumps(record, indent=2).encode() + b"\n")
         for path in () if self.overwrite else stale:
@@ -130,7 +179,15 @@ class Outputs:
         return [*files.values(), self.record]
 
     def _beside(self, ending: str) -> Path:
-        return self.volume.with_name(f"{self.volume.name}.{ending}")
+        series = Series.of(self.volume)
+        return self.volume.with_name(f"{(series or self.volume).name}.{ending}")
+
+
+def reported(slabs: Slabs, depth: int, progress: Callable[[int, int], object]) -> Slabs:
+    """`progress` gets (slices done, slices in all)."""
+    for first, slab in slabs:
+        yield first, slab
+        progress(first + len(slab), depth)
 
 
 def _is_same(path: Path, other: Path | None) -> bool:
@@ -146,7 +203,6 @@ def _heading(grid: Grid, files: Mapping[str, Path]) -> dict[str, Any]:
         "written": datetime.now(timezone.utc).isoformat(timespec="seconds"),
         "files": {role: path.name for role, path in files.items()},
         "volume": {
-            "unit": "1/mm",
             "axes": "zyx"[-grid.ndim :],
             "shape": grid.shape,
             "spacing_mm": grid.spacing,

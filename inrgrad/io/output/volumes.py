@@ -23,6 +23,8 @@ class Quantity(NamedTuple):
     nrrd_type: str
     unit: str
     words: str
+    slope: float = 1.0  # a stored number times this, plus the intercept, is in the unit
+    intercept: float = 0.0
     of_patient: bool = False  # whether x, y and z point to the left, the back and the head
 
 
@@ -73,7 +75,8 @@ def ending_of(path: Path) -> str:
     *others, last = _WRITERS
     raise ValueError(
         f"cannot tell which format {path} should have; end its name with "
-        f"{', '.join(others)} or {last}"
+        f"{', '.join(others)}, {last} or .ome.zarr, "
+        "or for a file a slice like _%04d.tif or _%04d.dcm"
     )
 
 
@@ -110,6 +113,7 @@ def _write_nrrd(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATT
     # pynrrd writes only whole arrays.
     columns = _affine(grid)[: grid.ndim].T.tolist()
     vectors = [f"({','.join(map(repr, column))})" for column in columns]
+    top = held.intercept + 65535 * held.slope
     # An object gets NIfTI's space, so that a viewer puts the two formats in the same place.
     space = "left-posterior-superior" if held.of_patient else "right-anterior-superior"
     lines = [
@@ -123,6 +127,7 @@ def _write_nrrd(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATT
         "space units:" + ' "mm"' * grid.ndim,
         "kinds:" + " domain" * grid.ndim,
         f"content: {held.words}",
+        *[f"old min: {held.intercept!r}", f"old max: {top!r}"] * (held.nrrd_type == "uint16"),
         "endian: little",
         "encoding: raw",
     ]
@@ -143,7 +148,7 @@ def _write_nifti(
     header.set_qform(affine, code="scanner")
     header.set_sform(affine, code="scanner")
     header.set_xyzt_units("mm")
-    header.set_slope_inter(1, 0)
+    header.set_slope_inter(held.slope, held.intercept)
     header["descrip"] = held.words.encode()
     header.write_to(file)
     _write_raw(file, slices)
@@ -158,7 +163,10 @@ def _write_nifti_gz(
 
 
 def _write_tiff(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATTENUATION) -> None:
-    """An ImageJ stack. Past 4 GB only the first page has tags, as in ImageJ's own files."""
+    """An ImageJ stack. Past 4 GB only the first page has tags, as in ImageJ's own files.
+
+    Lengths are in centimetres: TIFF's own tags have no millimetre, and other programs read those.
+    """
     import tifffile
 
     low, high = math.inf, -math.inf
@@ -172,14 +180,16 @@ def _write_tiff(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATT
     # Without a display range ImageJ takes the first slice's, which is usually air. The range is
     # known only at the end, so the description holds a blank of its width until then.
     blank = "0" * 14
-    metadata: dict[str, object] = {"unit": "mm", "vunit": held.unit, "min": blank, "max": blank}
+    metadata: dict[str, object] = {"unit": "cm", "vunit": held.unit, "min": blank, "max": blank}
+    if (held.slope, held.intercept) != (1, 0):  # ImageJ's straight line
+        metadata |= {"cf": 0, "c0": held.intercept, "c1": held.slope}
     metadata["axes"] = "ZYX"[-grid.ndim :]
     for name, positions, step in zip(
         "xyz", grid.positions()[::-1], grid.spacing[::-1], strict=False
     ):
         metadata[f"{name}origin"] = float(-positions[0] / step)  # the index at 0 mm
     if grid.ndim == 3:
-        metadata["spacing"] = grid.spacing[0]
+        metadata["spacing"] = grid.spacing[0] / 10
     size = np.dtype(held.dtype).itemsize * math.prod(grid.shape) + _TIFF_PAGE_BYTES * (
         grid.shape[0] + 16
     )
@@ -190,7 +200,8 @@ def _write_tiff(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATT
             shape=grid.shape,
             dtype=held.dtype,
             photometric="minisblack",
-            resolution=(1 / grid.spacing[-1], 1 / grid.spacing[-2]),
+            resolution=(10 / grid.spacing[-1], 10 / grid.spacing[-2]),
+            resolutionunit="centimeter",
             metadata=metadata,
             truncate=size >= _TIFF_LIMIT,
         )

@@ -85,13 +85,13 @@ def test_tiff_has_what_imagej_reads(tmp_path, grid, origin):
         image.seek(image.n_frames - 1)
         np.testing.assert_array_equal(image, volume.reshape(-1, 6, 7)[-1])
     text = dict(line.split("=") for line in tags[270].splitlines())
-    assert text["unit"] == "mm"
-    assert [1 / float(tags[tag]) for tag in (283, 282)] == pytest.approx(grid.spacing[-2:])
+    assert text["unit"] == "cm" and tags[296] == 3
+    assert [10 / float(tags[tag]) for tag in (283, 282)] == pytest.approx(grid.spacing[-2:])
     for name, first, step in zip("zyx"[-grid.ndim :], origin, grid.spacing, strict=True):
         assert (0 - float(text[f"{name}origin"])) * step == pytest.approx(first)
     assert (float(text["min"]), float(text["max"])) == pytest.approx((volume.min(), volume.max()))
     if grid.ndim == 3:
-        assert (text["images"], text["slices"], text["spacing"]) == ("5", "5", "0.5")
+        assert (text["images"], text["slices"], text["spacing"]) == ("5", "5", "0.05")
 
 
 def test_a_tiff_past_the_limit_is_one_page_and_contiguous_slices(tmp_path, monkeypatch):
@@ -138,7 +138,7 @@ def test_slabs_that_are_not_the_volume_are_refused(ending, slabs, message):
 
 
 def test_unfit_formats_are_refused():
-    with pytest.raises(ValueError, match=r"v\.raw .* \.nii\.gz or \.npy"):
+    with pytest.raises(ValueError, match=r"v\.raw .* \.nii\.gz, \.npy or"):
         writer_for(Path("v.raw"))
     with pytest.raises(ValueError, match="4 GB of a TIFF page"):
         check_format(Path("v.tif"), Grid((40_000, 40_000), 1.0))
