@@ -105,11 +105,6 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
         reasons.append(f"Held-out views set the prior's weight to {factor:g}")
     elif settings.automatic and (solver is Pdhg or solver.prior == "learned"):
         solver, recipe, problem, findings = _validated(problem, solver, recipe, interior, reasons)
-        if solver is Learned and problem.blur and (finer := for_sharp_edges(problem)):
-            kept = {"warm": recipe.warm, "strength": recipe.strength}
-            problem, recipe = finer, replace(solver.suiting(finer), **kept)
-            size = format_size(_memory(solver, problem).total)
-            reasons.append(f"Edges are sharper than voxels, so it takes sub-voxels, and {size}")
     if getattr(recipe, "warm", False):
         reasons.append("The views leave some features open, so it starts from total variation")
     empty: Any = Voxels(grid, problem.grid, problem.units.attenuation, floor=floor)
@@ -233,6 +228,12 @@ def _validated(
         strength **= Rules.network_power if solver in _NETWORKS else 1
         reasons.append(f"{cause} its strength to {strength:.2g}")
         recipe = replace(recipe, strength=recipe.strength * strength)
+    sharp = solver is Learned and problem.blur and trials.understatement() > Rules.sharp_misfit
+    if sharp and (finer := for_sharp_edges(problem)):
+        kept = {"warm": recipe.warm, "strength": recipe.strength}
+        problem, recipe = finer, replace(solver.suiting(finer), **kept)
+        size = format_size(_memory(solver, problem).total)
+        reasons.append(f"Edges are sharper than voxels, so it takes sub-voxels, and {size}")
     return solver, recipe, problem, trials.findings("learned", 1.0, {"tv": usual} if tried else {})
 
 

@@ -31,9 +31,9 @@ class Rules:
     most_for_adam = 1 << 20  # voxels, of which Adam's default sample is half
     # The most sub-voxels, which bound a preset's time.
     subvoxels: ClassVar = {"fast": 1 << 19, "default": 1 << 21, "best": 1 << 25, "paper": 0}
-    sparse = (
-        2  # voxels along a side for each view, from which sharp edges get the best's sub-voxels
-    )
+    # Those of "best" gain where voxels miss the data by so many times its noise, and are cheap if
+    # a side has so many voxels for each view.
+    sharp_misfit, sparse = 2.0, 2
     rough_voxels, rough_views = 32, 60  # along a side: enough to show where an object ends
     slab_slices = 8  # on which priors are compared: one period of the learned prior's network
     slab_views = 180  # which bounds its time

@@ -96,8 +96,9 @@ class Learned(SettlingSolver, LearnedIteration):
             if self.begin:
                 with stage("starting"):
                     self.begin.write(volume, self.image.scale)
-            self.image.values, self.begin = volume, None
+            self.image.values = volume
             self.momentum, self.update, self.offset = (self.term.zeros() for _ in range(3))
+        self.begin = None  # it holds copies of the data
         value, gradient = self.term(self.image.values)
         lipschitz = self.lipschitz(value, gradient)
         self._next = gradient, lipschitz

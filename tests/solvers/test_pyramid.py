@@ -105,7 +105,7 @@ def test_sharp_edges_get_subvoxels_where_views_are_few_and_they_fit(
     grid, fine = Grid((48, 48), 1.0), Grid((192, 192), 0.25)
     beam = FanBeam(np.arange(views) * 360 / views, 48, 2.0, 150, 300)
     y = Projector(beam, fine)(tube(fine))
-    scan = Scan(y + 0.002 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0)), beam)
+    scan = Scan(y + 0.001 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0)), beam)
     if limit:
         limit = _memory(Learned, Problem.of(scan, grid, Settings(), lent=True)).total + 1000
     result = reconstruct(scan, grid, prior="learned", memory_limit=limit, device="cpu")
