@@ -38,21 +38,23 @@ def spots(data: np.ndarray, step_deg: float) -> np.ndarray:
             data[view - 1 if view else 2],
         ]
         depth, spread = _depth(image, row, col := col % image.shape[1])
-        keep = depth > np.maximum(least, spread)
+        sure = depth > np.maximum(least, spread)
+        if sure.any():
+            sure[sure] = _is_no_pore(others, row[sure], col[sure], depth[sure], reach)
         if reach <= _FARTHEST and len(image) > 2 * _RADIUS:
-            brief = ~keep
-            brief[brief] = _is_brief(image, others, row[brief], col[brief], least, reach)
-            found.append(np.stack([np.full(brief.sum(), view), row[brief], col[brief]], 1))
-        row, col, depth = row[keep], col[keep], depth[keep]
-        if not len(row):
-            continue
-        sure = depth > 2 * _steepest(others)
-        if reach <= _FARTHEST:
-            sure |= ~np.any([_shows(other, row, col, depth, reach) for other in others], 0)
-        else:  # a bad pixel, or a pore on the axis, is not this kind of fault
-            sure &= ~np.all([_shows(other, row, col, depth, 0) for other in others], 0)
+            sure[~sure] = _is_brief(image, others, row[~sure], col[~sure], least, reach)
         found.append(np.stack([np.full(sure.sum(), view), row[sure], col[sure]], 1))
     return np.concatenate(found)
+
+
+def _is_no_pore(
+    others: list[np.ndarray], row: np.ndarray, col: np.ndarray, depth: np.ndarray, reach: int
+) -> np.ndarray:
+    deep = depth > 2 * _steepest(others)
+    if reach <= _FARTHEST:
+        return deep | ~np.any([_shows(other, row, col, depth, reach) for other in others], 0)
+    # A bad pixel, or a pore on the axis, is not this kind of fault.
+    return deep & ~np.all([_shows(other, row, col, depth, 0) for other in others], 0)
 
 
 def _is_brief(
