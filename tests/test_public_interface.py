@@ -83,7 +83,7 @@ METHOD += " --calibrate --materials --hann --uncertainty"
 RUNNING = "--resume --checkpoint-every --device --memory-limit"
 VALUES = "--dtype --window --water"
 FLAGS = {
-    "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING} {VALUES}",
+    "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING} {VALUES} --calibration",
     "inspect": f"{WRITING} --preview --no-preview {GRID} {READING}",
     "render": f"{WRITING} --device {GRID} --region {VALUES}",
     "convert": f"{WRITING} {VALUES}",

@@ -10,7 +10,7 @@ from ..physics.hardening import fixed_curve
 from .findings import Calibration
 
 PREFIX = "calibration."
-_NUMBERS = "axis_offset", "det_center", "roll_deg", "tilt_deg"
+NUMBERS = "axis_offset", "det_center", "roll_deg", "tilt_deg"
 _ARRAYS = "shifts", "angles_deg", "view_gains", "view_contrasts", "pixel_gains"
 
 
@@ -46,7 +46,7 @@ def record_of(found: Calibration) -> dict[str, Any]:
 
 
 def _plain(found: Calibration) -> dict[str, Any]:
-    plain: dict[str, Any] = {name: getattr(found, name) for name in _NUMBERS}
+    plain: dict[str, Any] = {name: getattr(found, name) for name in NUMBERS}
     plain |= {"attenuations": list(found.attenuations), "held_out": dict(found.held_out)}
     if not (curve := found.hardening):
         return plain | {"hardening": None}

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -15,18 +14,12 @@ from .console import plain_warnings, say
 from .convert import convert
 from .demo import demo
 from .doctor import doctor
+from .failures import explanation
 from .grid_options import join_spaced_numbers
 from .groups import with_groups
 from .inspect import inspect
 from .reconstruct import reconstruct
 from .render import render
-
-# What bad input, a full disk or a missing optional package raise.
-_EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError, ImportError)
-# The library's messages name its arguments. The lookarounds leave the names of files alone.
-_ARGUMENT = re.compile(
-    r"(?<!\S)(memory_limit|prior_weight|remove_rings|overwrite=True)(?=[,;]?(\s|$))"
-)
 
 app = typer.Typer(
     help="CT reconstruction with implicit neural representations.",
@@ -71,27 +64,13 @@ def _register(command: Callable[..., None]) -> None:
             say(str(stop))
             raise typer.Exit(128 + stop.number) from None
         except Exception as error:
-            message = _explanation(error)
+            message = explanation(error)
             if message is None or os.environ.get("INRGRAD_TRACEBACK"):
                 raise
             say(f"error: {message}")
             raise typer.Exit(1) from None
 
     app.command()(guarded)
-
-
-def _explanation(error: Exception) -> str | None:
-    """What to tell the user, or None for a bug, which keeps its traceback."""
-    text = str(error)
-    # torch's allocators raise RuntimeError, and Python's a MemoryError with no text.
-    refused = "out of memory" in text or "can't allocate memory" in text
-    if (isinstance(error, RuntimeError) and refused) or (
-        isinstance(error, MemoryError) and not text
-    ):
-        return "out of memory; set --memory-limit, or use fewer voxels or views"
-    if not isinstance(error, _EXPECTED):
-        return None
-    return _ARGUMENT.sub(lambda name: f"--{name[0].removesuffix('=True').replace('_', '-')}", text)
 
 
 _register(reconstruct)

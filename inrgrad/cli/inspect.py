@@ -12,6 +12,7 @@ from .console import by, stage_lines
 from .grid_options import GridFlags
 from .scan_options import ScanFlags, ScanPath
 from .shared_options import Overwrite
+from .study import scan_name
 
 if TYPE_CHECKING:
     from ..geometry import Geometry, Grid
@@ -89,8 +90,7 @@ def _show(label: str, lines: Sequence[str]) -> None:
 
 def _preview_path(scan: Path, overwrite: bool) -> Path:
     """A name that is free, so that a second look with other options can be compared."""
-    scan = scan.resolve()
-    name = scan.parent.name if scan.name.lower() == "scan.toml" else scan.stem
+    name = scan_name(scan)
     paths = (Path(f"{name}-preview{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
     return next(path for path in paths if overwrite or not path.exists())
 

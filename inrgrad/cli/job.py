@@ -24,6 +24,7 @@ from ..reconstruction.identity import AnotherRun, GridChoice
 from ..reconstruction.plan import first_that_fits
 from ..reconstruction.result import Reconstruction
 from ..reconstruction.run import Run
+from ..reconstruction.shared_calibration import SharedCalibration
 from ..scan import Scan
 from . import signals
 from .console import by, progress, say
@@ -36,9 +37,25 @@ _MOST_VOXELS_A_READING = 1000  # two views of 2048 columns have about so many
 
 
 class Job:
-    def __init__(self, path: Path, outputs: Outputs, settings: Settings, ranks: Ranks) -> None:
+    def __init__(
+        self,
+        path: Path,
+        outputs: Outputs,
+        settings: Settings,
+        ranks: Ranks,
+        shared: SharedCalibration | None,
+    ) -> None:
         self._path, self._outputs = path, outputs
-        self._settings, self._ranks = settings, ranks
+        self._settings, self._ranks, self._shared = settings, ranks, shared
+
+    def is_finished(self) -> bool:
+        """Whether an earlier command wrote the volume, and left nothing to resume."""
+        done = (
+            self._ranks.leads and self._outputs.exists() and not self._outputs.checkpoint.exists()
+        )
+        if done:
+            say(f"{self._outputs.volume} is finished already")
+        return bool(self._ranks.largest(int(done)))
 
     def checkpoint(self, resume: bool, seconds: float) -> Checkpoint | None:
         """Refuse what can be refused before the scan is read. FBP has none."""
@@ -84,6 +101,7 @@ class Job:
             for line in str(result.quality).splitlines():
                 say(f"quality: {line}")
             read = {**asdict(report), **result.facts["scan"], "options": vars(reading)}
+            read |= {"calibration_from": str(self._shared.path)} if self._shared else {}
             result.facts = {**result.facts, "scan": read}
             self._export(result, checkpoint)
 
@@ -95,13 +113,14 @@ class Job:
         if self._ranks.leads:
             self._check_names()  # again, now that the scan's files are known
         scan, report = opened.load()
+        given = self._shared.suiting(scan, opened.axis_found) if self._shared else None
         del opened  # it may hold a file's whole array
         if self._ranks.leads:
             _introduce(scan, report)
         geometry = scan.geometry
         grid = GridChoice(flags.numbers(), lambda: flags.apply(default_grid(geometry)))
         try:
-            run = Run(scan, grid, self._settings, checkpoint, report.assumed)
+            run = Run(scan, grid, self._settings, checkpoint, report.assumed, given)
         except AnotherRun as error:
             advice = "start again with --overwrite instead of --resume"
             raise ValueError(error.worded(_flag, advice)) from None

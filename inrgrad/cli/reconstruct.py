@@ -1,14 +1,24 @@
 """`inrgrad reconstruct`: its flags. job.py runs it."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from .console import stage_lines
 from .grid_options import GridFlags
-from .scan_options import ScanFlags, ScanPath
+from .scan_options import ScanFlags
 from .shared_options import Device, Output, Overwrite, ValueFlags
+from .study import outputs_of, run_each
+
+ScanPaths = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="SCAN...",
+        help="A scanner's folder, or the file that describes a scan. Several need {name} in -o.",
+    ),
+]
 
 
 def _method(text: str, *names: str, **extra: Any) -> Any:
@@ -71,10 +81,16 @@ class FileFlags:
     checkpoint_every: Annotated[
         float, typer.Option(min=0, metavar="SECONDS", help="The time between checkpoints.")
     ] = 120
+    calibration: Annotated[
+        Path | None,
+        _method(
+            "Apply the scanner's faults from an earlier run's record or model.", metavar="FILE"
+        ),
+    ] = None
 
 
 def reconstruct(
-    path: ScanPath,
+    paths: ScanPaths,
     files: FileFlags,
     settings: SettingsFlags,
     grid: GridFlags,
@@ -85,12 +101,30 @@ def reconstruct(
     from ..io.output.results import Outputs
     from ..problem.settings import Settings
     from ..reconstruction.plan import checked
+    from ..reconstruction.shared_calibration import SharedCalibration
     from .job import Job
     from .ranks import joined
 
     with joined(settings.device) as ranks, stage_lines(shown=ranks.leads):
         with ranks.together():
             chosen = checked(Settings(**vars(replace(settings, device=ranks.device))))
-            outputs = Outputs(files.output, files.overwrite, encoding=values.encoding())
-        job = Job(path, outputs, chosen, ranks)
-        job.run(scan, grid, job.checkpoint(files.resume, files.checkpoint_every))
+            names, encoding = outputs_of(paths, files.output), values.encoding()
+            if files.calibration and chosen.calibrate:
+                raise ValueError(
+                    "--calibration applies faults, and --calibrate learns them; give one"
+                )
+            shared = SharedCalibration.read(files.calibration) if files.calibration else None
+            Outputs(names[0], files.overwrite, encoding=encoding)  # which refuses a wrong name
+
+        def run(path: Path, name: Path) -> None:
+            job = Job(
+                path, Outputs(name, files.overwrite, encoding=encoding), chosen, ranks, shared
+            )
+            resume = files.resume
+            if resume and len(paths) > 1:
+                if job.is_finished():
+                    return
+                resume = chosen.method != "fbp"
+            job.run(scan, grid, job.checkpoint(resume, files.checkpoint_every))
+
+        run_each(paths, names, run, leads=ranks.leads)

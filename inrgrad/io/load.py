@@ -151,6 +151,11 @@ class Reading:
         """Of the views and pixels that were asked for. Loading may move its axis."""
         return self._seen_through(self._window)
 
+    @property
+    def axis_found(self) -> bool:
+        """Whether loading takes the axis from the data, and not from the files or the caller."""
+        return not self._centering.axis_known
+
     def load(self, most_pixels: int | None = None) -> tuple[Scan, Report]:
         """With `most_pixels`, the scan is binned further, to at most that many along a side."""
         window = self._window if most_pixels is None else self._window.coarser(most_pixels)

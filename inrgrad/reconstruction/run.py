@@ -25,7 +25,7 @@ from ..problem.settings import Settings
 from ..scan import Scan
 from ..stages import stage
 from .checkpoint import Checkpoint, read_checkpoint, stored_setup
-from .identity import GridChoice, Identity
+from .identity import AnotherRun, GridChoice, Identity
 from .plan import Plan, checked, first_that_fits, make_plan
 from .quality import Quality, assess, some_views
 from .result import Reconstruction
@@ -122,7 +122,8 @@ def reconstruct(
 class Run:
     """A reconstruction in three stages, between which the command reports and its ranks agree.
 
-    `assumed` is what the reader supplied where the scan's files are silent.
+    `assumed` is what the reader supplied where the scan's files are silent. A `given` calibration
+    is applied in place of one that is learned.
     """
 
     def __init__(
@@ -132,19 +133,21 @@ class Run:
         settings: Settings,
         checkpoint: Checkpoint | None = None,
         assumed: Sequence[str] = (),
+        given: Calibration | None = None,
     ) -> None:
         """Settle the `grid`, and refuse another run's checkpoint. This does not communicate."""
         self._scan, self._settings, self._checkpoint = _counted(scan), settings, checkpoint
         if settings.uncertainty and self._scan.geometry.num_views < 2:
             raise ValueError("uncertainty compares two halves of the views, and there is one view")
         self._started, self._shape = time.monotonic(), scan.geometry.shape
-        self._of_patient = scan._of_patient
+        self._of_patient, self._given = scan._of_patient, given
         self._resumed_from = checkpoint.step if checkpoint and checkpoint.stored else None
         if checkpoint:
             self._identity = Identity(scan, grid, settings, assumed)
         with torch.inference_mode(False):
             if checkpoint and checkpoint.stored:
                 self.grid = self._identity.grid_of_same_run(checkpoint.path, checkpoint.stored)
+                _require_same(given, checkpoint, settings)
             else:
                 self.grid = grid.make()
 
@@ -239,6 +242,8 @@ class Run:
             needed.require_within(settings.limit(), settings.torch_device())
             given = scan, self.grid, settings.groups(), settings.torch_device()
             found = self._ranks.from_first(lambda: calibrate(*given))
+        elif self._given:
+            found = replace(self._given, _sources=no_findings(scan.geometry)._sources)
         else:
             found = no_findings(scan.geometry) if settings.materials else None
         asked = bool(settings.materials) and "hardening" in settings.groups()
@@ -250,6 +255,15 @@ class Run:
 
     def _findings(self) -> Calibration | None:
         return self._found and replace(self._found, **self._solver.findings())
+
+
+def _require_same(given: Calibration | None, checkpoint: Checkpoint, settings: Settings) -> None:
+    """Raise unless the checkpoint began with this calibration, if it did not learn its own."""
+    assert checkpoint.stored
+    found = stored_calibration(checkpoint.stored)
+    said = [str(x and replace(x, attenuations=())) for x in (found, given)]
+    if (given or not (settings.calibrate or settings.materials)) and said[0] != said[1]:
+        raise AnotherRun(checkpoint.path, ["it began with another calibration"], [])
 
 
 def _counted(scan: Scan) -> Scan:

@@ -82,6 +82,11 @@ class Outputs:
             if _is_same(path, source):
                 raise ValueError(f"{path} is the input; choose another output")
 
+    def exists(self) -> bool:
+        """Whether the file that a run writes last does."""
+        series = Series.of(self.volume)
+        return (series.slice(0) if series else self.volume).exists()
+
     def were_begun_by(self, losses: Sequence[float]) -> bool:
         """Whether the record, which takes its name first, is of the run that had these losses."""
         with suppress(OSError, ValueError, TypeError, KeyError):
