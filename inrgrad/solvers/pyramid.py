@@ -21,9 +21,10 @@ from ..problem.levels import Level, box_blur, coarser, resampled, resized
 from ..problem.problem import Problem
 
 _LARGE = {2: 1 << 18, 3: 1 << 20}  # voxels; fewer take seconds with no coarser level
-# Coarse voxels blur thin parts, and the prior keeps some of that: 0.3 dB on a nut at 128³. So a
-# volume's steps must also be costly, in voxels times views. The network costs so many views.
-_COSTLY, _NETWORK_VIEWS = 1 << 29, 90
+# Coarse voxels blur thin parts, and the prior keeps some of that: 0.3 dB on a nut at 128³. Brief
+# trials also misjudge a very sparse image. So a step must be costly too, in voxels times views,
+# where the network counts as so many views.
+_COSTLY, _NETWORK_VIEWS = {2: 7 << 25, 3: 1 << 29}, 90
 _SHARPER = -0.17  # voxels²: most of the blur of linear interpolation between means
 _THICKEST, _FEWEST_SLICES = 8, 32  # in slices; the prior needs depth to tell streaks from edges
 _SPARSE = 3  # voxels along a side for each view
@@ -60,7 +61,7 @@ class Layers:
 def is_large(problem: Problem) -> bool:
     voxels, ndim = math.prod(problem.grid.shape), problem.grid.ndim
     work = voxels * (problem.geometry.num_views + _NETWORK_VIEWS)
-    return voxels > _LARGE[ndim] and (ndim == 2 or work > _COSTLY)
+    return voxels > _LARGE[ndim] and work > _COSTLY[ndim]
 
 
 def coarse_levels(problem: Problem) -> list[Problem]:

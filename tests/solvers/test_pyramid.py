@@ -18,7 +18,7 @@ from inrgrad.solvers.learned import CompactLearned, Learned, start_of
 @pytest.fixture(autouse=True)
 def _all_are_large(monkeypatch):
     monkeypatch.setattr(pyramid, "_LARGE", {2: 1 << 10, 3: 1 << 13})
-    monkeypatch.setattr(pyramid, "_COSTLY", 0)
+    monkeypatch.setattr(pyramid, "_COSTLY", {2: 0, 3: 0})
     monkeypatch.setattr(pyramid, "_FEWEST_SLICES", 8)
 
 
