@@ -167,8 +167,7 @@ class _Search:
             if name not in fit.faint() and fit.error() < T.possible * other.error():
                 pair = [fit.run(T.rounds), other.run(T.rounds)]
                 if name == "curve" and fit.is_round() and fit.unevenness() > other.unevenness():
-                    fit = other
-                    continue
+                    bar = T.sure  # layers can pass for a curve, but holes make a true one uneven
                 if name in _BROAD:
                     pair = [f.fork(f.corrections).reweighted(T.firm_weight, 4) for f in pair]
                 self.ratios[name] = pair[0].error() / pair[1].error()

@@ -46,7 +46,7 @@ def durations(problem: Problem) -> dict[str, float]:
     pace = plain if fine.grid.shape == problem.grid.shape else _pace(fine)
     trials = _trials(fine, pace)
     seconds = {"auto": trials + _run(fine, pace), "inr": trials + pace.of(36, 90) + 10}
-    seconds |= {"fbp": plain.of(1, 0), "cgls": plain.of(20, 0), "tv": plain.of(60, 5)}
+    seconds |= {"fbp": plain.of(1, 0), "cgls": plain.of(20, 0), "tv": plain.of(45, 4)}
     if finer := for_sharp_edges(fine):
         seconds["auto with sub-voxels for sharp edges"] = trials + _run(finer, _pace(finer))
     return seconds

@@ -149,3 +149,16 @@ def test_projections_match_leaps(name, data, device, build):
     saved = np.load(data / "leap-reference" / f"{name}.npz")
     got = Projector(geometry, grid)(torch.from_numpy(saved["volume"]).squeeze().to(device))
     assert relative_error(got, saved["projections"].squeeze()) < 0.02
+
+
+@pytest.mark.parametrize("pixel", [0.2, 0.8, 1.7, 5.0])  # voxels at the axis
+@pytest.mark.parametrize("sod", [90, 400])
+def test_a_curved_fan_of_usual_size_is_that_of_float64(pixel, sod, device, build):
+    """Its sweeps take series that only a long fan with fine columns allows."""
+    cols = round(80 / pixel)  # too few for the grid
+    beam = FanBeam([0, 17, 45, 131, 268], cols, 2 * pixel, sod, 2 * sod, 0.4 * cols, curved=True)
+    A, source = Projector(beam, Grid((90, 101), (1.1, 1.0))), torch.Generator().manual_seed(0)
+    x, y = (torch.rand(shape, generator=source) for shape in (A.grid.shape, beam.shape))
+    for apply, given in (A, x), (A.T, y):
+        expected = apply(given.double())
+        assert (apply(given.to(device)).cpu() - expected).abs().max() < 3e-4 * expected.max()

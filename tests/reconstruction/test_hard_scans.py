@@ -5,7 +5,16 @@ import pytest
 import torch
 
 from benchmarks.quality.generated_scans import generated
-from inrgrad import ConeBeam, Grid, ParallelBeam, Projector, Scan, load_model, reconstruct
+from inrgrad import (
+    ConeBeam,
+    Grid,
+    ParallelBeam,
+    Projector,
+    Scan,
+    load_model,
+    load_scan,
+    reconstruct,
+)
 from inrgrad.calibration.search import calibrate
 from inrgrad.phantoms import Ellipsoid, Phantom, add_poisson_noise
 from inrgrad.reconstruction.validation import Rules
@@ -111,6 +120,11 @@ def test_calibration_finds_no_fault_in_a_round_objects_layers(pattern):
     )
     found = calibrate(scan, grid, ["hardening", "geometry", "detector"])
     assert found.hardening is None and found.pixel_gains is None
+
+
+def test_a_real_disc_with_holes_keeps_its_curve(data):
+    scan = load_scan(data / "htc2022" / "htc2022_ta_full.mat", views=30, binning=2)
+    assert "curve" in calibrate(scan, Grid((256, 256), 0.3), ["hardening", "detector"]).held_out
 
 
 def test_a_smooth_object_on_a_tilted_axis_is_as_good_as_by_tv():
