@@ -157,5 +157,5 @@ def test_a_missing_scan_is_named(tmp_path):
 
 
 def test_a_grid_far_larger_than_its_data_is_not_blamed_on_the_disk(tiny_scan, tmp_path):
-    ended = run("reconstruct", tiny_scan, "-o", tmp_path / "v.npy", "--voxel-size", "0.0001")
+    ended = run("reconstruct", tiny_scan, "-o", tmp_path / "v.npy", "--voxel-size", "0.0002")
     assert "a number is likely mistyped" in ended.error

@@ -9,7 +9,7 @@ import torch
 from inrgrad import ConeBeam, FanBeam, Grid, Projector, Scan, reconstruct
 from inrgrad.problem.problem import Problem
 from inrgrad.problem.settings import Settings
-from inrgrad.reconstruction.plan import measured_units
+from inrgrad.reconstruction.plan import _memory, measured_units
 from inrgrad.reconstruction.validation import Rules
 from inrgrad.solvers import pyramid
 from inrgrad.solvers.learned import CompactLearned, Learned, start_of
@@ -94,13 +94,13 @@ def test_a_resumed_run_goes_on_without_it(tmp_path, options):
 
 
 @pytest.mark.parametrize(
-    ("views", "limit", "finer"), [(20, None, True), (60, None, False), (20, 1, False)]
+    ("views", "limit", "misfit", "finer"),
+    [(20, None, 0.5, True), (20, None, 2.0, False), (60, None, 0.5, False), (20, 1, 0.5, False)],
 )
-def test_sharp_edges_get_subvoxels_where_views_are_few_and_they_fit(
-    monkeypatch, views, limit, finer
+def test_sharp_edges_get_subvoxels_where_they_help_are_cheap_and_fit(
+    monkeypatch, views, limit, misfit, finer
 ):
-    from inrgrad.reconstruction.plan import _memory
-
+    monkeypatch.setattr(Rules, "sharp_misfit", misfit)  # this scan's is 1
     monkeypatch.setitem(Rules.subvoxels, "default", 0)
     grid, fine = Grid((48, 48), 1.0), Grid((192, 192), 0.25)
     beam = FanBeam(np.arange(views) * 360 / views, 48, 2.0, 150, 300)
