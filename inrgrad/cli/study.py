@@ -15,13 +15,9 @@ NAME = "{name}"
 def scan_name(scan: Path) -> str:
     """That of its folder, or of its file unless that is a scan.toml."""
     scan = scan.resolve()
-    return (
-        scan.name
-        if scan.is_dir()
-        else scan.parent.name
-        if scan.name.lower() == "scan.toml"
-        else scan.stem
-    )
+    if scan.is_dir():
+        return scan.name
+    return scan.parent.name if scan.name.lower() == "scan.toml" else scan.stem
 
 
 def outputs_of(scans: Sequence[Path], output: Path) -> list[Path]:

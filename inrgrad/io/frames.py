@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,15 @@ class Transposed(Frames):
 
     def read(self, index: int, rows: slice = ALL) -> np.ndarray:
         return self._frames.read(index).T[rows, :: self._step]
+
+
+def read_rows(
+    path: Path, start: int, dtype: np.dtype, shape: tuple[int, int], rows: slice
+) -> np.ndarray:
+    """Consecutive rows of an uncompressed image that begins at byte `start` of a file."""
+    wanted, cols = range(shape[0])[rows], shape[1]
+    offset = start + wanted.start * cols * dtype.itemsize
+    return np.fromfile(path, dtype, len(wanted) * cols, offset=offset).reshape(len(wanted), cols)
 
 
 def require_real_stack(array: Any, source: object) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .errors import ScanError, damaged, decoding
-from .frames import ALL, Frames
+from .frames import ALL, Frames, read_rows
 from .limits import check_claim
 
 FITS_START = b"SIMPLE  ="
@@ -59,11 +59,10 @@ class _Plain(Frames):
         return f"image {index} of " * (len(self) > 1) + str(self._path)
 
     def read(self, index: int, rows: slice = ALL) -> np.ndarray:
-        wanted, cols, size = range(self.shape[0])[rows], self.shape[1], self._dtype.itemsize
-        start = self._starts[index] + wanted.start * cols * size
+        size = self._dtype.itemsize
         with decoding(self._path, self._kind):
-            image = np.fromfile(self._path, self._dtype, len(wanted) * cols, offset=start)
-            image = image.reshape(len(wanted), cols).astype(self._dtype.newbyteorder("="))
+            image = read_rows(self._path, self._starts[index], self._dtype, self.shape, rows)
+            image = image.astype(self._dtype.newbyteorder("="))
         if (self._scale, self._zero) == (1, 0):
             return image
         if (self._scale, self._zero, self._dtype.kind) == (1, 2 ** (8 * size - 1), "i"):

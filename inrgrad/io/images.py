@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .errors import ScanError, damaged, decoding
-from .frames import ALL, ArrayFrames, Frames, Joined, require_same_shape
+from .frames import ALL, ArrayFrames, Frames, Joined, read_rows, require_same_shape
 from .headers import FITS_START, is_edf, open_edf, open_fits
 from .inputs import protect
 from .limits import check_claim
@@ -213,12 +213,8 @@ class _Tiff(Frames):
             raise damaged(self._path, "a TIFF", cause)
 
     def _read_rows(self, start: int, dtype: np.dtype, rows: slice) -> np.ndarray:
-        wanted, cols = range(self.shape[0])[rows], self.shape[1]
-        offset = start + wanted.start * cols * dtype.itemsize
         with decoding(self._path, "a TIFF"):
-            return np.fromfile(self._path, dtype, len(wanted) * cols, offset=offset).reshape(
-                -1, cols
-            )
+            return read_rows(self._path, start, dtype, self.shape, rows)
 
 
 def _grey(image: np.ndarray, source: object) -> np.ndarray:

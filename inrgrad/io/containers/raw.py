@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import ScanError, decoding
-from ..frames import ALL, Frames
+from ..frames import ALL, Frames, read_rows
 from ..limits import check_claim
 
 _CLEARLY = 3.0  # times as rough
@@ -42,11 +42,9 @@ class RawFrames(Frames):
         return f"image {index} of " * (self._count > 1) + str(self._path)
 
     def read(self, index: int, rows: slice = ALL) -> np.ndarray:
-        wanted, cols, dtype = range(self.shape[0])[rows], self.shape[1], self._layout.dtype
-        start = self._layout.header + index * self._stride + wanted.start * cols * dtype.itemsize
+        start = self._layout.header + index * self._stride
         with decoding(self._path, "raw images"):
-            values = np.fromfile(self._path, dtype, len(wanted) * cols, offset=start)
-            return values.reshape(len(wanted), cols)
+            return read_rows(self._path, start, self._layout.dtype, self.shape, rows)
 
 
 def misreading(image: np.ndarray) -> str | None:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +82,13 @@ def find_entry(file: Any, path: Path, notes: Notes, data: str | None = None) -> 
     if not views.size:
         raise ScanError(f"{path} has no projections: no image_key is 0")
     white, black = (Picked(stack, picked) if picked.size else None for picked in (flats, darks))
-    exposure = Exposure(Picked(stack, views), "intensity" if white or black else None, white, black)
-    exposure = replace(exposure, beam=_beam(inside, keys, path, notes))
+    exposure = Exposure(
+        Picked(stack, views),
+        "intensity" if white or black else None,
+        white,
+        black,
+        beam=_beam(inside, keys, path, notes),
+    )
     empty: dict[str, Any] = {}
     sample, source = (
         next((g for n, g in inside.items() if n in groups and _is_a(kind, n, g)), empty)
