@@ -101,8 +101,8 @@ class Network {
 
   template <class Body>
   void for_rows(int64_t rows, Body&& body) const {
-    parallel_for(context_, rows, 2, [&](int64_t begin, int64_t end) {
-      for (int64_t y = begin; y < end; ++y) body(y);
+    share_in_place(context_, rows, [&](auto take) {
+      for (int64_t y; take(y);) body(y);
     });
   }
 

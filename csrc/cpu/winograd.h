@@ -47,9 +47,9 @@ class TiledLayer {
     const int64_t padded = round_up(inputs_, kLanes), width = planes_ * padded;
     // The odd line keeps the points of a tile in different sets of the cache.
     const int64_t in_pitch = kTiles * width + 16, out_pitch = kTiles * size + 16;
-    share_tasks(context, ceil_div(tiles, kTiles), [&](Tasks& tasks) {
+    share_in_place(context, ceil_div(tiles, kTiles), [&](auto take) {
       const Scratch<> values(kPoints * in_pitch), products(kPoints * out_pitch);
-      for (int64_t task; tasks.take(task);) {
+      for (int64_t task; take(task);) {
         const int64_t first = task * kTiles, count = std::min<int64_t>(kTiles, tiles - first);
         for (int64_t tile = 0; tile < count; ++tile) {
           const int64_t y = (first + tile) / across * 4, x = (first + tile) % across * 4;

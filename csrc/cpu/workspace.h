@@ -77,6 +77,28 @@ void share_tasks(const Context& context, int64_t size, Body&& body) {
   run_workers(int(std::min<int64_t>(context.threads, size)), [&](int) { body(tasks); });
 }
 
+// As `share_tasks`, for work that reads what the call before it wrote. A thread begins with the
+// same part of the tasks in every call, which is then in its own cache, and goes on to the others'.
+template <class Body>
+void share_in_place(const Context& context, int64_t size, Body&& body) {
+  const int workers = int(std::min<int64_t>(context.threads, size));
+  struct alignas(64) Part {
+    std::atomic<int64_t> taken{0};
+  };
+  std::vector<Part> parts(workers);
+  run_workers(workers, [&](int worker) {
+    int step = 0;
+    body([&](int64_t& task) {
+      for (; step < workers; ++step) {
+        const int part = (worker + step) % workers;
+        task = part * size / workers + parts[part].taken.fetch_add(1, std::memory_order_relaxed);
+        if (task < (part + 1) * size / workers) return true;
+      }
+      return false;
+    });
+  });
+}
+
 // Calls body(begin, end) on consecutive stretches of `grain` out of `size`.
 template <class Body>
 void parallel_for(const Context& context, int64_t size, int64_t grain, Body&& body) {

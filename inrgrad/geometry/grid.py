@@ -70,13 +70,13 @@ class Grid:
         """The field of view as a boolean tensor of the grid's shape. Treat it as read-only."""
         if isinstance(self.fov, torch.Tensor):
             return self.fov
-        return torch.from_numpy(self._section()).expand(self.shape)
+        return torch.from_numpy(self._section).expand(self.shape)
 
     @cached_property
     def runs(self) -> Runs:
         if isinstance(self.fov, torch.Tensor):
             return Runs.from_mask(self.fov.numpy())
-        return Runs.from_section(self.shape, self._section())
+        return Runs.from_section(self.shape, self._section)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Grid) or self._key() != other._key():
@@ -89,6 +89,7 @@ class Grid:
     def _key(self) -> tuple[object, ...]:
         return self.shape, self.spacing, self.center, type(self.fov)
 
+    @cached_property
     def _section(self) -> np.ndarray:
         if self.fov is None:
             return np.ones(self.shape[-2:], bool)

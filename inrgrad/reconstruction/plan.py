@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from .. import checks
 from ..calibration.search import working_bytes
@@ -26,6 +27,7 @@ from ..solvers.fbp import Fbp, checked_hann
 from ..solvers.fista import Fista
 from ..solvers.learned import PRESETS, CompactLearned, Learned
 from ..solvers.pdhg import Pdhg
+from ..solvers.pyramid import Start
 from ..solvers.regression import CompactRegression, LearnedRegression, Regression
 from . import validation
 from .trials import Findings, Trials
@@ -59,13 +61,17 @@ class Setup(NamedTuple):
     weighting: Weighting | None
     blur: float = 0.0
     findings: Findings = Findings()
+    head_start: tuple[Start, Tensor] | None = None  # not stored, since only a first step needs it
 
     def start(self, problem: Problem) -> Solver:
         problem = replace(
             problem, grid=self.image.support, weighting=self.weighting, blur=self.blur
         )
         problem = validation.raised(validation.weighted(problem), getattr(self.image, "floor", 0))
-        return solver_named(self.plan.solver)(problem, self.recipe, self.image)
+        solver = solver_named(self.plan.solver)(problem, self.recipe, self.image)
+        if self.head_start and isinstance(solver, Learned):
+            solver.begin_from(*self.head_start)
+        return solver
 
 
 def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
@@ -82,7 +88,7 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
     elif solver is not candidates[0]:
         reasons.append(_gives_way(candidates, solver, problem))
     problem = on_subvoxels(problem)
-    floor, findings = 0.0, Findings()
+    floor, findings, head_start = 0.0, Findings(), None
     if settings.automatic:
         problem = measured_units(problem)
     if settings.automatic and solver in (Learned, CompactLearned, Pdhg):
@@ -104,7 +110,8 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
         recipe = replace(recipe, weights=[factor * weight for weight in recipe.weights])
         reasons.append(f"Held-out views set the prior's weight to {factor:g}")
     elif settings.automatic and (solver is Pdhg or solver.prior == "learned"):
-        solver, recipe, problem, findings = _validated(problem, solver, recipe, interior, reasons)
+        chosen = _validated(problem, solver, recipe, interior, reasons)
+        solver, recipe, problem, findings, head_start = chosen
     if getattr(recipe, "warm", False):
         reasons.append("The views leave some features open, so it starts from total variation")
     empty: Any = Voxels(grid, problem.grid, problem.units.attenuation, floor=floor)
@@ -113,7 +120,7 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
         empty = new_field(problem, grid, regression=solver is not Adam)
         prior = prior if prior == "learned" or settings.denoiser or recipe.weight else "none"
     plan = Plan(empty.name, solver.name, prior, ". ".join(filter(None, reasons)) + ".")
-    return Setup(plan, empty, recipe, problem.weighting, problem.blur, findings)
+    return Setup(plan, empty, recipe, problem.weighting, problem.blur, findings, head_start)
 
 
 def measured_units(problem: Problem) -> Problem:
@@ -185,7 +192,7 @@ def _gives_way(candidates: list[type[Solver]], solver: type[Solver], problem: Pr
 
 def _validated(
     problem: Problem, solver: type[Solver], recipe: Any, interior: bool, reasons: list[str]
-) -> tuple[type[Solver], Any, Problem, Findings]:
+) -> tuple[type[Solver], Any, Problem, Findings, tuple[Start, Tensor] | None]:
     """The learned prior or total variation, at the strength that best predicts held-out views."""
     settings, units, usual = problem.settings, problem.units, Rules.tv_weights[Rules.first_weight]
     if isinstance(settings.prior, LearnedPrior):
@@ -196,7 +203,7 @@ def _validated(
             recipe = replace(recipe, warm=True)
         if solver is Learned and not recipe.pyramid:
             recipe = replace(recipe, earliest=Rules.earliest_oblique)
-        return solver, recipe, problem, Findings()
+        return solver, recipe, problem, Findings(), None
     short = replace(Learned.suiting(problem), warm=getattr(recipe, "warm", False))
     full = replace(short, pyramid=False, steps=settings.steps or PRESETS[settings.preset][0])
     clean = units.noise < Rules.noise_free * units.detail
@@ -218,7 +225,7 @@ def _validated(
         weight, recipe = trials.tv_weight(), Pdhg.suiting(problem)
         reasons.append(f"Held-out views set TV's weight to {weight:.2g}")
         found = trials.findings("tv", weight, {"learned": 1.0} if tried else {})
-        return solver, replace(recipe, weight=recipe.weight * weight), problem, found
+        return solver, replace(recipe, weight=recipe.weight * weight), problem, found, None
     if not isinstance(settings.prior, LearnedPrior):
         strength, cause = trials.understatement(), "The misfit sets"
         if settings.preset != "fast" and problem.grid.ndim == 2:
@@ -234,7 +241,11 @@ def _validated(
         problem, recipe = finer, replace(solver.suiting(finer), **kept)
         size = format_size(_memory(solver, problem).total)
         reasons.append(f"Edges are sharper than voxels, so it takes sub-voxels, and {size}")
-    return solver, recipe, problem, trials.findings("learned", 1.0, {"tv": usual} if tried else {})
+    if solver is Learned and recipe.pyramid and recipe.most_steps and validation.is_dense(problem):
+        recipe = replace(recipe, **Rules.dense_run)
+    found = trials.findings("learned", 1.0, {"tv": usual} if tried else {})
+    same = thin.grid == problem.grid and thin.geometry.num_views == problem.geometry.num_views
+    return solver, recipe, problem, found, trials.head_start(recipe.strength) if same else None
 
 
 def _validated_strength(problem: Problem, thin: Problem, trials: Trials, recipe: Any) -> float:

@@ -18,6 +18,7 @@ from ..problem.problem import Problem
 from ..solvers.fbp import fbp
 from ..solvers.learned import Learned, LearnedRecipe, start_of
 from ..solvers.pdhg import TOLERANCE, Pdhg, PdhgRecipe
+from ..solvers.pyramid import Layers, Pyramid, Start
 from .validation import Rules, weighted
 
 
@@ -44,8 +45,15 @@ class Trials:
         self._recipe = replace(recipe, steps=steps, most_steps=0, averaged=max(2, steps // 4))
         self._start = start_of(self._split.training, self._recipe)  # for all of them
         self._recipe = replace(self._recipe, warm=False, pyramid=False)
-        self._spectrum: Tensor | None = None
-        self._tried: dict[tuple[str, float, float], tuple[Tensor, float]] = {}
+        self._spectra: dict[tuple[Grid, int], Tensor] = {}  # by the number of views too
+        self._tried: dict[tuple[str, float, float, Grid], tuple[Tensor, float]] = {}
+        self._quick = _whole_voxels(slab) if self.brief else slab.grid
+        self._quick_images: dict[float, Tensor] = {}  # by the learned prior's strength
+        if isinstance(self._start, Pyramid):
+            # That of all the views serves a trial too. The reverse would overshoot, by 0.15 dB.
+            self._spectra[slab.grid, self._split.training.geometry.num_views] = Learned(
+                self._slab, self._recipe
+            ).term.spectrum()
 
     def error(self, prior: str, weight: float, sharp: bool = True) -> float:
         return self._split.power(self._run(prior, weight, self.blur)[0], sharp)
@@ -74,9 +82,14 @@ class Trials:
     def strength(self) -> float:
         """Of the learned prior. Each factor counts by how clearly it lowers the error, so that
         other noise moves the result a little, and never by a jump."""
-        strength = 1.0
+        strength, grid = 1.0, self._quick
+        blur = self.blur if grid == self._slab.grid else box_blur(self._slab.geometry, grid)
+
+        def error(weight: float) -> float:
+            return self._split.power(self._run("learned", weight, blur, grid)[0], sharp=False)
+
         for lower, higher in zip(Rules.strengths, Rules.strengths[1:], strict=False):
-            ratio = self.error("learned", higher, False) / self.error("learned", lower, False)
+            ratio = error(higher) / error(lower)
             share = min(1.0, max(0.0, math.log(ratio) / math.log(Rules.clear_gain)))
             strength *= (higher / lower) ** share
             if share < 1:
@@ -98,25 +111,44 @@ class Trials:
         shares = {name: math.sqrt(error / unit) for name, error in errors.items()}
         return Findings(shares, *self._compare_halves(prior, weight))
 
-    def _run(self, prior: str, weight: float, blur: float) -> tuple[Tensor, float]:
+    def head_start(self, strength: float) -> tuple[Start, Tensor] | None:
+        """For a run on the same image: the quick trial nearest in `strength`, and the spectrum."""
+        if not self._quick_images:
+            return None
+        nearest = min(self._quick_images, key=lambda weight: abs(math.log(weight / strength)))
+        start = Layers.of_coarse(self._quick_images[nearest], self._quick, self._slab.grid)
+        return start, self._spectra[self._slab.grid, self._split.training.geometry.num_views]
+
+    def _run(
+        self, prior: str, weight: float, blur: float, grid: Grid | None = None
+    ) -> tuple[Tensor, float]:
         """The residual of the held-out views, and the usual learned prior's misfit on its own."""
-        if (key := (prior, weight, blur)) not in self._tried:
-            grid = _whole_voxels(self._slab) if self.brief and prior == "tv" else self._slab.grid
+        grid = grid or (self._quick if prior == "tv" else self._slab.grid)
+        if (key := (prior, weight, blur, grid)) not in self._tried:
+            start = self._start.on(grid) if isinstance(self._start, Pyramid) else self._start
             training = replace(self._split.training, grid=grid, blur=blur)
-            solver = self._solver(training, prior, weight)
-            if learned := isinstance(solver, Learned):  # all begin alike
-                if self._spectrum is None:
-                    self._spectrum = solver.term.spectrum()
-                solver.begin, solver.spectrum = self._start, self._spectrum
-            residual = self._split.residual(solver.solve(), blur, grid)
-            noise, usual = self._recipe.noise / solver.image.scale, learned and weight == 1
+            solver = self._solver(training, prior, weight, start)
+            residual = self._split.residual(image := solver.solve(), blur, grid)
+            if prior == "learned" and grid != self._slab.grid:
+                self._quick_images[weight] = image
+            noise, usual = self._recipe.noise / solver.image.scale, key[:2] == ("learned", 1)
             misfit = solver.term.misfit(solver.image.values, noise, blur) if usual else 0.0
             self._tried[key] = residual, misfit
         return self._tried[key]
 
-    def _solver(self, problem: Problem, prior: str, weight: float, **changes: Any) -> Any:
+    def _solver(
+        self,
+        problem: Problem,
+        prior: str,
+        weight: float,
+        start: Start | None = None,
+        **changes: Any,
+    ) -> Any:
         if prior == "learned":
-            return Learned(problem, replace(self._recipe, strength=weight, **changes))
+            solver = Learned(problem, replace(self._recipe, strength=weight, **changes))
+            if (key := (problem.grid, problem.geometry.num_views)) not in self._spectra:
+                self._spectra[key] = solver.term.spectrum()
+            return solver.begin_from(start, self._spectra[key])
         steps = Rules.tv_steps[not self.brief]
         recipe = PdhgRecipe(steps=steps, weight=weight, long_steps=steps, tolerance=TOLERANCE)
         return Pdhg(problem, recipe)

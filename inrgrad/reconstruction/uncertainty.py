@@ -44,5 +44,5 @@ def _halves(setup: Setup, problem: Problem) -> Iterator[Tensor]:
     for first, (each, scale, settings) in enumerate([learned, own]):
         voxels = Voxels(image.grid, image.support, scale, floor=getattr(image, "floor", 0))
         half = replace(problem, settings=settings).select(np.arange(first, len(fine.data), 2))
-        each._replace(image=voxels).start(half).solve()
+        each._replace(image=voxels, head_start=None).start(half).solve()
         yield torch.cat([slab for _, slab in voxels.slabs(image.grid)]).float()

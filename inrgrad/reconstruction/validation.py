@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..geometry.extent import default_grid
+from ..losses.ramp import angular_nyquist
 from ..physics.alignment import Turntable
 from ..preparation.coverage import coverage, goes_beyond, support_grid
 from ..preparation.selection import Window
@@ -47,6 +48,8 @@ class Rules:
     tv_bar = 1.25
     open_share = 0.06  # of the broad features; a full turn of 25 views leaves under 0.05
     earliest_oblique = 30  # step; what oblique rays leave open fills in too slowly to be seen
+    # How a large run settles where the views leave nothing for the prior to fill in.
+    dense_run: ClassVar = {"steps": 8, "earliest": 4, "move": 1}
     signed = 0.15  # the lesser extreme of the line integrals, over the greater
     floor_margin = 1.3  # on the lowest of coarse voxels, which blur the true one
     # The factors on the prior of materials, a trial's steps, and the ratio that the weak one needs.
@@ -118,7 +121,8 @@ def central_slab(problem: Problem) -> Problem | None:
         problem = problem.part((slice(None), span), geometry)
         problem = replace(problem, data=problem.data.clone())  # a view would keep all the scan
         grid = slab(grid, slices, default_grid(geometry).center[0])
-    thin = problem.thinned(Rules.slab_views).for_trial(grid)
+    views = Rules.slab_views if grid.ndim == 2 else min(Rules.slab_views, max(geometry.det_shape))
+    thin = problem.thinned(views).for_trial(grid)
     if grid.ndim == 3:
         thin = replace(thin, grid=support_grid(thin.scan, grid))
         poses = thin.geometry.poses()
@@ -162,6 +166,12 @@ def raised(problem: Problem, floor: float) -> Problem:
 
 def is_interior(problem: Problem) -> bool:
     return coverage(problem.scan, problem.grid).overfills_width
+
+
+def is_dense(problem: Problem) -> bool:
+    """Whether the views sample every frequency that the pixels do."""
+    whole = problem.mask is None and not Turntable(problem.geometry).is_narrow()
+    return whole and angular_nyquist(problem.geometry.shape) >= 0.5
 
 
 def needs_warm_start(problem: Problem) -> bool:

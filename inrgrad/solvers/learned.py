@@ -88,6 +88,11 @@ class Learned(SettlingSolver, LearnedIteration):
         prior = noise, self.recipe.strength, self.recipe.version
         LearnedIteration.__init__(self, problem.grid, self._device, *prior)
 
+    def begin_from(self, start: Start | None, spectrum: Tensor | None = None) -> "Learned":
+        """In place of the recipe's start, and of finding the data term's `spectrum`."""
+        self.begin, self.spectrum = start, None if spectrum is None else spectrum.to(self._device)
+        return self
+
     def prepare(self, step: int) -> Tensor:
         if self.spectrum is None:
             self.spectrum = spectrum_of(self.term, self.begin)
@@ -138,9 +143,8 @@ def start_of(problem: Problem, recipe: LearnedRecipe, compact: bool = False) -> 
 
     def solver(level: Problem, start: Start | None, thick: bool) -> Learned:
         steps = min(_LEVEL_STEPS[thick or not isinstance(start, Layers)], 2 * recipe.steps)
-        found = (CompactLearned if compact else Learned)(level, replace(plain, steps=steps))
-        found.begin = start
-        return found
+        kind = CompactLearned if compact else Learned
+        return kind(level, replace(plain, steps=steps)).begin_from(start)
 
     return Pyramid(
         problem, solver, partial(WarmStart, below=True) if recipe.warm else lambda _: None

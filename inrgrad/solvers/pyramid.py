@@ -46,6 +46,10 @@ class Layers:
     images: list[tuple[Tensor, Grid]]
     grid: Grid
 
+    @classmethod
+    def of_coarse(cls, image: Tensor, own: Grid, grid: Grid) -> "Layers":
+        return cls([(blurred(image[None], _SHARPER)[0], own)], grid)
+
     def write(self, volume: Values, scale: float) -> None:
         mask = self.grid.mask()
         for part in parts(volume):
@@ -85,6 +89,7 @@ def thick_level(problem: Problem) -> Problem | None:
     if (np.abs(down[:, 2]) < 0.98 * np.linalg.norm(down, axis=1)).any():
         return None
     thick = int(np.clip(grid.shape[0] // _FEWEST_SLICES, _THICKEST // 2, _THICKEST))
+    thick = thick if _is_sparse(problem) else _THICKEST  # which only gives the spectrum
     rows, cols = geometry.det_shape
     window = replace(Window.of((rows, cols), None, None, 1, (False, False)), bins=(thick, 1))
     level = Level(window, resized(grid, (round(grid.shape[0] / thick), *grid.shape[1:])))
@@ -105,7 +110,7 @@ class Pyramid:
         """`first` gives the coarsest level's own start."""
         self._solver, self._first, self._grid = solver, first, problem.grid
         self._levels, self._thick = coarse_levels(problem), thick_level(problem)
-        self._sparse = _SPARSE * problem.geometry.num_views < max(problem.grid.shape[-2:])
+        self._sparse = _is_sparse(problem)
         self._native = problem.settings.projector == "native"
         self._images: list[tuple[Tensor, Grid]] = []
 
@@ -114,7 +119,7 @@ class Pyramid:
             level = self._levels[0]
             start = Layers(self._images, level.grid) if self._images else self._first(level)
             image = self._solver(level, start, False).solve()
-            self._images = [(blurred(image[None], _SHARPER)[0], level.grid)]
+            self._images = Layers.of_coarse(image, level.grid, self._grid).images
             del self._levels[0], image
         if self._thick is not None:
             self._solve_thick(self._thick)
@@ -130,9 +135,16 @@ class Pyramid:
         if self._native:
             self.spectrum = solver.spectrum if self._sparse else solver.term.spectrum()
 
-    def write(self, volume: Values, scale: float) -> None:
+    def on(self, grid: Grid) -> Layers:
         self.solve()
-        Layers(self._images, self._grid).write(volume, scale)
+        return Layers(self._images, grid)
+
+    def write(self, volume: Values, scale: float) -> None:
+        self.on(self._grid).write(volume, scale)
+
+
+def _is_sparse(problem: Problem) -> bool:
+    return _SPARSE * problem.geometry.num_views < max(problem.grid.shape[-2:])
 
 
 def _on(level: Level, problem: Problem) -> Problem:
