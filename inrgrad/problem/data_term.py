@@ -30,6 +30,7 @@ Filter: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # of some views, and the
 
 ALL = slice(None)
 GROUPS = 6  # of the views, if compact; each costs two passes over the volume, and a rounding
+_NOISY_VIEWS = 32
 MARGIN = 1.1  # on a Lipschitz constant: six Lanczos steps come within a tenth, from below
 
 
@@ -182,7 +183,7 @@ class DataTerm:
 
         A step is shortened by the share of the gradient that data of this `noise` would give.
         """
-        floor = squares(self._gradient(self._unit_noise, False)[1]) * (noise / self._scale) ** 2
+        floor = self._backprojected_noise() * (noise / self._scale) ** 2
         for _ in range(steps):
             gradient, curvature = self(x, filtered=False)[1], self.like.new_zeros(())
             for views in self._groups:
@@ -190,6 +191,15 @@ class DataTerm:
             length = (squares(gradient) - floor).clamp(min=0)
             add_to(x, gradient, -length / self._ranks.sum(curvature).clamp(min=1e-35))
             del gradient
+
+    def _backprojected_noise(self) -> Tensor:
+        """Its squared norm. That adds up over views, so a few stand for many."""
+        total = len(self._views)
+        if total < 2 * _NOISY_VIEWS or self._banded or self._roots is not None:
+            return squares(self._gradient(self._unit_noise, False)[1])
+        some = slice(0, total, total // _NOISY_VIEWS)
+        noise = self.projector.T(self._unit_noise(some), self._views[some])
+        return squares(noise) * total / len(self._views[some])
 
     def _project(self, x: Values, views: slice) -> Tensor:
         advance()

@@ -62,7 +62,7 @@ def _run(problem: Problem, pace: _Pace) -> float:
 def _trials(problem: Problem, pace: _Pace) -> float:
     slices = problem.grid.shape[0] if problem.grid.ndim == 3 else 1
     share, views = min(1, 2 * Rules.slab_slices / slices), problem.geometry.num_views
-    steps, pairs = (30, 65) if is_large(problem) else (70, 120)
+    steps, pairs = {2: (12, 24), 3: (30, 65)}[problem.grid.ndim] if is_large(problem) else (70, 120)
     return 0.5 + pace.of(pairs * share * min(1, Rules.slab_views / views), steps * share)
 
 

@@ -241,8 +241,6 @@ def _validated(
         problem, recipe = finer, replace(solver.suiting(finer), **kept)
         size = format_size(_memory(solver, problem).total)
         reasons.append(f"Edges are sharper than voxels, so it takes sub-voxels, and {size}")
-    if solver is Learned and recipe.pyramid and recipe.most_steps and validation.is_dense(problem):
-        recipe = replace(recipe, **Rules.dense_run)
     found = trials.findings("learned", 1.0, {"tv": usual} if tried else {})
     same = thin.grid == problem.grid and thin.geometry.num_views == problem.geometry.num_views
     return solver, recipe, problem, found, trials.head_start(recipe.strength) if same else None

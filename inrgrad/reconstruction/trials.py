@@ -40,7 +40,8 @@ class Trials:
         self._split = HoldOut(self._slab)
         steps = int(np.clip(recipe.steps, *Rules.learned_steps))
         if self.brief:  # a slab chooses no strength, and needs no start
-            steps, recipe = Rules.brief_steps[slab.grid.ndim], replace(recipe, unfiltered_steps=0)
+            steps = int(np.clip(3 * recipe.steps // 4, *Rules.brief_steps[slab.grid.ndim]))
+            recipe = replace(recipe, unfiltered_steps=0)
             recipe = replace(recipe, warm=False, pyramid=False) if slab.grid.ndim == 3 else recipe
         self._recipe = replace(recipe, steps=steps, most_steps=0, averaged=max(2, steps // 4))
         self._start = start_of(self._split.training, self._recipe)  # for all of them

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..geometry.extent import default_grid
-from ..losses.ramp import angular_nyquist
 from ..physics.alignment import Turntable
 from ..preparation.coverage import coverage, goes_beyond, support_grid
 from ..preparation.selection import Window
@@ -39,7 +38,7 @@ class Rules:
     slab_slices = 8  # on which priors are compared: one period of the learned prior's network
     slab_views = 180  # which bounds its time
     learned_steps = 8, 20  # the run's own, within these
-    brief_steps: ClassVar = {2: 6, 3: 8}  # by the axes; an image's trials start from a pyramid
+    brief_steps: ClassVar = {2: (6, 6), 3: (6, 8)}  # by the axes; an image's start from a pyramid
     tv_steps = 30, 50  # of a brief trial, and about where TV converges
     strengths = 1.0, 4.0, 16.0  # of the learned prior: a real scan only errs more than its noise
     clear_gain = 0.97  # a ratio of held-out errors, which are mostly those views' own noise
@@ -48,8 +47,6 @@ class Rules:
     tv_bar = 1.25
     open_share = 0.06  # of the broad features; a full turn of 25 views leaves under 0.05
     earliest_oblique = 30  # step; what oblique rays leave open fills in too slowly to be seen
-    # How a large run settles where the views leave nothing for the prior to fill in.
-    dense_run: ClassVar = {"steps": 8, "earliest": 4, "move": 1}
     signed = 0.15  # the lesser extreme of the line integrals, over the greater
     floor_margin = 1.3  # on the lowest of coarse voxels, which blur the true one
     # The factors on the prior of materials, a trial's steps, and the ratio that the weak one needs.
@@ -166,12 +163,6 @@ def raised(problem: Problem, floor: float) -> Problem:
 
 def is_interior(problem: Problem) -> bool:
     return coverage(problem.scan, problem.grid).overfills_width
-
-
-def is_dense(problem: Problem) -> bool:
-    """Whether the views sample every frequency that the pixels do."""
-    whole = problem.mask is None and not Turntable(problem.geometry).is_narrow()
-    return whole and angular_nyquist(problem.geometry.shape) >= 0.5
 
 
 def needs_warm_start(problem: Problem) -> bool:

@@ -21,16 +21,17 @@ from ..priors.refiner import NEWEST
 from ..problem.data_term import GROUPS, DataTerm, ramp_filter
 from ..problem.problem import Problem
 from ..stages import stage
-from .pyramid import Layers, Pyramid, Start, is_large
+from .pyramid import Layers, Pyramid, Start, is_dense, is_large
 from .settling import SAMPLE, Settling, SettlingRecipe, SettlingSolver
 from .warm_start import WarmStart
 
 # The steps, and the share of them that is averaged. docs/figures.md has what each preset scores.
 PRESETS = {"fast": (8, 0.4), "default": (28, 0.4), "best": (90, 0.75)}
-_MOST_STEPS = 58  # of the default, which ends once it has settled
+MOST_STEPS = 58  # of the default, which ends once it has settled
 _FROM_PYRAMID = {"fast": 5, "default": 12, "best": 48}
+_DENSE = 8, 0.5  # in place of the default, from a pyramid
 _SHORT: dict[str, Any] = {"earliest": 8, "move": 2, "shrunk": 0.5, "tail": 4}
-_LEVEL_STEPS = 8, 18  # of a level that has a start; of the coarsest, and of the thick one
+_LEVEL_STEPS = 8, 18  # of a level; of the coarsest and the thick one, unless the views are dense
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,9 +58,11 @@ class Learned(SettlingSolver, LearnedIteration):
         (steps, share), pyramid = PRESETS[settings.preset], is_large(problem)
         steps = settings.steps or (_FROM_PYRAMID[settings.preset] if pyramid else steps)
         settles = settings.preset == "default" and not settings.steps
+        if settles and pyramid and is_dense(problem):
+            steps, share, settles = *_DENSE, False
         recipe = LearnedRecipe(
             steps=steps,
-            most_steps=_MOST_STEPS * settles,
+            most_steps=MOST_STEPS * settles,
             averaged=math.ceil(share * steps),
             noise=max(problem.units.noise, weighting.noise if weighting else 0.0),
             strength=settings.prior_factor,
@@ -141,8 +144,11 @@ def start_of(problem: Problem, recipe: LearnedRecipe, compact: bool = False) -> 
 
     plain = replace(recipe, most_steps=0, averaged=2, warm=False, pyramid=False, unfiltered_steps=0)
 
+    dense = is_dense(problem)
+
     def solver(level: Problem, start: Start | None, thick: bool) -> Learned:
-        steps = min(_LEVEL_STEPS[thick or not isinstance(start, Layers)], 2 * recipe.steps)
+        fills_in = (thick or not isinstance(start, Layers)) and not dense
+        steps = min(_LEVEL_STEPS[fills_in], 2 * recipe.steps)
         kind = CompactLearned if compact else Learned
         return kind(level, replace(plain, steps=steps)).begin_from(start)
 

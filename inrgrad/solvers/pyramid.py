@@ -13,8 +13,11 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from torch import Tensor
 
-from ..geometry import Grid
+from ..geometry import Geometry, Grid
+from ..geometry.orbits import find_orbits
 from ..kernels.compact import Values, parts
+from ..losses.ramp import angular_nyquist
+from ..physics.alignment import Turntable
 from ..preparation.selection import Window
 from ..problem.data_term import blurred
 from ..problem.levels import Level, box_blur, coarser, resampled, resized
@@ -68,6 +71,25 @@ def is_large(problem: Problem) -> bool:
     return voxels > _LARGE[ndim] and work > _COSTLY[ndim]
 
 
+def is_dense(problem: Problem) -> bool:
+    """Whether an upright scan samples every frequency that its pixels do, and leaves the prior
+    nothing to fill in."""
+    geometry = problem.geometry
+    if problem.mask is not None or angular_nyquist(geometry.shape) < 0.5:
+        return False
+    if not _is_upright(geometry) or len(find_orbits(geometry) or ()) != 1:
+        return False
+    x, y = Turntable(geometry).frames[:, 1, :2].numpy().T
+    angles = np.sort(np.arctan2(y, x) % np.pi)
+    return bool(np.diff(angles, append=angles[0] + np.pi).max() < 4 / max(geometry.det_shape))
+
+
+def _is_upright(geometry: Geometry) -> bool:
+    """Whether the axis runs down the detector's columns."""
+    down = geometry.poses().row_step
+    return bool((np.abs(down[:, 2]) >= 0.98 * np.linalg.norm(down, axis=1)).all())
+
+
 def coarse_levels(problem: Problem) -> list[Problem]:
     """The coarsest first, each with voxels twice as large as the next one's."""
     levels = [problem]
@@ -81,12 +103,11 @@ def coarse_levels(problem: Problem) -> list[Problem]:
 
 
 def thick_level(problem: Problem) -> Problem | None:
-    """With thick slices and rows, if the axis runs down the detector's columns."""
+    """With thick slices and rows, if the scan is upright."""
     grid, geometry = problem.grid, problem.geometry
     if grid.ndim == 2 or min(grid.shape[0], geometry.det_shape[0]) < 2 * _FEWEST_SLICES:
         return None
-    down = geometry.poses().row_step
-    if (np.abs(down[:, 2]) < 0.98 * np.linalg.norm(down, axis=1)).any():
+    if not _is_upright(geometry):
         return None
     thick = int(np.clip(grid.shape[0] // _FEWEST_SLICES, _THICKEST // 2, _THICKEST))
     thick = thick if _is_sparse(problem) else _THICKEST  # which only gives the spectrum

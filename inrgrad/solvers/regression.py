@@ -28,7 +28,15 @@ from ..problem.problem import Problem
 from ..representations.network import weight_bytes
 from ..surrogate import Surrogate, lines
 from .adam import AdamRecipe
-from .learned import PRESETS, CompactLearned, Learned, LearnedRecipe, spectrum_of, start_of
+from .learned import (
+    MOST_STEPS,
+    PRESETS,
+    CompactLearned,
+    Learned,
+    LearnedRecipe,
+    spectrum_of,
+    start_of,
+)
 from .optimizer import Optimizer, tables_of
 from .settling import SAMPLE, Settling, SettlingRecipe, SettlingSolver
 
@@ -91,9 +99,8 @@ class Regression(SettlingSolver):
         if cls.prior == "learned":
             recipe = replace(recipe, pyramid=voxel.pyramid)
             # The fits scatter too, and would hide the drift of a shorter move.
-            return replace(
-                recipe, version=voxel.version, most_steps=voxel.most_steps * hashed, move=6
-            )
+            settles = hashed and settings.preset == "default" and not settings.steps
+            return replace(recipe, version=voxel.version, most_steps=MOST_STEPS * settles, move=6)
         error = AdamRecipe.model_error * max(grid.spacing) * problem.units.attenuation
         recipe = replace(recipe, noise=math.hypot(recipe.noise, error))
         weight = recipe.weight * bool(recipe.strength and settings.prior != "none")
