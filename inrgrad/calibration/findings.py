@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from ..checks import Array
 from ..geometry import Geometry
 from ..physics import Hardening
 from ..physics.alignment import Misalignment, Turntable
+from ..preparation.readings import Readings
 from ..scan import Scan, filled_scan
 
 
@@ -67,14 +68,33 @@ def no_findings(geometry: Geometry) -> Calibration:
 
 def corrected(scan: Scan, found: Calibration) -> Scan:
     """The line integrals of the scan that was calibrated, in their true geometry."""
-    data, (offsets, contrasts, pixels) = scan.projections, _readings(found, scan.geometry)
-    if found.hardening or offsets.any() or (contrasts != 1).any() or pixels.any():
-        data, pixels = torch.empty_like(data, dtype=torch.float32), pixels.to(data.device)
-        curve = found.hardening and copy.deepcopy(found.hardening).to(data.device)
-        for view, image in enumerate(scan.projections):
-            image = (image - pixels - float(offsets[view])) / float(contrasts[view])
-            data[view] = curve.linearised(image) if curve else image
+    data, faults = scan.projections, _readings(found, scan.geometry)
+    if found.hardening or faults[0].any() or (faults[1] != 1).any() or faults[2].any():
+        data = _undone(data, found.hardening, *faults)
     return filled_scan(data, true_geometry(scan.geometry, found), scan.mask)
+
+
+def corrected_readings(readings: Readings, found: Calibration) -> Readings:
+    """As `corrected`, but for the sketch."""
+    offsets, contrasts, pixels = _readings(found, readings.geometry)
+
+    def fetch(views: np.ndarray, rows: range) -> tuple[Tensor, Tensor | None]:
+        (data, mask), own = readings.fetch(views, rows), slice(rows.start, rows.stop)
+        faults = offsets[views], contrasts[views], pixels[own] if pixels.ndim == 2 else pixels
+        return _undone(data, found.hardening, *faults), mask
+
+    return replace(readings, geometry=true_geometry(readings.geometry, found), fetch=fetch)
+
+
+def _undone(
+    images: Tensor, curve: Hardening | None, offsets: Tensor, contrasts: Tensor, pixels: Tensor
+) -> Tensor:
+    data, pixels = torch.empty_like(images, dtype=torch.float32), pixels.to(images.device)
+    curve = curve and copy.deepcopy(curve).to(data.device)
+    for view, image in enumerate(images):
+        image = (image - pixels - float(offsets[view])) / float(contrasts[view])
+        data[view] = curve.linearised(image) if curve else image
+    return data
 
 
 def true_geometry(geometry: Geometry, found: Calibration) -> Geometry:

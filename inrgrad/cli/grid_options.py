@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
@@ -37,7 +37,7 @@ Region = Annotated[
     str | None,
     typer.Option(
         metavar="[Z0:Z1,]Y0:Y1,X0:X1",
-        help="The box to sample, in mm. An empty end is the model's; one number is one slice.",
+        help="Only this box, in mm. An empty end is the whole's; one number is one slice.",
         rich_help_panel=_PANEL,
     ),
 ]
@@ -73,6 +73,14 @@ class GridFlags:
             return resampled(grid, self.shape, self.voxel_size)
         return cropped(grid, region, self.shape, self.voxel_size)
 
+    def of_scan(self, whole: "Grid", region: str | None) -> "Grid":
+        """Whole slices keep the field of view, beyond which a scan shows nothing."""
+        if region is None:
+            return self.apply(whole)
+        grid = cropped(whole, region, self.shape, self.voxel_size, "the scan's volume")
+        open_ends = all(span.replace(" ", "") == ":" for span in region.split(",")[-2:])
+        return replace(grid, fov=whole.fov) if open_ends else grid
+
 
 def voxels(grid: "Grid") -> str:
     return f"{by(grid.shape)} voxels of {by(grid.spacing)} mm"
@@ -104,7 +112,9 @@ def resampled(grid: "Grid", shape: str | None, voxel_size: str | None) -> "Grid"
     return Grid(counts, steps, grid.center, grid.fov if isinstance(grid.fov, str) else None)
 
 
-def cropped(grid: "Grid", region: str, shape: str | None, voxel_size: str | None) -> "Grid":
+def cropped(
+    grid: "Grid", region: str, shape: str | None, voxel_size: str | None, whole: str = "the model"
+) -> "Grid":
     """A grid on the box `region`, by default with the voxels of `grid`."""
     from ..geometry import Grid
 
@@ -113,7 +123,7 @@ def cropped(grid: "Grid", region: str, shape: str | None, voxel_size: str | None
     spans = region.split(",")
     if len(spans) != grid.ndim:
         raise _wrong_count("--region", len(spans), grid)
-    boxes = [_bounds(span.strip(), grid, axis) for axis, span in enumerate(spans)]
+    boxes = [_bounds(span.strip(), grid, axis, whole) for axis, span in enumerate(spans)]
     lengths = [high - low or step for (low, high), step in zip(boxes, grid.spacing, strict=True)]
     box = Grid([1] * grid.ndim, lengths, [(low + high) / 2 for low, high in boxes], fov=None)
     if not shape and not voxel_size:
@@ -123,7 +133,7 @@ def cropped(grid: "Grid", region: str, shape: str | None, voxel_size: str | None
     return Grid(counts, filled.spacing, filled.center, fov=None)
 
 
-def _bounds(span: str, grid: "Grid", axis: int) -> tuple[float, float]:
+def _bounds(span: str, grid: "Grid", axis: int, whole: str) -> tuple[float, float]:
     own = [grid.center[axis] + side * grid.extent[axis] / 2 for side in (-1, 1)]
     try:
         ends = zip(span.split(":") if ":" in span else [span, span], own, strict=True)
@@ -134,7 +144,7 @@ def _bounds(span: str, grid: "Grid", axis: int) -> tuple[float, float]:
         raise ValueError(f"--region needs rising ranges in mm such as -5:12.5, got {span!r}")
     if high < own[0] or low > own[1]:
         raise ValueError(
-            f"--region {span} misses the model, whose {'zyx'[axis - grid.ndim]} runs from "
+            f"--region {span} misses {whole}, whose {'zyx'[axis - grid.ndim]} runs from "
             f"{own[0]:.6g} to {own[1]:.6g} mm"
         )
     return low, high

@@ -152,7 +152,7 @@ def _memory(geometry: "Geometry", grid: "Grid") -> list[str]:
     }
     device = Settings().torch_device()
     room = capacity(device)
-    advice = "; use --binning, --views or --rows" if sizes["auto"] > room else ""
+    advice = ", so reconstruct will work in slabs if it can" if sizes["auto"] > room else ""
     return [
         "predicted: " + ", ".join(f"{name} {format_size(size)}" for name, size in sizes.items()),
         f"the {device.type} has {format_size(room)}{advice}",

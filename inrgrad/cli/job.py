@@ -1,39 +1,32 @@
 """A reconstruction as the command runs it: with messages, a progress bar and signals."""
 
-import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import typer
 
-from ..geometry import Grid
-from ..geometry.extent import default_grid
-from ..io import Report
+from ..io import Reading
 from ..io.output.atomic import check_destination
 from ..io.output.results import Outputs
+from ..io.output.tensor_file import TensorFile
 from ..layer.ranks import Ranks as Group
-from ..memory import format_size
-from ..preparation.coverage import coverage
-from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..reconstruction.checkpoint import Checkpoint, read_checkpoint
-from ..reconstruction.identity import AnotherRun, GridChoice
-from ..reconstruction.plan import first_that_fits
+from ..reconstruction.fitting import Fitting
+from ..reconstruction.identity import AnotherRun
 from ..reconstruction.result import Reconstruction
-from ..reconstruction.run import Run
 from ..reconstruction.shared_calibration import SharedCalibration
-from ..scan import Scan
+from ..reconstruction.slab_run import SlabRun
+from ..representations.slabs import remove_slabs, slab_folder
 from . import signals
-from .console import by, progress, say
-from .grid_options import GridFlags, voxels
+from .console import progress, say
+from .grid_options import GridFlags
+from .loader import Loader
 from .ranks import Ranks
 from .render import save
 from .scan_options import ScanFlags
-
-_MOST_VOXELS_A_READING = 1000  # two views of 2048 columns have about so many
 
 
 class Job:
@@ -57,30 +50,24 @@ class Job:
             say(f"{self._outputs.volume} is finished already")
         return bool(self._ranks.largest(int(done)))
 
-    def checkpoint(self, resume: bool, seconds: float) -> Checkpoint | None:
-        """Refuse what can be refused before the scan is read. FBP has none."""
-        ranks, method, path = self._ranks, self._settings.method, self._outputs.checkpoint
+    def checkpoint(self, resume: bool, seconds: float) -> Checkpoint:
+        """Refuse what can be refused before the scan is read."""
+        ranks, path = self._ranks, self._outputs.checkpoint
         with ranks.together():
-            if ranks.size > 1 and not self._settings.automatic:
-                raise ValueError(f"--method {method} runs on one process")
-            if resume and method == "fbp":
-                raise ValueError("--method fbp has no checkpoints; drop --resume")
             stored = read_checkpoint(path) if ranks.leads and resume else None
-            if stored and self._outputs.were_begun_by(stored.tensors["solver.losses"].tolist()):
+            if stored and self._outputs.were_begun_by(*_mark(stored)):
                 self._outputs = replace(self._outputs, overwrite=True)
             if ranks.leads:
                 self._check_names()
             if ranks.leads and resume and not stored:
                 warnings.warn(f"there is no checkpoint {path}; starting at step 0", stacklevel=2)
-            if ranks.leads and method != "fbp" and not resume:
+            if ranks.leads and not resume:
                 check_destination(path, overwrite=True)
                 if path.exists() and not self._outputs.overwrite:
                     raise FileExistsError(
                         f"{path} holds an unfinished run; pass --resume to continue it, "
                         "or --overwrite to start again"
                     )
-        if method == "fbp":
-            return None
         return Checkpoint(path, Group(ranks.group).from_first(lambda: stored), seconds)
 
     def _check_names(self) -> None:
@@ -88,64 +75,61 @@ class Job:
         extras = [name for name in asked if asked[name]]
         self._outputs.check_names(self._path, model=self._settings.automatic, extras=extras)
 
-    def run(self, reading: ScanFlags, flags: GridFlags, checkpoint: Checkpoint | None) -> None:
-        with self._ranks.together():
-            run, report = self._load(reading, flags, checkpoint)
-        plan = run.prepare(Group(self._ranks.group))
-        if self._ranks.leads:
+    def run(
+        self, reading: ScanFlags, flags: GridFlags, region: str | None, checkpoint: Checkpoint
+    ) -> None:
+        ranks, settings = self._ranks, self._settings
+
+        def opened() -> Reading:
+            found = reading.start(self._path)
+            if ranks.leads:
+                self._check_names()  # again, now that the scan's files are known
+            return found
+
+        with ranks.together():
+            loader = Loader(self._outputs, settings, ranks, self._shared, checkpoint)
+            try:
+                run, report = loader.load(opened, flags, region, reading.rows is not None)
+            except AnotherRun as error:
+                advice = "start again with --overwrite instead of --resume"
+                raise ValueError(error.worded(_flag, advice)) from None
+        plan = run.prepare(Group(ranks.group))
+        if ranks.leads:
             say(f"plan: {plan}")
-        result = self._solve(run, checkpoint) if checkpoint else run.finish(None)
-        if self._ranks.leads:
+        if isinstance(run, SlabRun):
+            result = self._solve_slabs(run, checkpoint)
+        else:
+            result = run.finish(None) if settings.method == "fbp" else self._solve(run, checkpoint)
+        if result and ranks.leads:
             for line in str(result.calibration).splitlines() if result.calibration else ():
                 say(f"found: {line}")
-            for line in str(result.quality).splitlines():
+            for line in str(result.quality).splitlines() if result.quality else ():
                 say(f"quality: {line}")
             read = {**asdict(report), **result.facts["scan"], "options": vars(reading)}
             read |= {"calibration_from": str(self._shared.path)} if self._shared else {}
-            result.facts = {**result.facts, "scan": read}
+            result.facts = {**result.facts, "scan": read, **({"region": region} if region else {})}
             self._export(result, checkpoint)
 
-    def _load(
-        self, reading: ScanFlags, flags: GridFlags, checkpoint: Checkpoint | None
-    ) -> tuple[Run, Report]:
-        """Only the run holds the projections, so that it can let go of them."""
-        opened = reading.start(self._path)
-        if self._ranks.leads:
-            self._check_names()  # again, now that the scan's files are known
-        scan, report = opened.load()
-        given = self._shared.suiting(scan, opened.axis_found) if self._shared else None
-        del opened  # it may hold a file's whole array
-        if self._ranks.leads:
-            _introduce(scan, report)
-        geometry = scan.geometry
-        grid = GridChoice(flags.numbers(), lambda: flags.apply(default_grid(geometry)))
+    def _solve_slabs(self, run: SlabRun, checkpoint: Checkpoint) -> Reconstruction | None:
+        """Each rank takes its own, and the first gathers them."""
+        ranks, total = self._ranks, len(run)
         try:
-            run = Run(scan, grid, self._settings, checkpoint, report.assumed, given)
-        except AnotherRun as error:
-            advice = "start again with --overwrite instead of --resume"
-            raise ValueError(error.worded(_flag, advice)) from None
-        if self._ranks.leads:
-            self._announce(scan, run, checkpoint)
-        return run, report
+            with progress("slab", len(run.ended()), shown=ranks.leads and total > 1) as update:
 
-    def _announce(self, scan: Scan, run: Run, checkpoint: Checkpoint | None) -> None:
-        say(f"grid: {voxels(run.grid)}")
-        with _blaming_the_grid(scan, run.grid):
-            self._outputs.check_room(run.grid)
-        needed = first_that_fits(Problem.of(scan, run.grid, self._settings))[1]
-        # A checkpoint is at most the model in memory, and two exist while the newer is written.
-        self._outputs.check_room(run.grid, extra=2 * needed.model)
-        say(f"memory: about {format_size(needed.total)} on {self._settings.torch_device()}")
-        for note in coverage(scan, run.grid).warnings():
-            warnings.warn(note, stacklevel=2)
-        if checkpoint and checkpoint.stored:
-            steps = checkpoint.stored.content["recipe"]["steps"]
-            most = "" if self._settings.automatic else "at most "
-            say(f"resuming from step {checkpoint.step} of {most}{steps}")
-        elif self._settings.calibrate:
-            say(f"calibrating: {', '.join(self._settings.groups())}")
+                def after_slab(done: int, total: int, _: float) -> None:
+                    update(done, total, None)
 
-    def _solve(self, run: Run, checkpoint: Checkpoint) -> Reconstruction:
+                with ranks.together():
+                    run.solve(range(ranks.rank, total * (total > 1), ranks.size), after_slab)
+                return run.finish(after_slab) if ranks.leads else None
+        except signals.Stopped as stop:
+            if total == 1:
+                raise
+            kept = f"{len(run.ended())} of {total} slabs are kept beside {checkpoint.path}"
+            advice = f". {kept}; repeat the command with --resume to continue"
+            raise signals.Stopped(stop.number, advice) from None
+
+    def _solve(self, run: Fitting, checkpoint: Checkpoint) -> Reconstruction:
         """A signal waits for the step's end, where all ranks stop together."""
         ranks, failure = self._ranks, None
         with (
@@ -176,31 +160,15 @@ class Job:
             raise signals.Stopped(stop, f". {kept}")
         return result
 
-    def _export(self, result: Reconstruction, checkpoint: Checkpoint | None) -> None:
+    def _export(self, result: Reconstruction, checkpoint: Checkpoint) -> None:
         try:
             save(result, self._outputs)
         except BaseException:
-            if checkpoint and checkpoint.path.exists():
+            if checkpoint.path.exists():
                 say(f"the run is kept in {checkpoint.path}; --resume writes the volume")
             raise
-        if checkpoint:
-            checkpoint.path.unlink(missing_ok=True)
-
-
-@contextmanager
-def _blaming_the_grid(scan: Scan, grid: Grid) -> Iterator[None]:
-    """A grid far larger than its data comes from a mistyped number, and not from a small disk."""
-    try:
-        yield
-    except (OSError, ValueError) as error:
-        count, readings = math.prod(grid.shape), scan.projections.numel()
-        if count < _MOST_VOXELS_A_READING * readings:
-            raise
-        raise ValueError(
-            f"the grid has {count:,} voxels for {readings:,} readings, so a number is likely "
-            "mistyped; check the distances, the pixel size, the centre and any helix's pitch, and "
-            f"--shape and --voxel-size. As it is: {error}"
-        ) from None
+        checkpoint.path.unlink(missing_ok=True)
+        remove_slabs(slab_folder(checkpoint.path))
 
 
 class _Halt(Exception):
@@ -217,11 +185,8 @@ def _kept(checkpoint: Checkpoint, advice: str) -> str:
     return f"Step {checkpoint.step} is kept in {checkpoint.path}; {advice}"
 
 
-def _introduce(scan: Scan, report: Report) -> None:
-    views, *detector = scan.geometry.shape
-    say(f"scan: {report.format}, {views} views of {by(detector)} pixels")
-    for label, notes in (("assumed", report.assumed), ("repaired", report.repairs)):
-        for note in notes:
-            say(f"{label}: {note}")
-    for note in report.warnings:
-        warnings.warn(note, stacklevel=2)
+def _mark(stored: TensorFile) -> tuple[str, Any]:
+    """What the record of that run would hold."""
+    if "slabs" in stored.content:
+        return "slabs", stored.content["slabs"]
+    return "losses", stored.tensors["solver.losses"].tolist()

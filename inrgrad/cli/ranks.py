@@ -5,10 +5,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 
 import torch
 import torch.distributed as dist
 import typer
+
+_PATIENCE = timedelta(days=7)  # one rank may wait for another's slabs; a death is seen at once
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,8 @@ def joined(device: str | None) -> Iterator[Ranks]:
     ranks = Ranks(_own_device(device), int(os.environ["RANK"]), size)
     try:
         # Gloo carries the small agreements on GPUs too, which then do not stall a CUDA stream.
-        dist.init_process_group("gloo" if ranks.device == "cpu" else "cpu:gloo,cuda:nccl")
+        backend = "gloo" if ranks.device == "cpu" else "cpu:gloo,cuda:nccl"
+        dist.init_process_group(backend, timeout=_PATIENCE)
         with warnings.catch_warnings():
             if not ranks.leads:
                 warnings.simplefilter("ignore")

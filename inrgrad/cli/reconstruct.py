@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from .console import stage_lines
-from .grid_options import GridFlags
+from .grid_options import GridFlags, Region
 from .scan_options import ScanFlags
 from .shared_options import Device, Output, Overwrite, ValueFlags
 from .study import outputs_of, run_each
@@ -31,7 +31,10 @@ class SettingsFlags:
 
     device: Device = None
     memory_limit: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Stay within this much, such as 8GB.")
+        str | None,
+        typer.Option(
+            metavar="SIZE", help="Stay within this much, such as 8GB, if need be in slabs."
+        ),
     ] = None
     method: Annotated[
         str, _method("By default the best for the time.", metavar="auto|inr|fbp|cgls|tv")
@@ -96,6 +99,7 @@ def reconstruct(
     grid: GridFlags,
     scan: ScanFlags,
     values: ValueFlags,
+    region: Region = None,
 ) -> None:
     """Reconstruct a scan into a volume in 1/mm."""
     from ..io.output.results import Outputs
@@ -120,11 +124,7 @@ def reconstruct(
             job = Job(
                 path, Outputs(name, files.overwrite, encoding=encoding), chosen, ranks, shared
             )
-            resume = files.resume
-            if resume and len(paths) > 1:
-                if job.is_finished():
-                    return
-                resume = chosen.method != "fbp"
-            job.run(scan, grid, job.checkpoint(resume, files.checkpoint_every))
+            if not (files.resume and len(paths) > 1 and job.is_finished()):
+                job.run(scan, grid, region, job.checkpoint(files.resume, files.checkpoint_every))
 
         run_each(paths, names, run, leads=ranks.leads)

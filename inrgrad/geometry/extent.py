@@ -1,6 +1,6 @@
 """The region that a geometry sees, and the grid that covers it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,33 @@ def window_of(grid: Grid, support: Grid) -> tuple[slice, ...]:
     axes = zip(grid.positions(), support.positions(), grid.spacing, strict=True)
     starts = [round((inner[0] - outer[0]) / step) for inner, outer, step in axes]
     return tuple(slice(at, at + size) for at, size in zip(starts, grid.shape, strict=True))
+
+
+def bounds_of(grid: Grid) -> Array:
+    """`[(low, high), axes]` in mm."""
+    return grid.center + np.outer([-0.5, 0.5], grid.extent)
+
+
+def grown(grid: Grid, low: Array, high: Array) -> Grid:
+    """With voxels added on its lattice until it reaches these bounds."""
+    gaps = (bounds_of(grid) - [low, high]) * [[1], [-1]] / grid.spacing
+    before, after = np.ceil(gaps.clip(0) - 1e-3).astype(int)
+    if not (before + after).any():
+        return grid
+    moved = grid.center + (after - before) / 2 * grid.spacing
+    return Grid((grid.shape + before + after).tolist(), grid.spacing, moved, grid.fov)
+
+
+def slices_of(grid: Grid, first: int, stop: int) -> Grid:
+    """Of a volume with no mask. They may lie beyond it."""
+    z = grid.center[0] + (first + stop - grid.shape[0]) / 2 * grid.spacing[0]
+    return replace(grid, shape=(stop - first, *grid.shape[1:]), center=(z, *grid.center[1:]))
+
+
+def is_upright(geometry: Geometry) -> bool:
+    """Whether the axis runs down the detector's columns."""
+    down = geometry.poses().row_step
+    return bool((np.abs(down[:, 2]) >= 0.98 * np.linalg.norm(down, axis=1)).all())
 
 
 @dataclass(frozen=True)

@@ -98,8 +98,8 @@ class Grid:
 
     def _inside_circle(self, y: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:
         """Whether the points `y`, `x` voxels from the grid's centre lie in the inscribed circle."""
-        distance = np.hypot(y * self.spacing[-2], x * self.spacing[-1])
-        return distance <= min(self.extent[-2:]) / 2 * (1 + 1e-12)
+        radius = min(self.extent[-2:]) / 2 * (1 + 1e-12)
+        return np.square(x * self.spacing[-1]) <= radius**2 - np.square(y * self.spacing[-2])
 
 
 def _checked_fov(fov: object, shape: tuple[int, ...]) -> object:
@@ -122,3 +122,9 @@ def compact_mask(grid: Grid) -> torch.Tensor:
     """Its `mask()`, with one slice standing for all where they are alike."""
     mask = grid.mask()
     return mask[:1] if mask.stride(0) == 0 else mask
+
+
+def voxel_count(grid: Grid) -> int:
+    """That of its `runs`, which a wide grid takes a second and much memory to make."""
+    mask = compact_mask(grid)
+    return int(np.count_nonzero(mask.numpy())) * grid.shape[0] // len(mask)

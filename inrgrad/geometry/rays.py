@@ -1,9 +1,13 @@
 """From a pixel to its ray and from a point to its pixel, for every geometry."""
 
+import itertools
+import math
+
 import numpy as np
 
 from ..checks import Array
 from .beams import Geometry
+from .grid import Grid
 
 
 class Rays:
@@ -51,8 +55,34 @@ class Rays:
             row, col = row0 + (row - row0) * np.cos(angle), col0 + angle / step
         return row, col
 
+    def shadow_of(self, grid: Grid, most_views: int = 128) -> Array:
+        """`[(row, col), (least, most)]` on which any of a grid falls, in any view."""
+        total, rim = len(self.poses.source), _rim(grid)
+        views = {*range(0, total, math.ceil(total / most_views)), total - 1}
+        places = np.nan_to_num(np.hstack([self.shadow(view, rim) for view in views]))
+        return np.stack([places.min(1), places.max(1)], 1)
+
+    def pixels_seeing(self, grid: Grid, spare: int = 0) -> tuple[range, range]:
+        """The rows and the columns, with some to `spare`. They may lie beyond the detector."""
+        rows, cols = (
+            range(math.floor(low + 0.501) - spare, math.ceil(high + 0.499) + spare)
+            for low, high in self.shadow_of(grid)
+        )
+        return rows, cols
+
     def sees(self, view: int, points: Array) -> np.ndarray:
         """Whether each point falls on the detector."""
         row, col = self.shadow(view, points)
         inside_rows = np.abs(row - (self.rows - 1) / 2) <= self.rows / 2
         return inside_rows & (np.abs(col - (self.cols - 1) / 2) <= self.cols / 2)
+
+
+def _rim(grid: Grid) -> Array:
+    """`[points, (x, y, z)]` whose hull is the grid's cylinder or box."""
+    half, center = np.zeros((2, 3))
+    half[: grid.ndim], center[: grid.ndim] = np.divide(grid.extent, 2)[::-1], grid.center[::-1]
+    if not isinstance(grid.fov, str):
+        return center + half * list(itertools.product([-1, 1], repeat=3))
+    angle, radius = np.arange(64) * np.pi / 32, 1.01 * half[:2].min()
+    z = half[2] * (-1) ** np.arange(64)
+    return center + np.stack([radius * np.cos(angle), radius * np.sin(angle), z], 1)

@@ -70,6 +70,11 @@ class Centering:
     def axis_known(self) -> bool:
         return self.center != "auto" and (self.center is not None or self.acquisition.center_known)
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the data can change neither the axis nor the direction."""
+        return self.axis_known and (self.reverse is not None or self.acquisition.direction_known)
+
     def _centred(
         self, geometry: CircularBeam, sinograms: np.ndarray | None, fit: Fit | None
     ) -> CircularBeam:

@@ -1,5 +1,6 @@
 """From the images of one exposure to line integrals."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -84,6 +85,19 @@ class Correction:
 
         self._silent = int(self.dead.sum())  # outliers are thin, so filling them loses little
         self.dead |= outliers(images, self.raw, without)
+
+    def within(self, rows: range) -> "Correction":
+        """For some of its rows, with what all of them showed."""
+        other, first = copy.copy(self), self._rows.start
+        other._rows, own = (
+            slice(rows.start, rows.stop),
+            slice(rows.start - first, rows.stop - first),
+        )
+        for name in "dead", "_mask", "_dark", "_gain":
+            if (image := getattr(self, name, None)) is not None and len(image) > 1:
+                setattr(other, name, image[own])
+        other._silent = min(self._silent, int(other.dead.sum()))
+        return other
 
     def line_integrals(self, view: int) -> tuple[np.ndarray, int]:
         """The view as float32, and how many pixels that are not `dead` had to be filled in."""

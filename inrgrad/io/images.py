@@ -2,7 +2,9 @@
 
 import math
 import struct
+import threading
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +55,7 @@ class _OnePerFile(Frames):
         self._paths, self._first, self._open_at, self.shape = paths, first, open_at, first.shape
         check_claim(paths[0].parent, len(paths), self.shape)
         self._dtype = first.read(0, slice(0, 1)).dtype
+        self._last = threading.local()  # whose other rows are often wanted next
 
     def __len__(self) -> int:
         return len(self._paths)
@@ -61,7 +64,9 @@ class _OnePerFile(Frames):
         return str(self._paths[index])
 
     def read(self, index: int, rows: slice = ALL) -> np.ndarray:
-        file = self._open_at(index)
+        if getattr(self._last, "index", None) != index:
+            self._last.file, self._last.index = self._open_at(index), index
+        file = self._last.file
         require_same_shape(file, self._first)
         if len(file) > 1:
             raise ScanError(
@@ -113,15 +118,17 @@ class _Picture(Frames):
         return str(self._path)
 
     def read(self, index: int, rows: slice = ALL) -> np.ndarray:
+        return _grey(self._decoded[rows], self._path)
+
+    @cached_property
+    def _decoded(self) -> np.ndarray:
         import imagecodecs
         import imageio.v3 as iio
 
         with decoding(self._path, _IMAGE):
             if self._png:  # Pillow would cut 16-bit RGB to 8 bits
-                image = imagecodecs.png_decode(self._path.read_bytes())
-            else:
-                image = iio.imread(self._path, plugin="pillow", index=0)
-        return _grey(image[rows], self._path)
+                return imagecodecs.png_decode(self._path.read_bytes())
+            return iio.imread(self._path, plugin="pillow", index=0)
 
 
 class _Tiff(Frames):
@@ -223,8 +230,9 @@ def _grey(image: np.ndarray, source: object) -> np.ndarray:
     if image.ndim == 2:
         return image
     if image.shape[2] > 2:  # a second or fourth channel is alpha
-        red = image[..., 0].astype(np.float32)
-        tint = max(np.abs(red - image[..., channel]).max() for channel in (1, 2))
+        some = image[:: 1 + len(image) // 256]
+        red = some[..., 0].astype(np.float32)
+        tint = max(np.abs(red - some[..., channel]).max() for channel in (1, 2))
         if tint > 0.02 * red.max():  # more than lossy compression leaves
             raise ScanError(
                 f"{source} is in colour: its red, green and blue differ; save the grey values"

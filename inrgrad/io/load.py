@@ -23,11 +23,12 @@ from ..preparation.alignment import (
     leaning,
     row_bands,
 )
+from ..preparation.readings import Readings, sketch_side
 from ..preparation.rings import remove_stripes
 from ..preparation.selection import Window, repeats_first, spread
 from ..preparation.spots import spots
 from ..preparation.warp import Warp
-from ..scan import Scan, filled_scan, interpolate_
+from ..scan import Scan, filled_scan
 from ..stages import advance, stage
 from .acquisition import Exposure, Notes
 from .centering import Center, Centering
@@ -36,6 +37,7 @@ from .errors import ScanError
 from .formats.choice import open_acquisition
 from .frames import Joined
 from .limits import check_memory
+from .stores import Held, Spool, Store
 from .verification import Evidence, Verification, spelt
 
 Span: TypeAlias = slice | tuple[int, int] | None
@@ -162,50 +164,81 @@ class Reading:
         shape = len(self._views), *window.shape
         fix = "read fewer views, rows or columns, or bin the pixels"
         check_memory(self._path, 4 * math.prod(shape), fix)
-        data, bands = np.empty(shape, np.float32), self._bands()
-        sinograms = np.empty((len(data), self._whole.det_shape[-1], len(bands)), np.float32)
-        start, converted = 0, False
-        self._mask = np.ones(shape, bool) if any(e.mask for e in self._found.exposures) else None
+        held = Held(shape)
+        report = self._load([(window, held)], held.data)
+        geometry = self._seen_through(window)
+        mask = None if held.mask is None else torch.from_numpy(held.mask).view(geometry.shape)
+        projections = torch.from_numpy(held.data).view(geometry.shape)
+        return filled_scan(projections, geometry, mask, self._found.of_patient), report
+
+    def spool(self, folder: Path, rows: range) -> tuple[Readings, Report]:
+        """Only these `rows` of the `geometry` are read, into a temporary file in `folder`."""
+        window = self._window.cropped(rows)
+        small = window.coarser(sketch_side(len(self._views)))
+        spool = Spool(folder, (len(self._views), *window.shape))
+        sketch = Held((len(self._views), *small.shape))
+        report = self._load([(window, spool), (small, sketch)], sketch.data)
+        views = np.flatnonzero([spool.counts(view) for view in range(len(spool))])
+        seen = self._seen_through(small).select(views)
+        data = torch.from_numpy(sketch.data[views]).view(seen.shape)
+
+        def fetch(some: np.ndarray, span: range) -> tuple[torch.Tensor, torch.Tensor | None]:
+            return spool.fetch(views[some], range(span.start - rows.start, span.stop - rows.start))
+
+        scan = filled_scan(data, seen, None, self._found.of_patient)
+        return Readings(self.geometry.select(views), rows, fetch, scan, spool.masked), report
+
+    def working_bytes(self) -> int:
+        """What loading holds beside the scan: mostly a dozen views, which show the bad pixels."""
+        images = 26 + 4 * _threads()
+        return 4 * images * len(self._window.spans[0]) * self._window.stored[1]
+
+    def _load(self, stores: list[tuple[Window, Store]], checked: np.ndarray) -> Report:
+        """The first store is repaired, and the last is `checked`. All have the same rows."""
+        bands, start, converted = self._bands(stores[0][0]), 0, False
+        sinograms = np.empty((len(checked), self._whole.det_shape[-1], len(bands)), np.float32)
         for exposure in self._found.exposures:
             stop = start + len(exposure.frames)
             part = slice(*np.searchsorted(self._views, [start, stop]))
             if part.start < part.stop:
+                own = [(window, store.part(part)) for window, store in stores]
                 with stage("reading", "views", int(part.stop - part.start)):
-                    converted = self._read(
-                        exposure, part, start, window, data[part], sinograms[part]
-                    )
+                    converted, left_out = self._read(exposure, part, start, own, sinograms[part])
                 with stage("repairing", "views", int(part.stop - part.start)):
-                    self._leave_out(data, part)
-                    if self._remove_rings:
-                        remove_stripes(data[part])
+                    self._repair(own[0][1], part, left_out)
             start = stop
         if self._remove_rings:
             self._notes.repairs.append("removed the stripes that make rings")
         with stage("checking the scan"):
-            self._verify(data, sinograms if bands else None, window, converted)
-        geometry = self._seen_through(window)
+            self._verify(checked, sinograms if bands else None, stores[-1][0], converted)
         notes = (tuple(dict.fromkeys(lines)) for lines in vars(self._notes).values())
-        report = Report(str(self._path), self._found.format, *notes)
-        mask = None if self._mask is None else torch.from_numpy(self._mask).view(geometry.shape)
-        projections = torch.from_numpy(data).view(geometry.shape)
-        return filled_scan(projections, geometry, mask, self._found.of_patient), report
+        return Report(str(self._path), self._found.format, *notes)
 
-    def _leave_out(self, data: np.ndarray, part: slice) -> None:
-        """Add the spots of these views to the mask, and interpolate all that is not in it."""
-        if self._mask is not None and not self._mask[part].any():
+    def _repair(self, store: Store, part: slice, left_out: dict[int, np.ndarray]) -> None:
+        """Leave out what the mask does, as bits by view, and the spots. Then remove any stripes."""
+        size = math.prod(store.shape[1:])
+
+        def masked(view: int) -> np.ndarray:
+            bits = left_out.get(view, np.zeros(0, np.uint8))
+            return np.unpackbits(bits, count=size).view(bool).reshape(store.shape[1:])
+
+        if all(masked(view).all() for view in range(len(store))):
             raise ScanError(f"the mask of {self._path} leaves no reading; 0 leaves one out")
         directions = self._whole.poses().col_step[part]
         cosines = (directions[1:] * directions[:-1]).sum(1) / (directions[1:] ** 2).sum(1)
         step = np.degrees(np.arccos(np.median(cosines).clip(-1, 1))) if len(cosines) else 0
-        if count := len(found := spots(data[part], float(step))):
-            self._mask = np.ones(data.shape, bool) if self._mask is None else self._mask
-            self._mask[part][tuple(found.T)] = False
+        if count := len(found := spots(store, float(step))):
             self._notes.repairs.append(
                 f"left out {count} reading{'s' * (count > 1)} that stood out as bright spots, "
                 f"the first in {self._frames.name(self._views[part][found[0, 0]])}"
             )
-        if self._mask is not None:
-            interpolate_(torch.from_numpy(data[part]), torch.from_numpy(self._mask[part]))
+        for view in sorted({*left_out, *found[:, 0].tolist()}):
+            bad = masked(view)
+            bad[tuple(found[slice(*np.searchsorted(found[:, 0], [view, view + 1])), 1:].T)] = True
+            store.leave_out(view, bad)
+        store.finish()
+        if self._remove_rings:
+            remove_stripes(store)
 
     def _verify(
         self, data: np.ndarray, sinograms: np.ndarray | None, window: Window, converted: bool
@@ -257,50 +290,65 @@ class Reading:
             raise ValueError(f"views is {wanted}, but {self._path} has only {len(views)}")
         return views[spread(wanted or len(views), len(views))]
 
-    def _bands(self) -> list[slice]:
-        """The rows, counted in the window as the geometry sees it, from which the axis is found."""
-        if not isinstance(self._whole, CircularBeam) or not has_opposed_rays(self._whole):
+    def _bands(self, kept: Window) -> list[range]:
+        """The stored rows from which the axis is found. Only level rays show it, and where the
+        `kept` rows have none, others are read if the axis or the direction is still open."""
+        whole, window, flipped = self._whole, self._window, self._window.flips[0]
+        if not isinstance(whole, CircularBeam) or not has_opposed_rays(whole):
             return []
-        return row_bands(self._whole, self._window.upright(0))
+        if not isinstance(whole, DivergentBeam):
+            window = kept
+        upright, last = window.upright(0), window.stored[0]
+        bands = [upright[band] for band in row_bands(whole, upright)]
+        bands = [range(last - b.stop, last - b.start) if flipped else b for b in bands]
+        if kept.spans[0] == window.spans[0] or not self._centering.is_settled:
+            return bands
+        return [b for b in bands if b.start in kept.spans[0] and b.stop - 1 in kept.spans[0]]
 
     def _read(
         self,
         exposure: Exposure,
         part: slice,
         start: int,
-        window: Window,
-        data: np.ndarray,
+        stores: list[tuple[Window, Store]],
         sinograms: np.ndarray,
-    ) -> bool:
-        """Fill in the `part` of the views that is `exposure`'s. Returns whether they were raw."""
-        views, bands = (self._views[part] - start).tolist(), self._bands()
-        warp, wanted = self._warp(exposure), self._window.spans[0]
-        rows = warp.needed(wanted)
-        correction = Correction(exposure, views, slice(rows.start, rows.stop), self._notes)
-        correction.find_outliers(lambda at, images: self._near_axis(at + part.start, images, rows))
+    ) -> tuple[bool, dict[int, np.ndarray]]:
+        """Fill in the `part` of the views that is `exposure`'s. Returns whether they were raw, and
+        for each view that has a mask, what that leaves out of the first store, as bits."""
+        views, warp, kept = (self._views[part] - start).tolist(), self._warp(exposure), stores[0][0]
+        rows, wanted, bands = warp.needed(self._window.spans[0]), kept.spans[0], self._bands(kept)
+        whole = Correction(exposure, views, slice(rows.start, rows.stop), self._notes)
+        whole.find_outliers(lambda at, images: self._near_axis(at + part.start, images, rows))
+        ends = [end for band in bands for end in (band.start, band.stop - 1)]
+        level = wanted if all(end in wanted for end in ends) else range(min(ends), max(ends) + 1)
+        correction, for_axis = (whole.within(warp.needed(span)) for span in (wanted, level))
         blanks: dict[int, BlankView] = {}
+        left_out: dict[int, np.ndarray] = {}
 
         def read_view(at: int) -> int:
             try:
-                image, filled = correction.line_integrals(views[at])
+                image, filled = correction.line_integrals(view := views[at])
+                lines = image if level is wanted else for_axis.line_integrals(view)[0]
             except BlankView as blank:
                 blanks[start + views[at]] = blank.with_traceback(None)
                 return 0
-            image = warp.apply(image, views[at], wanted)
+            image = warp.apply(image, view, wanted)
+            lines = image if level is wanted else warp.apply(lines, view, level)
             if at == 0:
                 self.evidence.image, self.evidence.first_row = image, wanted.start
-            data[at] = window.apply(image)
-            if self._mask is not None and (counted := correction.counted(views[at])) is not None:
-                shares = warp.apply(counted.astype(np.float32), views[at], wanted)
-                self._mask[part][at] = window.apply(shares) > 0.5
+            for window, store in stores:
+                store[at] = window.apply(image)
+            if (counted := correction.counted(view)) is not None:
+                shares = warp.apply(counted.astype(np.float32), view, wanted)
+                left_out[at] = np.packbits(~(kept.apply(shares) > 0.5))
             # At full width and resolution, so that cropping and binning do not move the axis.
-            image = window.flip(image)
             for index, band in enumerate(bands):
-                sinograms[at, :, index] = image[band].mean(0)
+                own = lines[band.start - level.start : band.stop - level.start]
+                sinograms[at, :, index] = kept.flip(own).mean(0)
             advance("views")
             return filled
 
-        pool = ThreadPoolExecutor(min(torch.get_num_threads(), 8))
+        pool = ThreadPoolExecutor(_threads())
         try:
             filled = sum(pool.map(read_view, range(len(views))))
         finally:
@@ -311,9 +359,9 @@ class Reading:
                 fix = 'if these are line integrals, say values = "line_integrals" in a scan.toml'
             more = f", and so are {len(blanks) - 1} more" * (len(blanks) > 1)
             raise ScanError(f"{blanks[min(blanks)]}{more}; {fix}")
-        self.evidence.bad_pixels = np.argwhere(correction.dead) + np.array([rows.start, 0])
+        self.evidence.bad_pixels = np.argwhere(whole.dead) + np.array([rows.start, 0])
         correction.note_repairs(filled)
-        return correction.raw
+        return correction.raw, left_out
 
     def _warp(self, exposure: Exposure) -> Warp:
         whole, shape = self._whole, exposure.frames.shape
@@ -347,3 +395,7 @@ class Reading:
         heights = np.array(upright)[:, None] - (0, *beam.det_center)[-2]
         slack = 2 + np.tan(np.radians(abs(self._roll) + 2)) * np.abs(heights)  # it may lean
         return window.flip(np.abs(np.arange(images.shape[2]) - column) <= slack)
+
+
+def _threads() -> int:
+    return min(torch.get_num_threads(), 8)

@@ -1,12 +1,13 @@
 """How the rays, the grid and the object cover each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from ..checks import Array, Numbers
-from ..geometry.extent import seen_region
+from ..geometry import Geometry
+from ..geometry.extent import grown, seen_region, slices_of
 from ..geometry.grid import Grid
 from ..geometry.rays import Rays
 from ..scan import Scan
@@ -56,6 +57,15 @@ def coverage(scan: Scan, grid: Grid) -> Coverage:
     )
 
 
+def smeared_slices(geometry: Geometry, grid: Grid) -> int:
+    """How many fall over a row beyond the detector's top or bottom, half way to the rim."""
+    if grid.ndim == 2:
+        return 0
+    rays, half = Rays(geometry), replace(grid, spacing=tuple(np.divide(grid.spacing, [1, 2, 2])))
+    shadows = [rays.shadow_of(slices_of(half, z, z + 1), 8)[0] for z in range(grid.shape[0])]
+    return sum(low < -1.5 or high > rays.rows + 0.5 for low, high in shadows)
+
+
 def truncation(scan: Scan, grid: Grid) -> float:
     """The largest reading at the detector's sides in a typical view, over the largest of all."""
     return _Sample(scan, grid).truncation
@@ -96,13 +106,7 @@ def support_grid(scan: Scan, grid: Grid) -> Grid:
                 low[0], high[0] = max(low[0], center[0] - reach), min(high[0], center[0] + reach)
     elif not sample.meets(grid).all():
         low, high = field.center - field.extent / 2, field.center + field.extent / 2
-    with np.errstate(invalid="ignore"):  # a 2D grid has no z
-        gaps = np.array([center - half - low, high - center - half]) / spacing
-    before, after = np.ceil(gaps[:, -grid.ndim :].clip(0) - 1e-3).astype(int)
-    if not (before + after).any():
-        return grid
-    moved = grid.center + (after - before) / 2 * grid.spacing
-    return Grid((grid.shape + before + after).tolist(), grid.spacing, moved, grid.fov)
+    return grown(grid, low[-grid.ndim :], high[-grid.ndim :])
 
 
 class _Sample:

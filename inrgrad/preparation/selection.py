@@ -55,6 +55,16 @@ class Window:
         """Pixels that do not fill a bin are left out."""
         return tuple(len(span) // size for span, size in zip(self.spans, self.bins, strict=True))
 
+    @property
+    def is_binned(self) -> bool:
+        return max(self.bins) > 1
+
+    def cropped(self, rows: range) -> "Window":
+        """With these of its own rows."""
+        first, size = self.shape[0] - rows.stop if self.flips[0] else rows.start, self.bins[0]
+        span = self.spans[0][first * size : (first + len(rows)) * size]
+        return replace(self, spans=(span, self.spans[1]))
+
     def coarser(self, most_pixels: int) -> "Window":
         factor = math.ceil(max(self.shape) / most_pixels)
         pairs = zip(self.spans, self.bins, strict=True)
@@ -78,7 +88,7 @@ class Window:
 
     def geometry(self, whole: Geometry) -> Geometry:
         """That of the window, given that of the whole flipped image."""
-        if self.shape == self.stored:
+        if self.shape == self.stored and not any(span.start for span in self.spans):
             return whole
         bins = np.array(self.bins)
         starts = [self.upright(axis, self.shape[axis] * self.bins[axis]).start for axis in (0, 1)]

@@ -5,6 +5,7 @@ again nearby in the next views.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,11 @@ _FAINTEST = 0.02  # of a view's range: less does no harm
 _FARTHEST = 16  # pixels that a pore may move between views, beyond which it cannot be followed
 
 
-def spots(data: np.ndarray, step_deg: float) -> np.ndarray:
-    """`[spots, (view, row, col)]` in `[view, row, col]` line integrals, `step_deg` apart."""
+def spots(data: Any, step_deg: float) -> np.ndarray:
+    """`[spots, (view, row, col)]` in `[view, row, col]` line integrals, `step_deg` apart.
+
+    They are read a view at a time.
+    """
     found = [np.zeros((0, 3), int)]
     if data.shape[2] < 16 or len(data) < 3:
         return found[0]

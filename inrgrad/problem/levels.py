@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from ..geometry import Geometry, Grid
 from ..geometry.extent import default_grid
+from ..geometry.grid import voxel_count
 from ..kernels.compact import Values, parts
 from ..preparation.selection import Window
 from ..projectors.projector import Projector
@@ -46,7 +47,7 @@ def subdivided(grid: Grid, geometry: Geometry, most_voxels: int) -> Grid:
     counts = np.ones(grid.ndim, int)
     while (wide := (spacing / counts > _SUBVOXEL * pixel) & (counts < _MOST_PARTS)).any():
         wide &= spacing / counts > _SUBVOXEL * (spacing / counts)[wide].max()
-        if grid.runs.count * math.prod((counts << wide).tolist()) > most_voxels:
+        if voxel_count(grid) * math.prod((counts << wide).tolist()) > most_voxels:
             break
         counts <<= wide
     return resized(grid, counts * grid.shape)
@@ -109,23 +110,20 @@ class Level:
     def binning(self) -> int:
         return self.window.bins[1]
 
-    @property
-    def bins(self) -> bool:
-        return max(self.window.bins) > 1
-
     def problem(self, whole: Problem, correct: Callable[[Tensor], Tensor] | None = None) -> Problem:
         """`whole` on this level, for one rank. `correct` acts on the readings before binning."""
         data = whole.data
-        if correct or self.bins:
+        if correct or self.window.is_binned:
             pieces = (data[part].float() for part in parts(data))
             data = torch.cat([self.binned(correct(y) if correct else y) for y in pieces])
         geometry = self.window.geometry(whole.geometry)
         mask = self.counted(whole.mask)
-        return Problem(geometry, data, self.grid, whole.settings, units=whole.units, mask=mask)
+        own = Problem(geometry, data, self.grid, whole.settings, units=whole.units, mask=mask)
+        return replace(own, overview=()) if whole.is_part else own
 
     def counted(self, mask: Tensor | None) -> Tensor | None:
         """The bins of which most readings count."""
-        if mask is None or not self.bins:
+        if mask is None or not self.window.is_binned:
             return mask
         return torch.cat([self.binned(view[None].float()) > 0.5 for view in mask])
 

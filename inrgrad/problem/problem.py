@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry, Grid
+from ..geometry.extent import is_upright
 from ..layer.ranks import Ranks
+from ..losses.ramp import angular_nyquist
 from ..preparation.selection import spread
 from ..projectors.base import BaseProjector
 from ..projectors.leap import LeapProjector
@@ -35,6 +37,11 @@ class Problem:
     lent: bool = False  # whether the caller holds the data, even where the solver lets go of it
     mask: Tensor | None = None  # the readings that count; the others are interpolated
     blur: float = 0.0  # the variance of the blur that the data term gives the data, in pixels²
+    # Of a part of a scan, whose `grid` holds all that its data still show. The `overview` is coarse
+    # images in mm⁻¹, whose sum is a start. With weights, `outside` is what was taken from the data.
+    overview: tuple[tuple[Tensor, Grid], ...] | None = None
+    outside: Tensor | None = None
+    share: float = 1.0  # of the voxels of a job in slabs
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, settings: Settings, **more: Any) -> "Problem":
@@ -49,6 +56,17 @@ class Problem:
         """Whether the data take memory where the solver runs."""
         return self.settings.torch_device().type == "cpu" or self.data.is_cuda
 
+    @property
+    def is_part(self) -> bool:
+        return self.overview is not None
+
+    @property
+    def knee(self) -> float:
+        """The angular Nyquist frequency. A part may be far taller than it is wide."""
+        views, *detector = self.geometry.shape
+        narrow = self.is_part and is_upright(self.geometry)
+        return angular_nyquist((views, *(detector[-1:] if narrow else detector)))
+
     def projector(self) -> BaseProjector:
         if self.settings.projector == "leap":
             return LeapProjector(to_leap(self.geometry, self.grid))
@@ -59,9 +77,9 @@ class Problem:
 
     def part(self, index: Any, geometry: Geometry) -> "Problem":
         """The readings at this `index`, whose geometry that is."""
-        roots, mask = (x if x is None else x[index] for x in (self.root_weights, self.mask))
-        data = self.data[index]
-        return replace(self, geometry=geometry, data=data, root_weights=roots, mask=mask)
+        arrays = {name: getattr(self, name) for name in ("data", "root_weights", "mask", "outside")}
+        own = {name: x[index] for name, x in arrays.items() if x is not None}
+        return replace(self, geometry=geometry, **own)
 
     def thinned(self, most_views: int) -> "Problem":
         total = self.geometry.num_views

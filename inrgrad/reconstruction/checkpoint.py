@@ -8,7 +8,7 @@ import time
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import get_type_hints
+from typing import Any, get_type_hints
 
 import torch
 
@@ -30,7 +30,9 @@ SECONDS = 120  # between two saves, by default
 def read_checkpoint(path: Path) -> TensorFile | None:
     """The checkpoint at `path` if there is one. Raises unless the next can be written there."""
     check_destination(path, overwrite=True)
-    return upgraded(TensorFile.read(path, "checkpoint")) if path.exists() else None
+    return (
+        upgraded(TensorFile.read(path, "checkpoint", "slab checkpoint")) if path.exists() else None
+    )
 
 
 def stored_setup(stored: TensorFile, model: object) -> Setup:
@@ -46,12 +48,12 @@ class Checkpoint:
     """The file of one run. `stored` is what to continue from, and `step` what the file holds."""
 
     def __init__(self, path: Path, stored: TensorFile | None, seconds: float = SECONDS) -> None:
-        self.path, self.stored, self._seconds = path, stored, seconds
+        self.path, self.stored, self.seconds = path, stored, seconds
         self.step: int = stored.content["steps_done"] if stored else 0
         self._tried_at = time.monotonic()
 
     def is_due(self) -> bool:
-        return time.monotonic() - self._tried_at >= self._seconds
+        return time.monotonic() - self._tried_at >= self.seconds
 
     def save(self, setup: Setup, solver: Solver, run: Identity, found: Calibration | None) -> None:
         """A failure only warns: the disk may have room again by the time the run ends."""
@@ -76,8 +78,13 @@ def _file_of(setup: Setup, solver: Solver, run: Identity) -> TensorFile:
             and not torch.stack(tensor.aminmax()).isfinite().all()
         ):
             raise FloatingPointError(f"{name} holds NaN or infinity")
-    content = {
-        "steps_done": len(solver.losses),
+    content = {"steps_done": len(solver.losses)} | setup_content(setup)
+    return TensorFile("checkpoint", content | run.content, state | run.tensors)
+
+
+def setup_content(setup: Setup) -> dict[str, Any]:
+    """What `stored_setup` reads."""
+    return {
         "plan": asdict(setup.plan),
         "recipe": asdict(setup.recipe),
         "weighting": setup.weighting and asdict(setup.weighting),
@@ -85,4 +92,3 @@ def _file_of(setup: Setup, solver: Solver, run: Identity) -> TensorFile:
         "findings": asdict(setup.findings),
         "image": setup.image.description(),
     }
-    return TensorFile("checkpoint", content | run.content, state | run.tensors)

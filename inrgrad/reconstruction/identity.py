@@ -31,7 +31,7 @@ _PIXEL_TOLERANCE = 1e-3  # of a pixel
 class GridChoice:
     """A grid as it was asked for. A resumed run that asks in the same words keeps its own."""
 
-    options: dict[str, Any]  # `shape` and `voxel_size`, as lists or None
+    options: dict[str, Any]  # `shape` and `voxel_size`, as lists or None; and perhaps `region`
     make: Callable[[], Grid]
     explicit: bool = False  # the grid itself was given
 
@@ -74,7 +74,7 @@ class Identity:
 
     def grid_of_same_run(self, path: Path, stored: TensorFile) -> Grid:
         """That of `stored`. Raises unless it comes from this scan and these options."""
-        then, plan = stored.content["options"], stored.content["plan"]
+        then, plan = {"region": None} | stored.content["options"], stored.content["plan"]
         grid = stored_grid(**stored.content["image"]["grid"])
         # An option may be left out, or spelled out, where it only names what the plan came to.
         harmless = {"prior": {None, plan["prior"]} - {"none" if then["prior"] else ""}}
@@ -83,7 +83,7 @@ class Identity:
         now = {n: v for n, v in self._options.items() if not {then[n], v} <= harmless.get(n, set())}
         remarks = [*filter(None, [self._scan_difference(stored)])]
         # The same request may give another grid in a later release, and another the same grid.
-        asked = self._grid.options
+        asked = {"region": None} | self._grid.options
         repeated = not self._grid.explicit and all(then[name] == asked[name] for name in asked)
         if not repeated and not remarks and (wanted := self._grid.make()) != grid:
             if self._grid.explicit:

@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import checks
 from ..calibration.search import working_bytes
 from ..geometry import Grid
+from ..geometry.grid import voxel_count
 from ..memory import Estimate, format_size, runtime_bytes
 from ..priors import LearnedPrior
 from ..problem.levels import box_blur, subdivided
@@ -74,34 +75,54 @@ class Setup(NamedTuple):
         return solver
 
 
-def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
-    """The problem's grid is the one that was asked for. Materials may have to learn a curve."""
-    settings, grid = problem.settings, problem.grid
-    if settings.method != "fbp":
+def make_plan(problem: Problem, learns_curve: bool = False, grid: Grid | None = None) -> Setup:
+    """The problem's grid is the one that was asked for, or for a part holds that `grid`.
+
+    Materials may have to learn a curve.
+    """
+    settings, grid = problem.settings, grid or problem.grid
+    if settings.method != "fbp" and not problem.is_part:
         problem = replace(problem, grid=validation.chosen_support(problem))
-    candidates, reason = _candidates(problem.grid, settings)
-    solver, needed = first_that_fits(problem)
+    (candidates, reason), (solver, needed) = (
+        allowed(problem.grid, settings),
+        first_that_fits(problem),
+    )
     needed.require_within(settings.limit(), settings.torch_device())
     reasons = [reason]
     if solver in (CompactLearned, CompactRegression):
         reasons.append("Only the learned prior can hold so large a volume as whole numbers")
     elif solver is not candidates[0]:
         reasons.append(_gives_way(candidates, solver, problem))
+    return set_up(problem, grid, solver, reasons, learns_curve)
+
+
+def set_up(
+    problem: Problem,
+    grid: Grid,
+    solver: type[Solver],
+    reasons: list[str],
+    learns_curve: bool = False,
+) -> Setup:
+    """Held-out views may still prefer total variation to the learned prior on floats."""
+    settings = problem.settings
     problem = on_subvoxels(problem)
     floor, findings, head_start = 0.0, Findings(), None
     if settings.automatic:
         problem = measured_units(problem)
-    if settings.automatic and solver in (Learned, CompactLearned, Pdhg):
+    if settings.automatic and solver in (Learned, CompactLearned, Pdhg) and not problem.is_part:
         floor = validation.floor_of(problem)
         problem = validation.raised(problem, floor)
         reasons += ["The line integrals have both signs, so voxels may be negative"] * bool(floor)
     if settings.weighted and not floor:
+        readings = problem.data if problem.outside is None else problem.data + problem.outside
         problem = replace(
-            problem, weighting=Weighting.suiting(problem.data, problem.units, problem.mask)
+            problem, weighting=Weighting.suiting(readings, problem.units, problem.mask)
         )
+        del readings
     recipe = solver.suiting(problem)
-    interior = solver.prior == "learned" and validation.is_interior(problem)
-    if solver.prior == "learned":
+    starts = solver.prior == "learned" and not problem.overview
+    interior = starts and validation.is_interior(problem)
+    if starts:
         recipe = replace(recipe, warm=interior or validation.needs_warm_start(problem))
     if learns_curve:
         recipe = replace(recipe, hardening=validation.curve_helps(problem, recipe))
@@ -112,7 +133,7 @@ def make_plan(problem: Problem, learns_curve: bool = False) -> Setup:
     elif settings.automatic and (solver is Pdhg or solver.prior == "learned"):
         chosen = _validated(problem, solver, recipe, interior, reasons)
         solver, recipe, problem, findings, head_start = chosen
-    if getattr(recipe, "warm", False):
+    if getattr(recipe, "warm", False) and starts:
         reasons.append("The views leave some features open, so it starts from total variation")
     empty: Any = Voxels(grid, problem.grid, problem.units.attenuation, floor=floor)
     prior = "own" if settings.prior_name == "own" else solver.prior
@@ -128,7 +149,7 @@ def measured_units(problem: Problem) -> Problem:
     return replace(problem, units=Units.of(rough.data, rough.projector(), image, rough.mask))
 
 
-def _candidates(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str]:
+def allowed(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str]:
     """The solvers that the options allow, the best first, and which option says so."""
     if not settings.automatic:
         return [METHODS[settings.method]], f'The method "{settings.method}" was asked for'
@@ -138,7 +159,7 @@ def _candidates(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str
     compact = grid.ndim == 3 and settings.projector == "native"
     sizes = slice(compact and math.prod(grid.shape) > Rules.most_floats, 1 + compact)
     # Where a step can sample half the voxels, a pass over them all is not wasted on it.
-    small = settings.model in (None, "hash") and grid.runs.count <= Rules.most_for_adam
+    small = settings.model in (None, "hash") and voxel_count(grid) <= Rules.most_for_adam
     penalised: list[type[Solver]] = [Regression, Adam]
     if settings.denoiser or small or settings.preset == "paper":
         penalised = [Regression if settings.denoiser and settings.preset != "paper" else Adam]
@@ -170,8 +191,8 @@ def _candidates(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str
 def first_that_fits(problem: Problem) -> tuple[type[Solver], Estimate]:
     """Among the candidates, or else the smallest; with its peak of memory. It reads no data."""
     settings, needs = problem.settings, {}
-    for solver in _candidates(problem.grid, settings)[0]:
-        needs[solver] = _memory(solver, problem)
+    for solver in allowed(problem.grid, settings)[0]:
+        needs[solver] = peak_of(solver, problem)
         if needs[solver].fits(settings.limit(), settings.torch_device()):
             return solver, needs[solver]
     return min(needs.items(), key=lambda item: item[1].total)
@@ -181,7 +202,7 @@ def _gives_way(candidates: list[type[Solver]], solver: type[Solver], problem: Pr
     """Warn that the memory costs quality, and return the reason."""
     wanted = [candidates[0], *(c for c in candidates if c.prior == "learned")][-1]
     names = {Pdhg: "The voxels of total variation", Regression: "Regression on a surrogate"}
-    needed = format_size(_memory(wanted, problem).total)
+    needed = format_size(peak_of(wanted, problem).total)
     cause = f"{names.get(wanted, 'The learned prior')} would need {needed} of memory"
     instead = "total variation" + " on a network" * (solver in _NETWORKS)
     instead = "a step for each pass" if wanted is Regression else instead
@@ -210,7 +231,16 @@ def _validated(
     # An interior scan's held-out views mostly judge what lies outside the image.
     compares = solver is Learned and not settings.prior and not interior
     short = full if solver is Pdhg or (clean and compares) else short  # TV needs its sub-voxels
-    trials, tried = Trials(thin, short), {}
+    room = replace(thin, settings=settings, share=problem.share)
+    roomy = peak_of(Learned, room).fits(settings.limit(), settings.torch_device())
+    trials, tried = (
+        Trials(
+            thin,
+            short,
+            Learned if roomy or not getattr(solver, "compact", False) else CompactLearned,
+        ),
+        {},
+    )
     if box_blur(problem.geometry, problem.grid):
         problem = replace(problem, blur=trials.choose_blur())
     if compares:
@@ -239,7 +269,7 @@ def _validated(
     if sharp and (finer := for_sharp_edges(problem)):
         kept = {"warm": recipe.warm, "strength": recipe.strength}
         problem, recipe = finer, replace(solver.suiting(finer), **kept)
-        size = format_size(_memory(solver, problem).total)
+        size = format_size(peak_of(solver, problem).total)
         reasons.append(f"Edges are sharper than voxels, so it takes sub-voxels, and {size}")
     found = trials.findings("learned", 1.0, {"tv": usual} if tried else {})
     same = thin.grid == problem.grid and thin.geometry.num_views == problem.geometry.num_views
@@ -259,14 +289,14 @@ def _validated_strength(problem: Problem, thin: Problem, trials: Trials, recipe:
 def on_subvoxels(problem: Problem) -> Problem:
     """On the CPU, LEAP takes voxels of only 0.5 to 2 pixels."""
     divides = problem.settings.automatic and problem.settings.projector == "native"
-    most = Rules.subvoxels[problem.settings.preset] * divides
-    return replace(problem, grid=subdivided(problem.grid, problem.geometry, most))
+    most = Rules.subvoxels[problem.settings.preset] * divides * problem.share
+    return replace(problem, grid=subdivided(problem.grid, problem.geometry, int(most)))
 
 
 def for_sharp_edges(problem: Problem) -> Problem | None:
     """On the sub-voxels of the preset "best", where few views keep them cheap and they fit."""
     settings, grid, views = problem.settings, problem.grid, problem.geometry.num_views
-    if settings.preset != "default" or settings.projector != "native":
+    if settings.preset != "default" or settings.projector != "native" or problem.share < 1:
         return None
     finer = replace(
         problem, grid=subdivided(grid, problem.geometry, Rules.subvoxels["best"]), blur=0.0
@@ -274,11 +304,11 @@ def for_sharp_edges(problem: Problem) -> Problem | None:
     helps = box_blur(problem.geometry, grid) and not box_blur(problem.geometry, finer.grid)
     if not helps or Rules.sparse * views > max(grid.shape[-2:]):
         return None
-    fits = _memory(Learned, finer).fits(settings.limit(), settings.torch_device())
+    fits = peak_of(Learned, finer).fits(settings.limit(), settings.torch_device())
     return finer if fits and math.prod(finer.grid.shape) <= Rules.most_floats else None
 
 
-def _memory(solver: type[Solver], problem: Problem) -> Estimate:
+def peak_of(solver: type[Solver], problem: Problem) -> Estimate:
     settings, fine, data = problem.settings, on_subvoxels(problem), 4 * problem.data.numel()
     projections, *others = solver.memory(fine, data, 4 * math.prod(fine.grid.shape))
     projections += data // 4 * (problem.mask is not None and problem.mask.stride(0) > 0)
@@ -286,6 +316,7 @@ def _memory(solver: type[Solver], problem: Problem) -> Estimate:
     projections += data * (blurs and problem.lent and problem.on_device)
     # The weights, and the data with them and without its bias; the calibrated data.
     peak = projections + data * (3 * settings.weighted + bool(settings.calibrate)), *others
+    peak = peak[0] + data * (settings.weighted and problem.is_part), *peak[1:]
     if settings.uncertainty:  # the scan and the result stay, beside a sum and a half's own volume
         peak = peak[0] + data, peak[1], peak[2] + 16 * math.prod(fine.grid.shape), peak[3]
     if settings.calibrate:

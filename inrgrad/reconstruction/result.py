@@ -24,6 +24,7 @@ from ..problem.settings import Settings
 from ..projectors.projector import Projector
 from ..representations.base import stored_grid
 from ..representations.network import Field
+from ..representations.slabs import StoredSlabs
 from ..representations.voxels import Voxels
 from .migration import upgraded
 from .plan import Plan
@@ -44,7 +45,7 @@ class Reconstruction:
     _of_patient = False  # as its scan is
     _origin: Path | None = None  # the file that a model was loaded from
 
-    def __init__(self, image: Field | Voxels, losses: Sequence[float]) -> None:
+    def __init__(self, image: Field | Voxels | StoredSlabs, losses: Sequence[float]) -> None:
         self.image, self.grid, self.losses = image, image.grid, list(losses)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -106,7 +107,8 @@ class Reconstruction:
         """The volume as (first slice, slices), in order. A 2D image is one slab."""
         if grid is not None and not isinstance(grid, Grid):
             raise TypeError(f"grid must be an inrgrad.Grid, got {grid!r}")
-        if grid is None and not self.has_model:  # with any change that the caller made to it
+        held = isinstance(self.image, Voxels) or "volume" in vars(self)
+        if grid is None and not self.has_model and held:  # with any change that the caller made
             return iter([(0, self.volume)])
         return self.image.slabs(grid or self.grid)
 

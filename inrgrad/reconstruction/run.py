@@ -1,13 +1,11 @@
 """`reconstruct`, for every method: calibrate, plan, then solve."""
 
 import os
-import time
 import warnings
-from collections.abc import Callable, Collection, Sequence
-from contextlib import nullcontext
-from dataclasses import asdict, fields, replace
+from collections.abc import Collection, Sequence
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
 
@@ -17,21 +15,21 @@ from ..calibration.search import CORRECTIONS, calibrate
 from ..calibration.storage import stored_calibration
 from ..geometry import Grid
 from ..layer.ranks import Ranks
-from ..memory import peak_memory
 from ..physics.alignment import Turntable
 from ..preparation.intensity import looks_raw
+from ..preparation.readings import Readings
 from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..scan import Scan
 from ..stages import stage
-from .checkpoint import Checkpoint, read_checkpoint, stored_setup
-from .identity import AnotherRun, GridChoice, Identity
-from .plan import Plan, checked, first_that_fits, make_plan
-from .quality import Quality, assess, some_views
+from .checkpoint import Checkpoint, read_checkpoint
+from .divided import divided_if_better, divided_run, is_divided
+from .fitting import Fitting, Progress, grid_of_run
+from .identity import GridChoice, Identity
+from .plan import Setup, checked, first_that_fits, make_plan
+from .quality import some_views
 from .result import Reconstruction
-from .uncertainty import uncertainty_of
-
-Progress: TypeAlias = Callable[[int, int, float], object]
+from .slab_run import SlabRun
 
 
 def reconstruct(
@@ -69,7 +67,8 @@ def reconstruct(
             unit coordinates, which is trained in place.
         projector: "native" or "leap".
         device: by default a GPU if there is one.
-        memory_limit: bytes, or text such as "2GB". A job that cannot fit is refused at once.
+        memory_limit: bytes, or text such as "2GB". A job that does not fit is divided into slabs,
+            or else refused at once.
         prior_weight: a factor on the weight of the prior, which is chosen from the data.
         weighted: trust each ray by the photons it received, for low-dose scans.
         progress: called after each step with (steps done, steps expected in all, loss).
@@ -111,20 +110,23 @@ def reconstruct(
         )
     file, ranks = None, Ranks(group if settings.automatic else None)
     if checkpoint is not None:
-        if method == "fbp":
-            raise ValueError("the method 'fbp' has no use for checkpoint; leave it out")
         file = Checkpoint(path := Path(checkpoint), ranks.from_first(lambda: read_checkpoint(path)))
-    run = Run(scan, GridChoice.of(grid, scan.geometry), settings, file)
+    choice = GridChoice.of(grid, scan.geometry)
+    run: Fitting | SlabRun | None = None
+    with torch.inference_mode(False):
+        if file and file.stored and is_divided(file.stored):
+            run = divided_run(Readings.of(counted(scan)), choice, settings, file)
+        elif not (file and file.stored) and group is None:
+            run = divided_if_better(counted(scan), choice, settings, file)
+    if not run and file and method == "fbp":
+        raise ValueError("the method 'fbp' has no use for checkpoint; leave it out")
+    run = run or Run(scan, choice, settings, file)
     run.prepare(ranks, lent=True)
     return run.finish(progress)
 
 
-class Run:
-    """A reconstruction in three stages, between which the command reports and its ranks agree.
-
-    `assumed` is what the reader supplied where the scan's files are silent. A `given` calibration
-    is applied in place of one that is learned.
-    """
+class Run(Fitting):
+    """Of a scan that is held whole. A `given` calibration is applied in place of a learned one."""
 
     def __init__(
         self,
@@ -136,100 +138,23 @@ class Run:
         given: Calibration | None = None,
     ) -> None:
         """Settle the `grid`, and refuse another run's checkpoint. This does not communicate."""
-        self._scan, self._settings, self._checkpoint = _counted(scan), settings, checkpoint
+        self._scan, self._given = counted(scan), given
         if settings.uncertainty and self._scan.geometry.num_views < 2:
             raise ValueError("uncertainty compares two halves of the views, and there is one view")
-        self._started, self._shape = time.monotonic(), scan.geometry.shape
-        self._of_patient, self._given = scan._of_patient, given
-        self._resumed_from = checkpoint.step if checkpoint and checkpoint.stored else None
-        if checkpoint:
-            self._identity = Identity(scan, grid, settings, assumed)
-        with torch.inference_mode(False):
-            if checkpoint and checkpoint.stored:
-                self.grid = self._identity.grid_of_same_run(checkpoint.path, checkpoint.stored)
-                _require_same(given, checkpoint, settings)
-            else:
-                self.grid = grid.make()
+        identity = Identity(scan, grid, settings, assumed) if checkpoint else None
+        own = grid_of_run(grid, identity, checkpoint, settings, given)
+        super().__init__(own, settings, checkpoint, identity, scan.geometry.shape, scan._of_patient)
 
-    def prepare(self, ranks: Ranks, lent: bool = False) -> Plan:
-        """Calibrate, plan and start the solver. The scan is `lent` if the caller keeps it."""
-        self._ranks, stored = ranks, self._checkpoint and self._checkpoint.stored
-        with torch.inference_mode(False), torch.enable_grad():
-            with stage("calibrating"):
-                learns_curve = self._calibrate()
-                scan = corrected(self._scan, self._found) if self._found else self._scan
-            problem = Problem.of(scan, self.grid, self._settings, ranks=ranks, lent=lent)
-            self._checked = some_views(self._scan, 0.1 if self._settings.method == "fbp" else 1)
-            self._problem = problem if self._settings.uncertainty else None
-            del scan, self._scan  # a compact solver keeps a smaller form, and needs the room
-            with stage("planning"):
-                self._setup = (
-                    stored_setup(stored, self._settings.model)
-                    if stored
-                    else make_plan(problem, learns_curve)
-                )
-            with nullcontext() if self._settings.method == "fbp" else stage("starting"):
-                self._solver = self._setup.start(problem)
-            del problem
-            if self._checkpoint and stored:
-                self._solver.restore(stored.tensors)
-                self._checkpoint.stored = None
-        return self._setup.plan
+    def _posed(self, lent: bool) -> tuple[Problem, Scan]:
+        with stage("calibrating"):
+            self._learns_curve = self._calibrate()
+            scan = corrected(self._scan, self._found) if self._found else self._scan
+        checked = some_views(self._scan, 0.1 if self._settings.method == "fbp" else 1)
+        del self._scan  # a compact solver keeps a smaller form, and needs the room
+        return Problem.of(scan, self.grid, self._settings, ranks=self._ranks, lent=lent), checked
 
-    def finish(self, progress: Progress | None) -> Reconstruction:
-        solver, checkpoint = self._solver, self._checkpoint if self._ranks.leads else None
-        with torch.inference_mode(False), torch.enable_grad():
-            try:
-                while not solver.finished:
-                    loss = solver.step()
-                    if checkpoint and checkpoint.is_due():
-                        checkpoint.save(self._setup, solver, self._identity, self._findings())
-                    if progress:
-                        progress(len(solver.losses), solver.expected_steps(), loss)
-            finally:
-                if checkpoint and solver.whole:
-                    checkpoint.save(self._setup, solver, self._identity, self._findings())
-            solver.show()
-        result = Reconstruction(solver.image, solver.losses)
-        result.plan, result.calibration = self._setup.plan, self._findings()
-        result._of_patient = self._of_patient
-        result.has_model, weighting = self._settings.automatic, self._setup.weighting
-        recipe = asdict(solver.recipe) | {"blur": self._setup.blur}
-        del solver, self._solver
-        with torch.inference_mode(False), stage("checking the result"):
-            result.quality = self._quality(result)
-        for text in result.quality.warnings if self._ranks.leads else ():
-            warnings.warn(text, stacklevel=3)
-        result.facts = {
-            "command": "reconstruct",
-            "scan": {"shape": self._shape},
-            "settings": self._settings.plain(),
-            "recipe": recipe | {"weighting": weighting and asdict(weighting)},
-            "run": {
-                "device": str(self._settings.torch_device()),
-                "ranks": self._ranks.size,
-                "resumed_from_step": self._resumed_from,
-                "seconds": round(time.monotonic() - self._started, 1),
-                "peak_memory_bytes": peak_memory(),
-            },
-        }
-        return result
-
-    def _quality(self, result: Reconstruction) -> Quality:
-        setup, losses = self._setup, result.losses
-        with torch.autocast("cpu", enabled=False):
-            found = assess(
-                self._checked, result.project, setup.blur, setup.findings, setup.plan.prior
-            )
-        if setup.plan.prior == "learned" and losses[-1] > max(10 * min(losses), 1e-4 * losses[0]):
-            text = (
-                "the learned prior led away from the data, so do not trust the result; "
-                'lower prior_weight, or use the prior "tv"'
-            )
-            found = replace(found, warnings=(text,))
-        if self._problem is None:
-            return found
-        return replace(found, uncertainty=uncertainty_of(result.volume, setup, self._problem))
+    def _planned(self, problem: Problem) -> Setup:
+        return make_plan(problem, self._learns_curve)
 
     def _calibrate(self) -> bool:
         """Returns whether the curve is left to the materials, as it must be on a narrow arc."""
@@ -253,20 +178,8 @@ class Run:
         self._found = found
         return later
 
-    def _findings(self) -> Calibration | None:
-        return self._found and replace(self._found, **self._solver.findings())
 
-
-def _require_same(given: Calibration | None, checkpoint: Checkpoint, settings: Settings) -> None:
-    """Raise unless the checkpoint began with this calibration, if it did not learn its own."""
-    assert checkpoint.stored
-    found = stored_calibration(checkpoint.stored)
-    said = [str(x and replace(x, attenuations=())) for x in (found, given)]
-    if (given or not (settings.calibrate or settings.materials)) and said[0] != said[1]:
-        raise AnotherRun(checkpoint.path, ["it began with another calibration"], [])
-
-
-def _counted(scan: Scan) -> Scan:
+def counted(scan: Scan) -> Scan:
     """Without the views of which no reading counts."""
     if scan.mask is None or (some := scan.mask.flatten(1).any(1)).all():
         return scan

@@ -10,11 +10,11 @@ import torch
 
 from ..calibration.findings import Calibration, no_findings
 from ..calibration.storage import NUMBERS, stored_calibration
+from ..geometry import Geometry
 from ..io.errors import decoding
 from ..io.inputs import protect
 from ..io.output.tensor_file import TensorFile
 from ..physics.hardening import fixed_curve
-from ..scan import Scan
 from .migration import upgraded
 
 _MODEL = ".model.safetensors"
@@ -61,9 +61,9 @@ class SharedCalibration:
             raise ValueError(f"{path} holds no calibration; make one with --calibrate")
         return cls(path, fields, shape)
 
-    def suiting(self, scan: Scan, axis_found: bool) -> Calibration:
+    def suiting(self, geometry: Geometry, darkest: float, axis_found: bool) -> Calibration:
         """An axis that was found from this scan's own data needs no other's correction."""
-        fields, shape = dict(self.fields), scan.geometry.det_shape
+        fields, shape = dict(self.fields), geometry.det_shape
         if axis_found:
             del fields["axis_offset"], fields["det_center"]
         gains = fields["pixel_gains"]
@@ -73,14 +73,14 @@ class SharedCalibration:
                 f"{self.path} is of a detector of {known} pixels, and this scan has {shape}; read "
                 "both with the same rows, columns and binning"
             )
-        curve, darkest = fields["hardening"], float(scan.projections.max())
+        curve = fields["hardening"]
         if curve and curve.bends.any() and darkest > _BEYOND * curve.largest:
             warnings.warn(
                 f"the curve in {self.path} was fitted up to a reading of {curve.largest:.3g}, and "
                 f"this scan has {darkest:.3g}, so values may be off; calibrate the densest one",
                 stacklevel=2,
             )
-        return replace(no_findings(scan.geometry), **fields)
+        return replace(no_findings(geometry), **fields)
 
 
 def _of_model(path: Path) -> dict[str, Any] | None:

@@ -34,7 +34,8 @@ class Findings:
 class Trials:
     """Each is run once. `blur` is the data term's, and `choose_blur` sets it."""
 
-    def __init__(self, slab: Problem, recipe: LearnedRecipe) -> None:
+    def __init__(self, slab: Problem, recipe: LearnedRecipe, kind: type[Learned] = Learned) -> None:
+        self._kind = kind
         self.brief = recipe.pyramid  # as for a large run: in few steps, and TV with no sub-voxels
         self._slab, self.blur = weighted(slab), slab.blur
         self._split = HoldOut(self._slab)
@@ -146,7 +147,7 @@ class Trials:
         **changes: Any,
     ) -> Any:
         if prior == "learned":
-            solver = Learned(problem, replace(self._recipe, strength=weight, **changes))
+            solver = self._kind(problem, replace(self._recipe, strength=weight, **changes))
             if (key := (problem.grid, problem.geometry.num_views)) not in self._spectra:
                 self._spectra[key] = solver.term.spectrum()
             return solver.begin_from(start, self._spectra[key])
@@ -160,7 +161,9 @@ class Trials:
         slab = replace(slab, grid=_whole_voxels(slab))
         short = {"steps": Rules.learned_steps[0], "averaged": 2, "unfiltered_steps": 0}
         halves = (replace(slab.select(half), blur=self.blur) for half in (odd, ~odd))
-        first, second = (self._solver(half, prior, weight, **short).solve() for half in halves)
+        first, second = (
+            self._solver(half, prior, weight, None, **short).solve() for half in halves
+        )
         if first.ndim == 3:  # the rays leave a slab's faces open
             first, second = (x[len(x) // 4 : len(x) - len(x) // 4] for x in (first, second))
         difference = float((first - second).norm() / (first + second).norm().clamp(min=1e-30))

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Grid
+from ..geometry import Geometry, Grid
 from ..geometry.extent import default_grid
+from ..geometry.rays import Rays
 from ..physics.alignment import Turntable
 from ..preparation.coverage import coverage, goes_beyond, support_grid
 from ..preparation.selection import Window
@@ -96,12 +97,13 @@ def weighted(problem: Problem) -> Problem:
     if (weighting := problem.weighting) is None:
         return problem
     data = problem.data.to(problem.trial_device()).float()
-    problem = replace(problem, data=weighting.unbiased(data))
+    outside = data.new_zeros(()) if problem.outside is None else problem.outside.to(data)
+    problem = replace(problem, data=weighting.unbiased(data + outside).sub_(outside), outside=None)
     expected, odd = torch.zeros_like(problem.data), np.arange(len(problem.data)) % 2 == 1
     for half in (odd, ~odd) if odd.any() else ():
         rough, image = rough_image(problem, np.flatnonzero(~half))
         expected[half] = replace(rough, geometry=problem.geometry.select(half)).projector()(image)
-    return replace(problem, root_weights=weighting.roots_(expected))
+    return replace(problem, root_weights=weighting.roots_(expected.add_(outside)))
 
 
 def central_slab(problem: Problem) -> Problem | None:
@@ -112,7 +114,8 @@ def central_slab(problem: Problem) -> Problem | None:
     if grid.ndim == 3:
         (rows, cols), pixel = geometry.det_shape, default_grid(geometry).spacing[0]
         side = max(pixel, grid.spacing[0])  # a cone's thinner slab is left open along the axis
-        span = _telling_rows(problem.data, min(rows, math.ceil(Rules.slab_slices * side / pixel)))
+        height = min(rows, math.ceil(Rules.slab_slices * side / pixel))
+        span = telling_rows(problem.data, height, level_row(geometry) if problem.is_part else None)
         slices = round(Rules.slab_slices * side / grid.spacing[0])
         geometry = Window.of((rows, cols), span, None, 1, (False, False)).geometry(geometry)
         problem = problem.part((slice(None), span), geometry)
@@ -121,7 +124,9 @@ def central_slab(problem: Problem) -> Problem | None:
     views = Rules.slab_views if grid.ndim == 2 else min(Rules.slab_views, max(geometry.det_shape))
     thin = problem.thinned(views).for_trial(grid)
     if grid.ndim == 3:
-        thin = replace(thin, grid=support_grid(thin.scan, grid))
+        support = support_grid(thin.scan, grid)
+        own = slab(grid, support.shape[0], support.center[0])
+        thin = replace(thin, grid=own if problem.is_part else support, share=1.0)
         poses = thin.geometry.poses()
         rises = not poses.parallel and np.ptp(poses.source[:, 2]) > grid.extent[0] / 2
         if rises or thin.grid.shape[0] > 3 * slices:  # its rays cross far more than a slab
@@ -129,13 +134,22 @@ def central_slab(problem: Problem) -> Problem | None:
     return None if not thin.data.max() > 0 else thin
 
 
-def _telling_rows(data: Tensor, height: int) -> slice:
-    """The nearest to the middle that show at least half as much of the object as any."""
+def level_row(geometry: Geometry) -> float:
+    """That whose rays stay in one slice."""
+    rays = Rays(geometry)
+    if rays.poses.parallel:
+        return (rays.rows - 1) / 2
+    return float(rays.shadow(0, rays.poses.source[0] * [0, 0, 1])[0])
+
+
+def telling_rows(data: Tensor, height: int, near: float | None = None) -> slice:
+    """The nearest to that row, or to the middle, that show half as much of the object as any."""
     some = data[:: 1 + len(data) // 8].float()
     contrast = (some - some.mean(2, keepdim=True)).square().mean((0, 2)).cpu()
     sums = contrast.unfold(0, height, 1).sum(1)
     firsts = (sums >= sums.max() / 2).nonzero()[:, 0].tolist()
-    first = min(firsts, key=lambda at: abs(at - (len(contrast) - height) // 2))
+    best = (len(contrast) - height) // 2 if near is None else near - (height - 1) / 2
+    first = min(firsts, key=lambda at: abs(at - best))
     return slice(first, first + height)
 
 

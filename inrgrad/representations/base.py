@@ -67,11 +67,11 @@ class Representation(ABC):
 
     def description(self) -> dict[str, Any]:
         """Plain values that, with the `stored_state`, are all of it. Files store them."""
-        grids = {"grid": _described(self.grid), "support": _described(self.support)}
+        grids = {"grid": described_grid(self.grid), "support": described_grid(self.support)}
         return {name: getattr(self, name) for name in self._DESCRIBED} | grids
 
 
-def _described(grid: Grid) -> dict[str, Any]:
+def described_grid(grid: Grid) -> dict[str, Any]:
     fov: Any = grid.fov
     if isinstance(fov, Tensor):
         fov = {"bits": base64.b64encode(zlib.compress(np.packbits(fov.numpy()).data)).decode()}

@@ -5,10 +5,11 @@
 w is a ray's share of its line (redundancy.py), times the source's speed across it.
 """
 
-import itertools
+import math
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from ..geometry.links import no_gradient
 from ..geometry.orbits import Orbit, detector_normals, find_orbits
 from ..geometry.rays import Rays
 from ..losses.ramp import Ramp, views_per_chunk
+from ..preparation.readings import Readings, clipped
 from ..preparation.selection import Window
 from ..problem.problem import Problem
 from ..projectors.base import BaseProjector
@@ -33,6 +35,8 @@ from .base import Solver
 from .redundancy import Redundancy
 
 _BATCH = 1 << 24  # filtered values that are backprojected in one pass over the volume
+_SPARE_ROWS = 2
+_Images: TypeAlias = Callable[[np.ndarray, range], Tensor]  # of some views, in some rows
 _INSTEAD = 'use cgls, or reconstruct with the method "tv" or "auto"'
 
 
@@ -55,6 +59,36 @@ def fbp(y: Tensor | np.ndarray, projector: Any, *, hann: float | None = None) ->
     volume = inversion.T(y)
     learned = [source for source in geometry.sources() if checks.carries_gradient(source.tensor)]
     return volume + no_gradient(learned, "fbp") if learned else volume
+
+
+def fbp_in_parts(
+    readings: Readings, grid: Grid, hann: float | None, device: torch.device
+) -> Tensor:
+    """`fbp` on the CPU, from a few views at a time, and only the rows that `grid` needs."""
+    inversion = on_host(lambda: _Inversion(readings.geometry, grid, hann, readings.rows))
+    if flaw := inversion.flaw():
+        warnings.warn(f"{flaw}; {_INSTEAD}", stacklevel=2)
+    return inversion.combined(lambda views, rows: readings.fetch(views, rows)[0].to(device)).cpu()
+
+
+def rows_for_fbp(geometry: Geometry, grid: Grid) -> range:
+    """Those that `fbp_in_parts` reads. Raises if FBP has no formula."""
+    spans = [circle.rows for circle in _circles(geometry, grid, None, range(Rays(geometry).rows))]
+    return range(min(span.start for span in spans), max(span.stop for span in spans))
+
+
+def bytes_in_parts(geometry: Geometry, grid: Grid) -> tuple[int, ...]:
+    """The peak of `fbp_in_parts`, as `Solver.memory` has it."""
+    voxels, lines = math.prod(grid.shape), math.prod(grid.shape[-2:])
+    packed = voxels * (math.pi / 4 if grid.fov == "cylinder" else 1)
+    volumes = 4 * int(packed + voxels * (1 if len(find_orbits(geometry) or ()) < 2 else 2))
+    rows, cols = Rays(geometry).pixels_seeing(grid, _SPARE_ROWS)[0], geometry.det_shape[-1]
+    view = 4 * min(len(rows), 2 * Rays(geometry).rows) * 3 * cols
+    return 0, 0, volumes + 60 * lines * (grid.ndim == 3), 4 * _batch(voxels) + 8 * view
+
+
+def _batch(voxels: int) -> int:
+    return min(_BATCH, max(_BATCH // 16, voxels // 8))
 
 
 class Fbp(Solver):
@@ -83,15 +117,11 @@ def checked_hann(hann: float | None) -> float | None:
 class _Inversion(BaseProjector):
     """FBP as the `T` of a linear map, which gives it every derivative by its data."""
 
-    def __init__(self, geometry: Geometry, grid: Grid, hann: float | None) -> None:
+    def __init__(
+        self, geometry: Geometry, grid: Grid, hann: float | None, rows: range | None = None
+    ) -> None:
         super().__init__(grid, geometry.shape)
-        orbits = find_orbits(geometry)
-        if orbits is None:
-            path = "a helix" if isinstance(geometry, ConeBeam) else "not on circles about one axis"
-            raise ValueError(
-                f"FBP has no valid formula here: the source's path is {path}; {_INSTEAD}"
-            )
-        self._circles = [_Circle(geometry, orbit, grid, hann) for orbit in orbits]
+        self._circles = _circles(geometry, grid, hann, rows)
         self._tilted = getattr(geometry, "tilt_deg", 0) != 0
 
     def flaw(self) -> str | None:
@@ -118,12 +148,16 @@ class _Inversion(BaseProjector):
             return super()._apply_each(data, views, adjoint)
 
     def _backproject(self, y: Tensor, views: Tensor | None) -> Tensor:
+        images = y.unsqueeze(1) if y.ndim == 2 else y
+        return self.combined(lambda some, _: images[some])
+
+    def combined(self, images: _Images) -> Tensor:
         """The mean, at each voxel, of the orbits that see it in all their views."""
-        if len(self._circles) == 1:
-            return self._circles[0].reconstruct(y)
-        total = y.new_zeros(self.grid.shape)
-        for index, circle in enumerate(self._circles):
-            total += self._weigh(index, circle.reconstruct(y))
+        total = self._circles[0].reconstruct(images)
+        if len(self._circles) > 1:
+            self._weigh(0, total)
+        for index, circle in enumerate(self._circles[1:], 1):
+            total += self._weigh(index, circle.reconstruct(images))
         return total
 
     def _project(self, x: Tensor, views: Tensor | None) -> Tensor:
@@ -143,15 +177,32 @@ class _Inversion(BaseProjector):
         return volume
 
 
+def _circles(
+    geometry: Geometry, grid: Grid, hann: float | None, rows: range | None
+) -> list["_Circle"]:
+    if (orbits := find_orbits(geometry)) is None:
+        path = "a helix" if isinstance(geometry, ConeBeam) else "not on circles about one axis"
+        raise ValueError(f"FBP has no valid formula here: the source's path is {path}; {_INSTEAD}")
+    return [_Circle(geometry, orbit, grid, hann, rows) for orbit in orbits]
+
+
 class _Circle:
     """FDK from one orbit.
 
     The data go onto a detector that is enlarged to hold the grid's shadow. That keeps the tails of
     the ramp, which a displaced detector needs, and gives room to continue an overfilling object.
+    Given the `available` rows, it keeps of those only the `rows` that the grid needs.
     """
 
-    def __init__(self, geometry: Geometry, orbit: Orbit, grid: Grid, hann: float | None) -> None:
-        self.orbit = orbit
+    def __init__(
+        self,
+        geometry: Geometry,
+        orbit: Orbit,
+        grid: Grid,
+        hann: float | None,
+        available: range | None,
+    ) -> None:
+        self.orbit, self._grid = orbit, grid
         measured = geometry.select(orbit.views)
         self._measured = rays = Rays(measured)
         self._size = np.array([rays.rows, rays.cols])
@@ -160,10 +211,18 @@ class _Circle:
         self._filtered_axes = [axis for axis in (0, 1) if axis - 2 in along]
         self._margins = self._margins_for(grid)
         stored = rays.rows, rays.cols
-        spans = (range(-a, n + b) for n, (a, b) in zip(stored, self._margins.tolist(), strict=True))
+        spans = [range(-a, n + b) for n, (a, b) in zip(stored, self._margins.tolist(), strict=True)]
         enlarged = Window(stored, tuple(spans), (1, 1), (False, False)).geometry(measured)
-        self._rays, self._projector = Rays(enlarged), Projector(enlarged, grid)
         self._ramp = Ramp(enlarged, 0.1 / max(enlarged.det_shape), hann=hann)
+        self.rows, self._most = range(rays.rows), _BATCH
+        if available is not None and grid.ndim == 3 and 0 not in self._filtered_axes:
+            spare = _SPARE_ROWS + math.ceil(np.abs(self._ramp.slope).max() * rays.cols)
+            wanted = clipped(rays.pixels_seeing(grid, spare)[0], spans[0])
+            self.rows, self._most = clipped(wanted, available), _batch(math.prod(grid.shape))
+            spans[0] = range(min(wanted.start, self.rows.start), max(wanted.stop, self.rows.stop))
+            self._margins[0] = self.rows.start - spans[0].start, spans[0].stop - self.rows.stop
+            enlarged = Window(stored, tuple(spans), (1, 1), (False, False)).geometry(measured)
+        self._rays, self._enlarged = Rays(enlarged), enlarged
 
         poses = rays.poses
         self._outward = orbit.split(poses.source - (0 if poses.parallel else orbit.center))[1]
@@ -178,13 +237,18 @@ class _Circle:
         pixels = int(self._size[along[0]])
         self.redundancy = Redundancy(orbit.azimuth(self._outward), fan, pixels, poses.parallel)
 
-    def reconstruct(self, y: Tensor) -> Tensor:
-        return self._projector.backproject_filtered(self._filtered(y))
+    @cached_property
+    def _projector(self) -> Projector:
+        return on_host(lambda: Projector(self._enlarged, self._grid))
+
+    def reconstruct(self, images: _Images) -> Tensor:
+        return self._projector.backproject_filtered(self._filtered(images))
 
     def transpose(self, x: Tensor, y: Tensor) -> None:
         """Write the adjoint of `reconstruct` into this orbit's views of `y`."""
         images, shape = y.unsqueeze(1) if y.ndim == 2 else y, (self._rays.rows, self._rays.cols)
-        for batch, step in self._batches(y.device):
+        step = self._at_once(y)
+        for batch in self._batches():
             result = self._projector.project_for_fbp(x, batch).view(-1, *shape)
             for views, data in zip(batch.split(step), result.split(step), strict=True):
                 data = self._ramp(data, views) * self._weights(views.tolist(), data)
@@ -200,22 +264,25 @@ class _Circle:
         room = np.minimum(high - rises.max(0), rises.min(0) - low) / (high - low)
         return -np.logaddexp(0, 4 - 60 * room)
 
-    def _batches(self, device: torch.device) -> Iterator[tuple[Tensor, int]]:
-        """The views of each pass over the volume, and how many to filter at once."""
-        size = self._rays.rows * self._rays.cols
+    def _batches(self) -> tuple[Tensor, ...]:
+        """The views of each pass over the volume."""
         views = torch.arange(len(self.orbit.views), device="cpu")
-        for batch in views.split(max(1, _BATCH // size)):
-            yield batch, views_per_chunk(size, device)
+        return views.split(max(1, self._most // (self._rays.rows * self._rays.cols)))
 
-    def _filtered(self, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        shape = self._projector.projection_shape
-        images = y.unsqueeze(1) if y.ndim == 2 else y
-        for batch, step in self._batches(y.device):
-            result = y.new_empty((len(batch), self._rays.rows, self._rays.cols))
+    def _at_once(self, like: Tensor) -> int:
+        """How many views to filter."""
+        return views_per_chunk(self._rays.rows * self._rays.cols, like.device)
+
+    def _filtered(self, images: _Images) -> Iterator[tuple[Tensor, Tensor]]:
+        like = images(self.orbit.views[:0], self.rows)
+        step, batches = self._at_once(like), self._batches()
+        results = like.new_empty((len(batches[0]), self._rays.rows, self._rays.cols))
+        for batch in batches:
+            result = results[: len(batch)]
             for views, target in zip(batch.split(step), result.split(step), strict=True):
-                data = self._continued(images[self.orbit.views[views.numpy()]])
+                data = self._continued(images(self.orbit.views[views.numpy()], self.rows))
                 target.copy_(self._ramp(data.mul_(self._weights(views.tolist(), data)), views))
-            yield batch, result.reshape(-1, *shape[1:])
+            yield batch, result.reshape(-1, *self._projector.projection_shape[1:])
             advance("views", len(batch))
 
     def _continued(self, images: Tensor) -> Tensor:
@@ -281,10 +348,8 @@ class _Circle:
 
     def _margins_for(self, grid: Grid) -> np.ndarray:
         """`[(rows, cols), (before, after)]`: the pixels to add at each edge of the detector."""
-        rays, rim = self._measured, _rim(grid)
-        views = range(0, len(self.orbit.views), -(-len(self.orbit.views) // 64))
-        shadow = np.nan_to_num(np.hstack([rays.shadow(view, rim) for view in views]))
-        needed = np.stack([-shadow.min(1), shadow.max(1) - (self._size - 1)], 1) + 1
+        rays, (first, last) = self._measured, self._measured.shadow_of(grid, 64).T
+        needed = np.stack([-first, last - (self._size - 1)], 1) + 1
         least, most = np.zeros(2), np.maximum(self._size / 2, 2) * [grid.ndim == 3, 1]
         for axis in self._filtered_axes:
             least[axis], most[axis] = self._fade[axis], self._size[axis]
@@ -293,14 +358,3 @@ class _Circle:
             limit, center = 1.4 / rays.arc.step, rays.arc.col
             margins[1] = margins[1].clip(0, [limit - center, limit + center - rays.cols]).clip(0)
         return np.ceil(margins).astype(int)
-
-
-def _rim(grid: Grid) -> Array:
-    """`[points, (x, y, z)]` whose hull is the grid's cylinder or box."""
-    half, center = np.zeros((2, 3))
-    half[: grid.ndim], center[: grid.ndim] = np.divide(grid.extent, 2)[::-1], grid.center[::-1]
-    if not isinstance(grid.fov, str):
-        return center + half * list(itertools.product([-1, 1], repeat=3))
-    angle, radius = np.arange(64) * np.pi / 32, 1.01 * half[:2].min()
-    z = half[2] * (-1) ** np.arange(64)
-    return center + np.stack([radius * np.cos(angle), radius * np.sin(angle), z], 1)

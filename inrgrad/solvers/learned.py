@@ -14,14 +14,13 @@ import torch
 from torch import Tensor
 
 from ..kernels.compact import parts
-from ..losses.ramp import angular_nyquist
 from ..priors.learned import LearnedIteration
 from ..priors.refinement import bytes_by_torch
 from ..priors.refiner import NEWEST
 from ..problem.data_term import GROUPS, DataTerm, ramp_filter
 from ..problem.problem import Problem
 from ..stages import stage
-from .pyramid import Layers, Pyramid, Start, is_dense, is_large
+from .pyramid import Layers, LevelSolver, Pyramid, Start, is_dense, is_large
 from .settling import SAMPLE, Settling, SettlingRecipe, SettlingSolver
 from .warm_start import WarmStart
 
@@ -31,7 +30,7 @@ MOST_STEPS = 58  # of the default, which ends once it has settled
 _FROM_PYRAMID = {"fast": 5, "default": 12, "best": 48}
 _DENSE = 8, 0.5  # in place of the default, from a pyramid
 _SHORT: dict[str, Any] = {"earliest": 8, "move": 2, "shrunk": 0.5, "tail": 4}
-_LEVEL_STEPS = 8, 18  # of a level; of the coarsest and the thick one, unless the views are dense
+LEVEL_STEPS = 8, 18  # of a level; of the coarsest and the thick one, unless the views are dense
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +82,7 @@ class Learned(SettlingSolver, LearnedIteration):
         return 4 * data, 4 * volume, 2 * volume, 2 * volume + planes
 
     def start(self, problem: Problem) -> None:
-        ramp = ramp_filter(problem.geometry, angular_nyquist(problem.geometry.shape))
+        ramp = ramp_filter(problem.geometry, problem.knee)
         self.term = DataTerm(problem, ramp, self.image.scale, self.compact)
         self.settling = Settling(self.recipe, problem.ranks)
         self.begin = start_of(problem, self.recipe, self.compact)
@@ -139,22 +138,24 @@ class Learned(SettlingSolver, LearnedIteration):
 
 
 def start_of(problem: Problem, recipe: LearnedRecipe, compact: bool = False) -> Start | None:
-    if not recipe.pyramid:
-        return WarmStart(problem) if recipe.warm else None
+    if recipe.pyramid:
+        first = partial(WarmStart, below=True) if recipe.warm else lambda _: None
+        return Pyramid(problem, level_solver(problem, recipe, compact), first)
+    if problem.overview:
+        return Layers(list(problem.overview), problem.grid)
+    return WarmStart(problem) if recipe.warm else None
 
+
+def level_solver(problem: Problem, recipe: LearnedRecipe, compact: bool) -> LevelSolver:
     plain = replace(recipe, most_steps=0, averaged=2, warm=False, pyramid=False, unfiltered_steps=0)
-
-    dense = is_dense(problem)
+    kind, dense = CompactLearned if compact else Learned, is_dense(problem)
 
     def solver(level: Problem, start: Start | None, thick: bool) -> Learned:
         fills_in = (thick or not isinstance(start, Layers)) and not dense
-        steps = min(_LEVEL_STEPS[fills_in], 2 * recipe.steps)
-        kind = CompactLearned if compact else Learned
+        steps = min(LEVEL_STEPS[fills_in], 2 * recipe.steps)
         return kind(level, replace(plain, steps=steps)).begin_from(start)
 
-    return Pyramid(
-        problem, solver, partial(WarmStart, below=True) if recipe.warm else lambda _: None
-    )
+    return solver
 
 
 def spectrum_of(term: DataTerm, start: Start | None) -> Tensor:

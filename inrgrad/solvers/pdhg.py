@@ -44,6 +44,7 @@ class PdhgRecipe(Recipe):
     prox_steps: int = 8  # even: each flips the finest pattern's error, and a net flip grows
     roughly: float = 4.0  # times the tolerance, where the long steps end; their ripple stays above
     fewest: int = 10  # steps of each length, since the first are small before x is right
+    known: list[float] | None = None  # λ and τ λ, which the slabs of a job share
 
 
 class Pdhg(Solver):
@@ -86,10 +87,11 @@ class Pdhg(Solver):
         sharp = term.weigh_(problem.data.to(y) / self.image.scale) if problem.blur else y
         self.strength = recipe.weight * self.usual_strength(sharp)
         del sharp
-        self.converged = not self.strength  # no signal, or no ray meets the grid
         lengths = term.project(torch.ones_like(self.anchor))
         self._smoothing = recipe.smoothing * math.sqrt(dot(y, y) / dot(lengths, lengths))
         del lengths
+        self.strength, self._smoothing = recipe.known or (self.strength, self._smoothing)
+        self.converged = not self.strength  # no signal, or no ray meets the grid
         gap = max(grid.shape[-2:]) / views  # roughly, in voxels between two views
         self.stride, self.long = min(gap, recipe.longest) if gap > 2 else 1, gap > 2
         self.since, self.excess = 0, 1e6  # the first step of this length; its change over enough
@@ -134,6 +136,9 @@ class Pdhg(Solver):
         rest = 4 * math.log(max(self.excess, 1))  # the change falls by e in about four steps
         total = max(done + rest, self.since + recipe.fewest) + recipe.fewest * self.long
         return min(recipe.steps, max(done + 1, round(total)))
+
+    def for_other_slabs(self) -> PdhgRecipe:
+        return replace(self.recipe, known=[self.strength, self._smoothing])
 
     def fork(self) -> "Pdhg":
         """One that goes its own way from here."""

@@ -13,10 +13,10 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from torch import Tensor
 
-from ..geometry import Geometry, Grid
+from ..geometry import Grid
+from ..geometry.extent import is_upright
 from ..geometry.orbits import find_orbits
 from ..kernels.compact import Values, parts
-from ..losses.ramp import angular_nyquist
 from ..physics.alignment import Turntable
 from ..preparation.selection import Window
 from ..problem.data_term import blurred
@@ -66,7 +66,7 @@ class Layers:
 
 
 def is_large(problem: Problem) -> bool:
-    voxels, ndim = math.prod(problem.grid.shape), problem.grid.ndim
+    voxels, ndim = math.prod(problem.grid.shape) / problem.share, problem.grid.ndim
     work = voxels * (problem.geometry.num_views + _NETWORK_VIEWS)
     return voxels > _LARGE[ndim] and work > _COSTLY[ndim]
 
@@ -75,46 +75,59 @@ def is_dense(problem: Problem) -> bool:
     """Whether an upright scan samples every frequency that its pixels do, and leaves the prior
     nothing to fill in."""
     geometry = problem.geometry
-    if problem.mask is not None or angular_nyquist(geometry.shape) < 0.5:
+    if problem.mask is not None or problem.knee < 0.5:
         return False
-    if not _is_upright(geometry) or len(find_orbits(geometry) or ()) != 1:
+    if not is_upright(geometry) or len(find_orbits(geometry) or ()) != 1:
         return False
     x, y = Turntable(geometry).frames[:, 1, :2].numpy().T
     angles = np.sort(np.arctan2(y, x) % np.pi)
     return bool(np.diff(angles, append=angles[0] + np.pi).max() < 4 / max(geometry.det_shape))
 
 
-def _is_upright(geometry: Geometry) -> bool:
-    """Whether the axis runs down the detector's columns."""
-    down = geometry.poses().row_step
-    return bool((np.abs(down[:, 2]) >= 0.98 * np.linalg.norm(down, axis=1)).all())
+def has_levels(grid: Grid) -> bool:
+    """Whether a level of a pyramid is worth another below it."""
+    return math.prod(grid.shape) > _LARGE[grid.ndim]
 
 
 def coarse_levels(problem: Problem) -> list[Problem]:
-    """The coarsest first, each with voxels twice as large as the next one's."""
+    """The coarsest first, each with voxels twice as large as the next one's. All are finer than
+    an overview."""
     levels = [problem]
-    while len(levels) == 1 or math.prod(levels[0].grid.shape) > _LARGE[problem.grid.ndim]:
+    known = problem.overview[0][1].spacing[-1] if problem.overview else math.inf
+    while len(levels) == 1 or has_levels(levels[0].grid):
         grid = levels[0].grid
-        if (halved := coarser(grid, 2.05 * min(grid.spacing), fewest=1)).shape == grid.shape:
+        halved = coarser(grid, 2.05 * min(grid.spacing), fewest=1)
+        if halved.shape == grid.shape or halved.spacing[-1] > 0.8 * known:
             break
         some = problem.thinned(2 * max(halved.shape[-2:]))
         levels.insert(0, _on(Level.suiting(problem.geometry, halved), some))
     return levels[:-1]
 
 
-def thick_level(problem: Problem) -> Problem | None:
-    """With thick slices and rows, if the scan is upright."""
+def thick_slices(problem: Problem) -> Level | None:
+    """With thick rows too, if the scan is upright. It reads no data."""
     grid, geometry = problem.grid, problem.geometry
     if grid.ndim == 2 or min(grid.shape[0], geometry.det_shape[0]) < 2 * _FEWEST_SLICES:
         return None
-    if not _is_upright(geometry):
+    if not is_upright(geometry):
         return None
     thick = int(np.clip(grid.shape[0] // _FEWEST_SLICES, _THICKEST // 2, _THICKEST))
-    thick = thick if _is_sparse(problem) else _THICKEST  # which only gives the spectrum
+    thick = thick if is_sparse(problem) else _THICKEST  # which only gives the spectrum
     rows, cols = geometry.det_shape
     window = replace(Window.of((rows, cols), None, None, 1, (False, False)), bins=(thick, 1))
-    level = Level(window, resized(grid, (round(grid.shape[0] / thick), *grid.shape[1:])))
-    return replace(_on(level, problem), blur=problem.blur)
+    return Level(window, resized(grid, (round(grid.shape[0] / thick), *grid.shape[1:])))
+
+
+def thick_level(problem: Problem) -> Problem | None:
+    level = thick_slices(problem)
+    return replace(_on(level, problem), blur=problem.blur) if level else None
+
+
+def thick_change(solver: Any, start: Layers) -> Tensor:
+    """What a solver that begins from `start` adds to it."""
+    change = solver.solve()
+    start.write(before := change.new_empty(change.shape), 1.0)
+    return change.sub_(before)
 
 
 class Pyramid:
@@ -131,9 +144,9 @@ class Pyramid:
         """`first` gives the coarsest level's own start."""
         self._solver, self._first, self._grid = solver, first, problem.grid
         self._levels, self._thick = coarse_levels(problem), thick_level(problem)
-        self._sparse = _is_sparse(problem)
+        self._sparse = is_sparse(problem)
         self._native = problem.settings.projector == "native"
-        self._images: list[tuple[Tensor, Grid]] = []
+        self._images = list(problem.overview or ())
 
     def solve(self) -> None:
         while self._levels:
@@ -150,9 +163,7 @@ class Pyramid:
         start = Layers(self._images, level.grid)
         solver = self._solver(level, start, True)
         if self._sparse:
-            change = solver.solve()
-            start.write(before := change.new_empty(change.shape), 1.0)
-            self._images = [*self._images, (change.sub_(before), level.grid)]
+            self._images = [*self._images, (thick_change(solver, start), level.grid)]
         if self._native:
             self.spectrum = solver.spectrum if self._sparse else solver.term.spectrum()
 
@@ -164,7 +175,7 @@ class Pyramid:
         self.on(self._grid).write(volume, scale)
 
 
-def _is_sparse(problem: Problem) -> bool:
+def is_sparse(problem: Problem) -> bool:
     return _SPARSE * problem.geometry.num_views < max(problem.grid.shape[-2:])
 
 

@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 
 from ..layer import INRProjection
-from ..losses.ramp import angular_nyquist
 from ..priors import LearnedPrior, TotalVariation
 from ..priors.learned import LearnedIteration
 from ..problem.data_term import DataTerm, ramp_filter
@@ -114,7 +113,7 @@ class Regression(SettlingSolver):
 
     def start(self, problem: Problem) -> None:
         recipe, settings = self.recipe, problem.settings
-        ramp = ramp_filter(problem.geometry, angular_nyquist(problem.geometry.shape))
+        ramp = ramp_filter(problem.geometry, problem.knee)
         self._term = DataTerm(problem, ramp, self.image.scale, self.compact)
         self._layer = INRProjection(
             self.image.eval(),

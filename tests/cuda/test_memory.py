@@ -13,7 +13,7 @@ from benchmarks.problems import problem
 from inrgrad.problem.problem import Problem
 from inrgrad.problem.settings import Settings
 from inrgrad.problem.units import Units
-from inrgrad.reconstruction.plan import _memory
+from inrgrad.reconstruction.plan import peak_of
 from inrgrad.solvers.learned import CompactLearned, Learned
 from inrgrad.solvers.pdhg import Pdhg
 
@@ -75,7 +75,7 @@ def counted_and_predicted(solver, name, scale):
         with Peak() as peak:
             run = solver(task, solver.suiting(task))
             run.step(), run.step()
-        return peak.most, _memory(solver, task).total
+        return peak.most, peak_of(solver, task).total
 
 
 @pytest.mark.parametrize("solver", [Learned, CompactLearned, Pdhg])

@@ -9,7 +9,7 @@ import torch
 from inrgrad import ConeBeam, FanBeam, Grid, Projector, Scan, reconstruct
 from inrgrad.problem.problem import Problem
 from inrgrad.problem.settings import Settings
-from inrgrad.reconstruction.plan import _memory, measured_units
+from inrgrad.reconstruction.plan import measured_units, peak_of
 from inrgrad.reconstruction.validation import Rules
 from inrgrad.solvers import pyramid
 from inrgrad.solvers.learned import CompactLearned, Learned, start_of
@@ -107,7 +107,7 @@ def test_sharp_edges_get_subvoxels_where_they_help_are_cheap_and_fit(
     y = Projector(beam, fine)(tube(fine))
     scan = Scan(y + 0.001 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0)), beam)
     if limit:
-        limit = _memory(Learned, Problem.of(scan, grid, Settings(), lent=True)).total + 1000
+        limit = peak_of(Learned, Problem.of(scan, grid, Settings(), lent=True)).total + 1000
     result = reconstruct(scan, grid, prior="learned", memory_limit=limit, device="cpu")
     assert ("sub-voxels" in result.plan.reason) == finer
     assert (result.facts["recipe"]["blur"] == 0) == finer

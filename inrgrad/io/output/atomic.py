@@ -27,7 +27,7 @@ def check_destination(path: Path, *, overwrite: bool, size: int = 0, store: bool
     check_replaceable(path, overwrite, store)
     _remove_leftovers(path)
     probe = _temporary(path)
-    with _naming(path):
+    with naming(path):
         probe.touch()
         probe.unlink()
     free = shutil.disk_usage(folder).free
@@ -57,7 +57,7 @@ class Staging:
     @contextmanager
     def open(self, path: Path) -> Iterator[BinaryIO]:
         temporary = self._staged[path] = _temporary(path)
-        with _naming(path), open(temporary, "w+b") as file:
+        with naming(path), open(temporary, "w+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -67,7 +67,7 @@ class Staging:
         """A folder that becomes `path`. If `spread`, its files go beside `path`, one of them."""
         temporary = _temporary(path)
         self._folders.append(temporary)
-        with _naming(path):
+        with naming(path):
             temporary.mkdir()
             yield temporary
             for file in filter(Path.is_file, temporary.rglob("*")):
@@ -89,12 +89,12 @@ class Staging:
             check_replaceable(path, self._overwrite, temporary.is_dir())
         main, *others = self._staged
         for path in [_target(main), *self._obsolete] if others else self._obsolete:
-            with _naming(path):
+            with naming(path):
                 if path.is_dir():  # at once, so that no half of it is left under its name
                     self._folders.append(path.rename(_temporary(path, "old-")))
                 path.unlink(missing_ok=True)
         for path, temporary in reversed(self._staged.items()):
-            with _naming(path):
+            with naming(path):
                 os.replace(temporary, _target(path))
         for folder in {_target(path).parent for path in self._staged}:
             _sync_folder(folder)
@@ -138,7 +138,7 @@ def _discard(temporary: Path) -> None:
 
 
 def check_replaceable(path: Path, overwrite: bool, store: bool = False) -> None:
-    with _naming(path):
+    with naming(path):
         exists = path.exists()
     is_store = store and any((path / name).is_file() for name in (".zgroup", "zarr.json"))
     if exists and not path.is_file() and not is_store:
@@ -155,7 +155,7 @@ def check_replaceable(path: Path, overwrite: bool, store: bool = False) -> None:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Reword the system's errors, which name the temporary file or no file at all."""
     try:
         yield

@@ -52,6 +52,13 @@ class Encoding:
             low, high = min(low, float(plane.min())), max(high, float(plane.max()))
         return replace(self, window=(low, high if high > low else low + 1))
 
+    def fixed_window(self) -> tuple[float, ...] | None:
+        """In 1/mm, if it is known before the volume is."""
+        window = _WHOLE_HU if self.whole and self.water and self.window is None else self.window
+        if window is None:
+            return None
+        return tuple((end + 1000) * self.water / 1000 if self.water else end for end in window)
+
     def quantity(self) -> Quantity:
         held = (
             ATTENUATION._replace(unit="HU", words="Hounsfield units") if self.water else ATTENUATION

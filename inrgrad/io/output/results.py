@@ -87,10 +87,10 @@ class Outputs:
         series = Series.of(self.volume)
         return (series.slice(0) if series else self.volume).exists()
 
-    def were_begun_by(self, losses: Sequence[float]) -> bool:
-        """Whether the record, which takes its name first, is of the run that had these losses."""
+    def were_begun_by(self, key: str, mark: Any) -> bool:
+        """Whether the record, which takes its name first, has this mark of a run."""
         with suppress(OSError, ValueError, TypeError, KeyError):
-            return bool(losses) and json.loads(self.record.read_bytes())["losses"] == list(losses)
+            return bool(mark) and json.loads(self.record.read_bytes())[key] == mark
         return False
 
     def check_room(self, grid: Grid, extra: int = 0) -> None:

@@ -18,7 +18,7 @@ from safetensors import SafetensorError, safe_open
 from ... import __version__
 from .tensor_stream import StoredTensors, bytes_of, layout_of, write_tensors
 
-VERSIONS = {"model": 3, "checkpoint": 3}
+VERSIONS = {"model": 3, "checkpoint": 3, "slab checkpoint": 3}
 # All that versions 1 and 2 held. Their checksum omits the types, and no two of these share a size.
 _EARLY_TYPES = {"F64", "F32", "I16", "I8"}
 
@@ -61,7 +61,7 @@ class TensorFile:
 
         Its tensors take no memory until they are asked for.
         """
-        wanted = f"an inrgrad {' or '.join(kinds)}"
+        wanted = f"an inrgrad {' or '.join(kind for kind in kinds if ' ' not in kind)}"
         if not path.is_file():
             raise FileNotFoundError(f"there is no file {path}; expected {wanted}")
         with path.open("rb") as file:
