@@ -131,6 +131,20 @@ class BlockSums {
     }
   }
 
+  // For lines too short to be worth a sweep, whose neighbours fill the lanes instead.
+  void add_across(const View view, const Panel panel, const float* stored, int32_t longest) {
+    for (int64_t first = begin_; first < end_; first += kLanes) {
+      const Floats x = load(&lines_.x[first]), y = load(&lines_.y[first]);
+      for (int32_t k = 0; k < longest; ++k) {
+        const Floats z = load(&lines_.bottom[first]) + (k + 0.5f);
+        const Floats sums = sum_over_shadows(view, panel, stored, x, y, z);
+        for (int lane = 0; lane < kLanes; ++lane) {
+          if (k < lines_.length[first + lane]) sums_[lines_.places[first + lane] + k] += sums[lane];
+        }
+      }
+    }
+  }
+
   // Leaves the sums at zero.
   void finish(float* values) {
     for (int64_t i = begin_; i < end_; ++i) {
@@ -187,14 +201,15 @@ void backproject_lines(const Context& context, const Runs& runs, Range range,
   constexpr int64_t kCopiedFloats = 1 << 23;
   const int64_t group =
       std::min(detector.count, std::clamp<int64_t>(kCopiedFloats / stride, 4, 32));
-  const Pages images(group * stride);
+  const bool thin = runs.lattice.nz <= 2;
+  const Pages images(thin ? 0 : group * stride);
   for (int64_t first = 0; first < detector.count; first += group) {
     const int64_t size = std::min(group, detector.count - first);
     const View* views = detector.views + first;
     const float* stored = data + first * detector.pixels();
     parallel_for(context, size, 1, [&](int64_t i, int64_t) {
       const Panel panel(views[i], detector);
-      if (!is_swept(views[i], panel)) return;
+      if (thin || !is_swept(views[i], panel)) return;
       copy_view(views[i], panel, stored + i * detector.pixels(), images + i * stride);
     });
     share_tasks(context, lines.num_blocks(), [&](Tasks& tasks) {
@@ -203,7 +218,9 @@ void backproject_lines(const Context& context, const Runs& runs, Range range,
         sums.start(block);
         for (int64_t i = 0; i < size; ++i) {
           const Panel panel(views[i], detector);
-          if (is_swept(views[i], panel)) {
+          if (thin) {
+            sums.add_across(views[i], panel, stored + i * detector.pixels(), runs.lattice.nz);
+          } else if (is_swept(views[i], panel)) {
             sums.add(views[i], panel, images + i * stride);
           } else {
             sums.add_voxels(views[i], panel, stored + i * detector.pixels());

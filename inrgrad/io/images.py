@@ -126,9 +126,13 @@ class _Picture(Frames):
         import imageio.v3 as iio
 
         with decoding(self._path, _IMAGE):
+            stored = self._path.read_bytes()
             if self._png:  # Pillow would cut 16-bit RGB to 8 bits
-                return imagecodecs.png_decode(self._path.read_bytes())
-            return iio.imread(self._path, plugin="pillow", index=0)
+                return imagecodecs.png_decode(stored)
+            # Twice as fast as Pillow, but it would fill in the rest of a truncated file.
+            if stored.startswith(b"\xff\xd8") and stored.endswith(b"\xff\xd9"):
+                return imagecodecs.jpeg8_decode(stored)
+            return iio.imread(stored, plugin="pillow", index=0)
 
 
 class _Tiff(Frames):

@@ -219,8 +219,9 @@ class Reading:
         size = math.prod(store.shape[1:])
 
         def masked(view: int) -> np.ndarray:
-            bits = left_out.get(view, np.zeros(0, np.uint8))
-            return np.unpackbits(bits, count=size).view(bool).reshape(store.shape[1:])
+            if view not in left_out:
+                return np.zeros(store.shape[1:], bool)
+            return np.unpackbits(left_out[view], count=size).view(bool).reshape(store.shape[1:])
 
         if all(masked(view).all() for view in range(len(store))):
             raise ScanError(f"the mask of {self._path} leaves no reading; 0 leaves one out")

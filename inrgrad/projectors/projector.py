@@ -13,6 +13,7 @@ from ..geometry.arrays import on_host
 from ..kernels import ops
 from ..kernels.dispatch import kernels_for
 from ..kernels.interface import Detector
+from ..kernels.pages import fresh_zeros
 from .base import BaseProjector
 from .view_table import ViewTable, fbp_table
 
@@ -97,16 +98,20 @@ class Projector(BaseProjector):
 
         Each view adds its mean over the voxel's footprint, times the magnification squared.
         """
+        values = self.packed_for_fbp(chunks)
+        return kernels_for(values).unpack(self.placed(values)[0], values)
+
+    def packed_for_fbp(self, chunks: Iterable[tuple[Views, Tensor]]) -> Tensor:
         values = None
         for views, data in chunks:
             picked = checks.view_indices(views, self.projection_shape[0])
             checks.require_projection_shape(data.shape, self._shape_of(picked))
             runs, detector = self._placed_for_fbp(data, picked)
-            values = data.new_zeros(runs.count) if values is None else values
+            values = fresh_zeros(data, [runs.count]) if values is None else values
             kernels_for(data).backproject_chunk(runs, 0, detector, data.contiguous(), values)
         if values is None:
             raise ValueError("there are no projections to backproject")
-        return kernels_for(values).unpack(runs, values)
+        return values
 
     def project_for_fbp(self, x: Tensor, views: Tensor) -> Tensor:
         """The adjoint of `backproject_filtered`, for one of its chunks."""

@@ -1,5 +1,6 @@
 """One solver's run on one problem: its plan, its steps, its checkpoints and its report."""
 
+import math
 import time
 import warnings
 from abc import ABC, abstractmethod
@@ -13,6 +14,7 @@ import torch
 from ..calibration.findings import Calibration
 from ..calibration.storage import stored_calibration
 from ..geometry import Grid
+from ..kernels.pages import release_freed
 from ..layer.ranks import Ranks
 from ..memory import peak_memory
 from ..problem.problem import Problem
@@ -27,6 +29,8 @@ from .result import Reconstruction
 from .uncertainty import uncertainty_of
 
 Progress: TypeAlias = Callable[[int, int, float], object]
+
+_FAINT = 1e-6  # a loss that no image shows, as in a slab of air
 
 
 class Fitting(ABC):
@@ -95,6 +99,7 @@ class Fitting(ABC):
         result._of_patient, result.has_model = self._of_patient, self._settings.automatic
         setup = self._setup._replace(recipe=solver.recipe)
         del solver, self._solver
+        release_freed(4 * math.prod(result.image.support.shape))
         with torch.inference_mode(False), stage("checking the result"):
             result.quality = self._quality(result)
         for text in result.quality.warnings if self._ranks.leads else ():
@@ -111,7 +116,9 @@ class Fitting(ABC):
         setup, losses = self._setup, result.losses
         with torch.autocast("cpu", enabled=False):
             found = self._assessed(result)
-        if setup.plan.prior == "learned" and losses[-1] > max(10 * min(losses), 1e-4 * losses[0]):
+        if setup.plan.prior == "learned" and losses[-1] > max(
+            10 * min(losses), 1e-4 * losses[0], _FAINT
+        ):
             text = (
                 "the learned prior led away from the data, so do not trust the result; "
                 'lower prior_weight, or use the prior "tv"'

@@ -31,11 +31,12 @@ from ..solvers.pdhg import Pdhg
 from .plan import allowed, first_that_fits, peak_of, solver_named
 
 TAPER = 4  # coarse voxels around a region, across which the overview hands over to it
-_OVERLAP = 6, 24  # slices: what a prior needs, and the most that oblique rays add
+_OVERLAP = 4, 16  # slices: what a prior needs, and the most that oblique rays add
 _THINNEST = 8  # slices of a slab, but for FBP; its overlap would take most of the time
 _COARSE_VOXELS = {2: 1 << 16, 3: 1 << 20}  # that an overview may have, however small the region
 _NARROW = 0.6  # of the area: a wider region gains too little from a coarse rest
 _USABLE = 0.7  # of a machine's memory, where no limit is given
+_SPARE = 10e6, 0.05  # bytes, and a share
 _WRITTEN = 24  # slices that the writers hold
 
 
@@ -206,7 +207,8 @@ def peak(layout: Layout, held: Held, settings: Settings) -> Estimate:
     for index in {i % len(layout) for i in (0, 1, -2, -1)}:
         if layout.solver is Fbp:
             own = bytes_in_parts(held.geometry, layout.core(index))
-            peaks.append(Estimate(runtime_bytes(device), *own))
+            held_whole = 4 * math.prod(layout.grid.shape) * (on_host and len(layout) == 1)
+            peaks.append(Estimate(runtime_bytes(device), own[0], held_whole, *own[2:]))
             continue
         problem = _unread(layout, layout.core(index), held, with_room(settings, layout, held))
         data, volume = 4 * problem.data.numel(), 4 * math.prod(problem.grid.shape)
@@ -324,11 +326,12 @@ def _unread(layout: Layout, core: Grid, held: Held, settings: Settings) -> Probl
 
 
 def _fits(needed: Estimate, settings: Settings) -> bool:
-    return needed.total <= room(settings)
+    """With something to spare, since the heap grows from slab to slab."""
+    return needed.total + _SPARE[0] + _SPARE[1] * (needed.total - needed.runtime) <= room(settings)
 
 
 def _overlap(geometry: Geometry, z: float, radius: float, step: float) -> int:
-    return _OVERLAP[0] + min(_OVERLAP[1], round(_rise(geometry, z, radius) / step))
+    return _OVERLAP[0] + min(_OVERLAP[1], round(_rise(geometry, z, radius / 2) / step))
 
 
 def _rise(geometry: Geometry, z: float, radius: float) -> float:

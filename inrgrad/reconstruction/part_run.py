@@ -41,7 +41,7 @@ class _PartRun(Fitting):
             geometry.det_shape, (rows, range(geometry.det_shape[1])), (1, 1), (False,) * 2
         )
         own = problem.part((slice(None), slice(rows.start, rows.stop)), window.geometry(geometry))
-        return problem, some_views(own.scan)
+        return problem, some_views(own.scan, problem.share)
 
     def _assessed(self, result: Reconstruction) -> Quality:
         """Its data are calibrated already. Beside a narrow region they hold detail that no voxel

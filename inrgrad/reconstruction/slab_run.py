@@ -18,6 +18,7 @@ from ..geometry.extent import slices_of
 from ..geometry.rays import Rays
 from ..io.output.atomic import atomic_write, naming
 from ..io.output.tensor_file import TensorFile
+from ..io.output.volumes import Slabs
 from ..kernels.pages import release_freed
 from ..layer.ranks import Ranks
 from ..problem.levels import resized
@@ -90,20 +91,22 @@ class SlabRun:
                 continue
             with naming(self.slabs.folder):
                 self.slabs.folder.mkdir(exist_ok=True)
-            result = self._solved(index)
-            quality = result.quality and result.quality.record()
-            losses = result.losses
-            self.slabs.write(index, result.slabs(), {"losses": losses, "quality": quality})
-            self.slabs.path(index, "checkpoint.safetensors").unlink(missing_ok=True)
-            del result
+            name, losses = f"slab {index + 1}/{len(self)}", list[float]()
+            if self._layout.solver is Fbp:
+                self.slabs.write(index, self._by_fbp(index, name), {"losses": [], "quality": None})
+            else:
+                losses = self._solve(index, name)
             release_freed(1 << 30)
             if progress:
                 progress(len(self.ended()), len(self), losses[-1] if losses else 0.0)
 
     def finish(self, progress: Progress | None) -> Reconstruction:
         """It also solves the slabs of ranks whose disk it does not see."""
-        if len(self) == 1:
-            result = self._solved(0)
+        if len(self) == 1:  # which only FBP is
+            values = torch.empty(self.grid.shape, dtype=torch.float32, device="cpu")
+            for first, slab in self._by_fbp(0, "backprojecting"):
+                values[first : first + len(slab)] = slab
+            result = Reconstruction(Voxels(self.grid, self.grid, values=values), ())
         else:
             self.solve(range(len(self)), progress)
             facts = [self.slabs.facts(index) for index in range(len(self))]
@@ -179,24 +182,28 @@ class SlabRun:
         row = first + validation.telling_rows(sketch.projections[:, first:stop], 1, near).start
         return int(np.abs(rows - row).argmin())
 
-    def _solved(self, index: int) -> Reconstruction:
-        core, parts = self._layout.core(index), self.parts
-        name = f"slab {index + 1}/{len(self)}" if len(self) > 1 else "backprojecting"
-        if self._layout.solver is Fbp:
-            settings = parts.settings
-            with stage(name, "views", parts.readings.geometry.num_views), torch.no_grad():
-                values = fbp_in_parts(parts.readings, core, settings.hann, settings.torch_device())
-            result = Reconstruction(Voxels(core, core, values=values), ())
-            result.has_model = False
-            return result
-        checkpoint = None
+    def _by_fbp(self, index: int, name: str) -> Slabs:
+        readings, settings, core = (
+            self.parts.readings,
+            self.parts.settings,
+            self._layout.core(index),
+        )
+        with stage(name, "views", readings.geometry.num_views):
+            return fbp_in_parts(readings, core, settings.hann, settings.torch_device())
+
+    def _solve(self, index: int, name: str) -> list[float]:
+        """And write it. Returns its losses."""
+        path, checkpoint = self.slabs.path(index, "checkpoint.safetensors"), None
         if self._checkpoint:
-            path = self.slabs.path(index, "checkpoint.safetensors")
             checkpoint = Checkpoint(path, read_checkpoint(path), self._checkpoint.seconds)
         with stage(name):
-            run = OneSlab(parts, index, self._setup, checkpoint, self._identity)
+            run = OneSlab(self.parts, index, self._setup, checkpoint, self._identity)
             run.prepare(Ranks())
-            return run.finish(None)
+            result = run.finish(None)
+            quality = result.quality and result.quality.record()
+            self.slabs.write(index, result.slabs(), {"losses": result.losses, "quality": quality})
+        path.unlink(missing_ok=True)
+        return result.losses
 
     def _quality(self, records: list[Any]) -> Quality | None:
         """The figures of the slab that the plan was made on, and the warnings of all."""

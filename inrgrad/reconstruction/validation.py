@@ -123,6 +123,7 @@ def central_slab(problem: Problem) -> Problem | None:
         grid = slab(grid, slices, default_grid(geometry).center[0])
     views = Rules.slab_views if grid.ndim == 2 else min(Rules.slab_views, max(geometry.det_shape))
     thin = problem.thinned(views).for_trial(grid)
+    thin = replace(thin, overview=()) if problem.is_part else thin  # which has seen every view
     if grid.ndim == 3:
         support = support_grid(thin.scan, grid)
         own = slab(grid, support.shape[0], support.center[0])

@@ -18,11 +18,12 @@ from torch.nn import functional
 
 from .. import checks
 from ..checks import Array
-from ..geometry import ConeBeam, Geometry, Grid
+from ..geometry import ConeBeam, Geometry, Grid, Runs
 from ..geometry.arrays import on_host
 from ..geometry.links import no_gradient
 from ..geometry.orbits import Orbit, detector_normals, find_orbits
 from ..geometry.rays import Rays
+from ..kernels.dispatch import kernels_for
 from ..losses.ramp import Ramp, views_per_chunk
 from ..preparation.readings import Readings, clipped
 from ..preparation.selection import Window
@@ -35,7 +36,8 @@ from .base import Solver
 from .redundancy import Redundancy
 
 _BATCH = 1 << 24  # filtered values that are backprojected in one pass over the volume
-_SPARE_ROWS = 2
+_SPARE_ROWS, _SINC_ROWS = 2, 16  # a filter that slopes interpolates between rows by a sinc
+_DEPTH = 4  # slices that are unpacked at once
 _Images: TypeAlias = Callable[[np.ndarray, range], Tensor]  # of some views, in some rows
 _INSTEAD = 'use cgls, or reconstruct with the method "tv" or "auto"'
 
@@ -63,12 +65,14 @@ def fbp(y: Tensor | np.ndarray, projector: Any, *, hann: float | None = None) ->
 
 def fbp_in_parts(
     readings: Readings, grid: Grid, hann: float | None, device: torch.device
-) -> Tensor:
-    """`fbp` on the CPU, from a few views at a time, and only the rows that `grid` needs."""
+) -> Iterator[tuple[int, Tensor]]:
+    """`fbp` of a volume with no mask, as (first slice, slices) on the CPU. It reads a few views at
+    a time, and of those only the rows that `grid` needs."""
     inversion = on_host(lambda: _Inversion(readings.geometry, grid, hann, readings.rows))
     if flaw := inversion.flaw():
         warnings.warn(f"{flaw}; {_INSTEAD}", stacklevel=2)
-    return inversion.combined(lambda views, rows: readings.fetch(views, rows)[0].to(device)).cpu()
+    slabs = inversion.slabs(lambda views, rows: readings.fetch(views, rows)[0].to(device))
+    return ((first, slab.cpu()) for first, slab in slabs)
 
 
 def rows_for_fbp(geometry: Geometry, grid: Grid) -> range:
@@ -81,14 +85,15 @@ def bytes_in_parts(geometry: Geometry, grid: Grid) -> tuple[int, ...]:
     """The peak of `fbp_in_parts`, as `Solver.memory` has it."""
     voxels, lines = math.prod(grid.shape), math.prod(grid.shape[-2:])
     packed = voxels * (math.pi / 4 if grid.fov == "cylinder" else 1)
-    volumes = 4 * int(packed + voxels * (1 if len(find_orbits(geometry) or ()) < 2 else 2))
+    volumes = 4 * int(packed + 2 * voxels * (len(find_orbits(geometry) or ()) > 1))
     rows, cols = Rays(geometry).pixels_seeing(grid, _SPARE_ROWS)[0], geometry.det_shape[-1]
     view = 4 * min(len(rows), 2 * Rays(geometry).rows) * 3 * cols
-    return 0, 0, volumes + 60 * lines * (grid.ndim == 3), 4 * _batch(voxels) + 8 * view
+    return 0, 0, volumes + 100 * lines, 8 * _batch(grid) + 8 * view
 
 
-def _batch(voxels: int) -> int:
-    return min(_BATCH, max(_BATCH // 16, voxels // 8))
+def _batch(grid: Grid) -> int:
+    voxels, lines = math.prod(grid.shape), math.prod(grid.shape[-2:])
+    return min(_BATCH, max(_BATCH // 16, voxels // 8, 2 * lines))
 
 
 class Fbp(Solver):
@@ -160,6 +165,11 @@ class _Inversion(BaseProjector):
             total += self._weigh(index, circle.reconstruct(images))
         return total
 
+    def slabs(self, images: _Images) -> Iterator[tuple[int, Tensor]]:
+        if len(self._circles) > 1:
+            return iter([(0, self.combined(images))])
+        return self._circles[0].slabs(images)
+
     def _project(self, x: Tensor, views: Tensor | None) -> Tensor:
         y = x.new_empty(self.projection_shape)
         for index, circle in enumerate(self._circles):
@@ -216,9 +226,10 @@ class _Circle:
         self._ramp = Ramp(enlarged, 0.1 / max(enlarged.det_shape), hann=hann)
         self.rows, self._most = range(rays.rows), _BATCH
         if available is not None and grid.ndim == 3 and 0 not in self._filtered_axes:
-            spare = _SPARE_ROWS + math.ceil(np.abs(self._ramp.slope).max() * rays.cols)
+            climb = math.ceil(np.abs(self._ramp.slope).max() * rays.cols)
+            spare = _SPARE_ROWS + climb + _SINC_ROWS * bool(climb)
             wanted = clipped(rays.pixels_seeing(grid, spare)[0], spans[0])
-            self.rows, self._most = clipped(wanted, available), _batch(math.prod(grid.shape))
+            self.rows, self._most = clipped(wanted, available), _batch(grid)
             spans[0] = range(min(wanted.start, self.rows.start), max(wanted.stop, self.rows.stop))
             self._margins[0] = self.rows.start - spans[0].start, spans[0].stop - self.rows.stop
             enlarged = Window(stored, tuple(spans), (1, 1), (False, False)).geometry(measured)
@@ -243,6 +254,19 @@ class _Circle:
 
     def reconstruct(self, images: _Images) -> Tensor:
         return self._projector.backproject_filtered(self._filtered(images))
+
+    def slabs(self, images: _Images) -> Iterator[tuple[int, Tensor]]:
+        """`reconstruct`, with no second copy of the volume. Its lines are all of one length."""
+        lines = self._projector.packed_for_fbp(self._filtered(images)).view(-1, self._grid.shape[0])
+        runs, kernels = self._projector.placed(lines)[0], kernels_for(lines)
+
+        def unpacked(values: Tensor) -> Tensor:
+            depth = values.shape[1]
+            offsets = runs.offsets // lines.shape[1] * depth
+            few = Runs((depth, *runs.shape[1:]), runs.starts, offsets, values.numel())
+            return kernels.unpack(few, values.contiguous().view(-1))
+
+        return ((z, unpacked(lines[:, z : z + _DEPTH])) for z in range(0, lines.shape[1], _DEPTH))
 
     def transpose(self, x: Tensor, y: Tensor) -> None:
         """Write the adjoint of `reconstruct` into this orbit's views of `y`."""
@@ -314,7 +338,8 @@ class _Circle:
         if len(self._filtered_axes) == 1:
             (along,) = self._filtered_axes
             drift = np.abs(self._ramp.slope).max() * nodes[1 - along]
-            nodes[1 - along] = min(nodes[1 - along], 33 + int(drift))
+            share = nodes[1 - along] / self._size[1 - along]  # under 1 for a slab's rows
+            nodes[1 - along] = min(nodes[1 - along], math.ceil(32 * min(1, share)) + 1 + int(drift))
         row = np.linspace(0, rays.rows - 1, nodes[0])[:, None]
         col = np.linspace(0, rays.cols - 1, nodes[1])
         coarse = torch.from_numpy(np.array([self._ray_weights(view, row, col) for view in views]))

@@ -19,9 +19,12 @@ from inrgrad import ConeBeam, FanBeam, Grid, load_model
 from inrgrad.io.output.tensor_file import VERSIONS
 from inrgrad.phantoms import Blob, Phantom
 from inrgrad.reconstruction.result import Reconstruction
+from inrgrad.reconstruction.validation import Rules
 from inrgrad.representations.network import Field
+from inrgrad.representations.slabs import StoredSlabs
 from tests.cli.processes import Mishap
 from tests.cli.runs import run
+from tests.reconstruction.divided_scans import force_slabs
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 DESCRIPTION = """\
@@ -100,6 +103,44 @@ def write_compact_checkpoint(folder, scratch):
         _interrupt(folder, scratch)
 
 
+def write_parts(folder, scratch, kind):
+    """Of a region; or of two slabs, with the first ended and the second begun."""
+    geometry = ConeBeam(np.arange(60) * 6.0, (16, 14 if kind == "slabs" else 32), 2.0, 60, 120)
+    phantom = Phantom([Blob((1.0, -0.5, 0.0), (1.6, 1.9, 3.0), 0.05)])
+    np.save(folder / "projections.npy", phantom.projections(geometry).float().numpy())
+    description = DESCRIPTION.format(geometry).replace("fan", "cone")
+    (folder / "scan.toml").write_text(
+        description.replace("= 7.5", f"= {list(geometry.det_center)}")
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(Rules.subvoxels, "default", 0)
+        if kind == "region":
+            return _interrupt(folder, scratch, "--region=-2:2,-2:1,0:3", "--prior", "learned")
+        force_slabs(patch, 2)
+        command = [
+            "reconstruct",
+            folder,
+            "--steps",
+            40,
+            "--device",
+            "cpu",
+            "--prior",
+            "learned",
+            "-o",
+        ]
+        assert run(*command, scratch / "expected.npy").code == 0
+        write = StoredSlabs.write
+        patch.setattr(
+            StoredSlabs,
+            "write",
+            lambda *given: (write(*given), Mishap(signal.SIGINT, 10).arrange(patch.setattr)),
+        )
+        assert run(*command, scratch / "v.npy").code == 130
+    copy(scratch / "expected.npy", folder)
+    copy(scratch / "v.npy.checkpoint.safetensors", folder)
+    copytree(scratch / "v.npy.checkpoint.slabs", folder / "v.npy.checkpoint.slabs")
+
+
 def write_calibrated(folder, scratch):
     """A scan with every fault, a checkpoint of its materials, and the model with its readings."""
     simulation = Simulation(2, 72, 60, seed=22)
@@ -121,6 +162,8 @@ if __name__ == "__main__":
         ("checkpoint", "-solver", write_solver_checkpoint),
         ("checkpoint", "-learned", write_checkpoint, "--prior", "learned"),
         ("checkpoint", "-compact", write_compact_checkpoint),
+        ("checkpoint", "-region", write_parts, "region"),
+        ("checkpoint", "-slabs", write_parts, "slabs"),
     ]:
         folder = FIXTURES / f"{kind}-v{VERSIONS[kind]}{ending}"
         if not folder.exists():

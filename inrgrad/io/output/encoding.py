@@ -75,7 +75,9 @@ class Encoding:
         for plane in slices:
             values = (plane * (1000 / self.water) - 1000) if self.water else plane
             if self.window is not None:
-                values = np.rint((values - held.intercept) / held.slope).clip(0, _LEVELS)
+                values = values - held.intercept
+                values /= held.slope
+                np.rint(values, out=values).clip(0, _LEVELS, out=values)
             yield values.astype(held.dtype, copy=False)
 
     def record(self) -> dict[str, Any]:
