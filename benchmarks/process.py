@@ -1,9 +1,12 @@
 """The peak memory of a process and of its GPU, and a fresh process in which to measure them."""
 
 import multiprocessing
+import signal
+import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,10 +17,44 @@ import torch
 
 Result = TypeVar("Result")
 
+_COMMAND = """
+import atexit
+from inrgrad.cli import main
+from inrgrad.memory import peak_memory
+atexit.register(lambda: print(peak_memory()))
+main()
+"""
+
 
 def in_new_process(work: Callable[..., Result], *arguments: Any) -> Result:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
+
+
+def run_command(
+    arguments: Sequence[object], interrupt_at: Callable[[str], bool] | None = None
+) -> tuple[float, int]:
+    """The seconds and the peak in bytes of `inrgrad`. It gets a Ctrl-C after the first line that
+    `interrupt_at` accepts, and is then resumed."""
+    words, start = [str(word) for word in arguments], time.perf_counter()
+    peak = _run(words, interrupt_at)
+    peak = max(peak, _run([*words, "--resume"], None)) if interrupt_at else peak
+    return time.perf_counter() - start, peak
+
+
+def _run(words: list[str], interrupt_at: Callable[[str], bool] | None) -> int:
+    command, wanted = [sys.executable, "-c", _COMMAND, *words], 130 if interrupt_at else 0
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, **pipes, text=True) as run:
+        for line in run.stderr:
+            print(line, end="", file=sys.stderr)
+            if interrupt_at and interrupt_at(line):
+                run.send_signal(signal.SIGINT)
+                interrupt_at = None
+        printed = run.stdout.read()
+    if run.returncode != wanted:
+        raise subprocess.CalledProcessError(run.returncode, ["inrgrad", *words])
+    return int(printed.split()[-1])
 
 
 def resident_bytes() -> int:

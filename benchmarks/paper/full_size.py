@@ -7,10 +7,6 @@ The simulated folder is kept in the output folder, and takes 5 GB of memory to m
 
 import json
 import re
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -30,13 +26,6 @@ CASES = {
     "inr": "--method inr",
     "inr-tv": "--method inr --prior tv",
 }
-_COMMAND = """
-import atexit
-from inrgrad.cli import main
-from inrgrad.memory import peak_memory
-atexit.register(lambda: print(peak_memory()))
-main()
-"""
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -78,32 +67,13 @@ def _reconstruct(scan: Path, output: Path, grid: Grid, name: str) -> tuple[float
     """The seconds and the peak in bytes."""
     sizes = f"--shape {','.join(map(str, grid.shape))} --voxel-size {grid.spacing[0]!r}"
     flags = f"{sizes} --device cpu --overwrite {CASES[name]}".split()
-    arguments, start = ["reconstruct", str(scan), "-o", str(output), *flags], time.perf_counter()
-    peak = _run(arguments, interrupt=name == "default")
-    if name == "default":
-        peak = max(peak, _run([*arguments, "--resume"], interrupt=False))
-    return time.perf_counter() - start, peak
+    arguments = ["reconstruct", scan, "-o", output, *flags]
+    return process.run_command(arguments, _late_step if name == "default" else None)
 
 
-def _run(arguments: list[str], interrupt: bool) -> int:
-    """The command's peak in bytes."""
-    command, wanted = (
-        [sys.executable, "-c", _COMMAND, *arguments],
-        interrupt * (128 + signal.SIGINT),
-    )
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as run:
-        for line in run.stderr:
-            print(line, end="", file=sys.stderr)
-            step = re.match(r"step (\d+)/(\d+)", line)
-            if interrupt and step and int(step[1]) >= 0.75 * int(step[2]) - 1:
-                run.send_signal(signal.SIGINT)
-                interrupt = False
-        printed = run.stdout.read()
-    if run.returncode != wanted:
-        raise subprocess.CalledProcessError(run.returncode, ["inrgrad", *arguments])
-    return int(printed.split()[-1])
+def _late_step(line: str) -> bool:
+    step = re.match(r"step (\d+)/(\d+)", line)
+    return bool(step and int(step[1]) >= 0.75 * int(step[2]) - 1)
 
 
 if __name__ == "__main__":

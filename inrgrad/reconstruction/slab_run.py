@@ -6,6 +6,7 @@ The checkpoint holds what the slabs share. Those that have ended lie in a folder
 import tempfile
 import time
 import uuid
+import weakref
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -60,9 +61,12 @@ class SlabRun:
                 remark = "its slabs hold whole numbers from {:g} to {:g} /mm".format(*before)
                 raise AnotherRun(checkpoint.path, [remark], [])
             self._window = before
-        owner = None if checkpoint else tempfile.TemporaryDirectory(prefix="inrgrad-")
-        folder = slab_folder(checkpoint.path) if checkpoint else Path(owner.name if owner else "")
-        self.slabs = StoredSlabs(folder, self.grid, self._layout.bounds, self._window, owner)
+        folder = (
+            slab_folder(checkpoint.path) if checkpoint else Path(tempfile.mkdtemp("", "inrgrad-"))
+        )
+        self.slabs = StoredSlabs(folder, self.grid, self._layout.bounds, self._window)
+        if not checkpoint:
+            weakref.finalize(self.slabs, remove_slabs, folder)
 
     def __len__(self) -> int:
         return len(self._layout)

@@ -25,7 +25,7 @@ _VOXELS = 1 << 22  # that are read at once, or one slice
 
 
 class StoredSlabs(Representation):
-    """With a `window` in mm⁻¹, they are whole numbers over it. `owner` keeps the folder alive."""
+    """With a `window` in mm⁻¹, they are whole numbers over it."""
 
     name, scale, device = "voxels", 1.0, torch.device("cpu")
 
@@ -35,10 +35,9 @@ class StoredSlabs(Representation):
         grid: Grid,
         bounds: Sequence[int],
         window: Sequence[float] | None = None,
-        owner: object = None,
     ) -> None:
         self.folder, self.grid, self.support, self.shape = folder, grid, grid, grid.shape
-        self._bounds, self._encoding, self._owner = bounds, Encoding(window=window), owner
+        self._bounds, self._encoding = bounds, Encoding(window=window)
 
     def path(self, index: int, ending: str = "npy") -> Path:
         return self.folder / f"slab-{index:04}.{ending}"

@@ -188,3 +188,11 @@ def test_a_step_is_timed_with_and_without_its_checks(run):
     assert [row["model"] for row in rows] == ["HashGrid", "wrapped"]
     ratio = rows[0]["with (ms)"] / rows[0]["without (ms)"]
     assert rows[0]["added (%)"] == pytest.approx(100 * (ratio - 1))
+
+
+def test_fbp_is_timed_from_files_to_files(tmp_path):
+    from benchmarks.speed import files
+
+    files.main(["--cases", "parallel", "--scale", "0.05", "--output", str(tmp_path)])
+    rows = json.loads((tmp_path / "files-parallel.json").read_text())["rows"]
+    assert rows[0]["by"] == "inrgrad" and all(row["difference"] < 0.2 for row in rows)

@@ -223,7 +223,9 @@ def test_the_slabs_of_a_killed_rank_are_resumed(folder, tmp_path):
     first, dead = launch(arguments, None, Mishap(signal.SIGKILL, 3))
     assert dead.code == -9 and "lost contact" in first.error and not (tmp_path / "v.npy").exists()
     volume = made(folder, tmp_path / "v.npy", *arguments[4:], "--resume")
-    assert record(tmp_path / "v.npy")["run"]["resumed_slabs"] == 1 and psnr(volume, tall()[1]) > 28
+    whole = made(folder, tmp_path / "w.npy", *arguments[4:])
+    assert record(tmp_path / "v.npy")["run"]["resumed_slabs"] == 1
+    assert psnr(volume, tall()[1]) > psnr(whole, tall()[1]) - 0.25
 
 
 def test_the_limit_is_checked_before_any_image_is_read(tmp_path, monkeypatch):

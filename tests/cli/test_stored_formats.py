@@ -23,6 +23,8 @@ FLAGS = {
     "network": ["--method", "inr", "--preset", "fast"],
     "tv": ["--method", "tv"],
     "cgls": ["--method", "cgls"],
+    "region": ["--region=-2:2,-2:1,0:3", "--prior", "learned"],
+    "slabs": ["--prior", "learned"],
 }
 
 
@@ -46,11 +48,13 @@ def test_a_released_model_renders_as_it_did(folder, model, tmp_path, device):
 def test_a_released_checkpoint_ends_where_its_run_did(folder, tmp_path):
     scan, output = FIXTURES / folder, tmp_path / "v.npy"
     shutil.copy(scan / "v.npy.checkpoint.safetensors", tmp_path)
+    for slabs in scan.glob("*.slabs"):
+        shutil.copytree(slabs, tmp_path / slabs.name)
     options = ["--steps", 40, "--device", "cpu", "--resume"]
     options += FLAGS.get(folder, FLAGS.get(folder.split("-")[-1], []))
     ended = run("reconstruct", scan, "-o", output, *options)
     assert ended.code == 0, ended.err
-    assert re.search("resuming from step 10 of (at most )?40", ended.err)
+    assert re.search("resuming (from step 10 of (at most )?40|with 1 of 2 slabs)", ended.err)
     # Another processor's rounding can tip a voxel between two materials' wells, and grows over a
     # network's thousands of fits.
     tolerance = 1e-2 if folder.endswith(("calibrated", "v3-network")) else 1e-3

@@ -73,9 +73,9 @@ def test_fbp_of_some_slices_reads_their_rows_and_equals_the_whole(beam, first, s
 
     slabs = fbp_in_parts(replace(known, rows=rows, fetch=fetch), part, 0.9, torch.device("cpu"))
     found = torch.cat([slab for _, slab in slabs])
-    torch.testing.assert_close(
-        found, whole[first:stop], rtol=0, atol=(0.05 if rolled else 2e-3) * float(whole.std())
-    )
+    # A sloping filter spreads white noise over all the rows, with the tails of a sinc.
+    errors = (found - whole[first:stop]) / whole.std()
+    assert errors.square().mean().sqrt() < 0.03 if rolled else errors.abs().max() < 2e-3
 
 
 @pytest.mark.parametrize("beam", BEAMS)
