@@ -1,6 +1,7 @@
 """Measured data with its geometry."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,11 +20,14 @@ class Scan:
 
     Both keep any gradient that they carry. `mask` is true for the readings that count, and is
     broadcast to the projections. The others may hold anything, and are replaced by interpolation.
+    `times` has one for each view, in any unit. With a `period` in that unit, the motion repeats.
     """
 
     projections: Tensor = field(repr=False)
     geometry: Geometry
     mask: Tensor | None = field(default=None, repr=False)  # `None` if every reading counts
+    times: np.ndarray | None = field(default=None, repr=False)
+    period: float | None = field(default=None, repr=False)
     _of_patient = False  # whether x, y and z point to a patient's left, back and head
 
     def __init__(
@@ -31,6 +35,8 @@ class Scan:
         projections: Tensor | np.ndarray,
         geometry: Geometry,
         mask: Tensor | np.ndarray | None = None,
+        times: Tensor | np.ndarray | Sequence[float] | None = None,
+        period: float | None = None,
     ) -> None:
         require_geometry(geometry)
         data = checks.float_tensor("projections", projections)
@@ -46,12 +52,18 @@ class Scan:
         if counted is not None:
             interpolate_(data.data, counted)
         vars(self).update(projections=data, geometry=geometry, mask=counted)
+        vars(self).update(
+            times=checked_times(times, period, len(data)), period=period and float(period)
+        )
 
     def select(self, views: Views) -> "Scan":
         """The scan of these views alone."""
         picked = checks.view_indices(views, self.geometry.num_views)
         mask = None if self.mask is None else self.mask[picked]
-        other = Scan(self.projections[picked], self.geometry.select(picked), mask)
+        times = None if self.times is None else self.times[np.asarray(picked.cpu())]
+        other = Scan(
+            self.projections[picked], self.geometry.select(picked), mask, times, self.period
+        )
         vars(other)["_of_patient"] = self._of_patient
         return other
 
@@ -71,11 +83,36 @@ def filled_scan(
     return scan
 
 
+def timed(scan: Scan, times: np.ndarray | None, period: float | None) -> Scan:
+    other = copy.copy(scan)
+    vars(other).update(times=times, period=period)
+    return other
+
+
+def checked_times(times: object, period: float | None, views: int) -> np.ndarray | None:
+    if period is not None:
+        checks.number("period", period, positive=True)
+    if times is None and period is not None:
+        raise ValueError("period is in the unit of times, so give those too; for phases it is 1")
+    if times is None:
+        return None
+    try:
+        values = np.array(times.detach().cpu() if isinstance(times, Tensor) else times, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"times must be numbers, one for each view, got {times!r}") from None
+    if values.shape != (views,):
+        raise ValueError(f"times has shape {values.shape}, but there are {views} views")
+    if not np.isfinite(values).all():
+        raise ValueError(f"the time of view {np.isfinite(values).argmin()} is NaN or infinite")
+    return values
+
+
 def copied_views(scan: Scan, views: np.ndarray, device: torch.device) -> Scan:
     """In float32."""
     mask = None if scan.mask is None else scan.mask[views].to(device)
     data = scan.projections[views].to(device).float()
-    return filled_scan(data, scan.geometry.select(views), mask)
+    times = None if scan.times is None else scan.times[views]
+    return timed(filled_scan(data, scan.geometry.select(views), mask), times, scan.period)
 
 
 def interpolate_(data: Tensor, mask: Tensor) -> None:

@@ -57,7 +57,7 @@ SIGNATURES = [
     "Materials(attenuations)",
     "Materials.forward(output)",
     "Materials.labels(values)",
-    "Scan(projections, geometry, mask=None)",
+    "Scan(projections, geometry, mask=None, times=None, period=None)",
     "Scan.select(views)",
     "Scan.detach()",
     "load_scan(path, *, views=None, rows=None, cols=None, binning=1, center=None, reverse=None, "
@@ -65,7 +65,7 @@ SIGNATURES = [
     'reconstruct(scan, grid=None, method="auto", steps=None, seed=0, *, preset="default", '
     'model=None, projector="native", device=None, memory_limit=None, prior_weight=None, '
     "weighted=False, progress=None, group=None, prior=None, checkpoint=None, calibrate=None, "
-    "materials=None, hann=None, uncertainty=False)",
+    "materials=None, hann=None, uncertainty=False, motion=False)",
     "load_model(path, *, device=None, model=None)",
     "Surrogate(layer, y, *, loss=None, prior=None, momentum=0.0)",
     "Surrogate.update(views=None)",
@@ -79,13 +79,13 @@ GRID = "--shape --voxel-size"
 READING = "--views --rows --cols --binning --center --reverse --no-reverse --remove-rings"
 READING += " --skip-views --roll"
 METHOD = "--method --steps --preset --model --projector --prior --prior-weight --weighted --seed"
-METHOD += " --calibrate --materials --hann --uncertainty"
+METHOD += " --calibrate --materials --hann --uncertainty --motion"
 RUNNING = "--resume --checkpoint-every --device --memory-limit"
 VALUES = "--dtype --window --water"
 FLAGS = {
-    "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING} {VALUES} --calibration",
+    "reconstruct": f"{WRITING} {RUNNING} {METHOD} {GRID} {READING} {VALUES} --calibration --region",
     "inspect": f"{WRITING} --preview --no-preview {GRID} {READING}",
-    "render": f"{WRITING} --device {GRID} --region {VALUES}",
+    "render": f"{WRITING} --device {GRID} --region --time {VALUES}",
     "convert": f"{WRITING} {VALUES}",
     "demo": f"{WRITING} --size --views --steps --device",
     "doctor": "--json",
@@ -130,14 +130,15 @@ def test_the_documented_attributes_exist():
             "shape num_views ndim select detach angles_deg det_shape det_spacing det_center",
         ),
         (grid, "shape spacing center fov ndim extent mask positions"),
-        (scan, "projections geometry mask"),
+        (scan, "projections geometry mask times period"),
         (projector, "geometry grid"),
         (layer, "inr projector generator"),
         (layer.estimate_memory(), "total"),
         (inrgrad.Siren(2, width=4), "mlp"),
         (
             inrgrad.reconstruct(scan, grid, "cgls", steps=1),
-            "volume grid losses slabs render save project calibration labels plan quality",
+            "volume grid losses slabs render save project calibration labels plan quality "
+            "at displacement",
         ),
     ]
     assert not [name for it, names in promised for name in names.split() if not hasattr(it, name)]

@@ -14,7 +14,7 @@ from ..geometry import Geometry
 from ..physics import Hardening
 from ..physics.alignment import Misalignment, Turntable
 from ..preparation.readings import Readings
-from ..scan import Scan, filled_scan
+from ..scan import Scan, filled_scan, timed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,7 +71,8 @@ def corrected(scan: Scan, found: Calibration) -> Scan:
     data, faults = scan.projections, _readings(found, scan.geometry)
     if found.hardening or faults[0].any() or (faults[1] != 1).any() or faults[2].any():
         data = _undone(data, found.hardening, *faults)
-    return filled_scan(data, true_geometry(scan.geometry, found), scan.mask)
+    true = filled_scan(data, true_geometry(scan.geometry, found), scan.mask)
+    return timed(true, scan.times, scan.period)
 
 
 def corrected_readings(readings: Readings, found: Calibration) -> Readings:

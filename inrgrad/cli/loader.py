@@ -35,6 +35,7 @@ from ..reconstruction.plan import first_that_fits
 from ..reconstruction.run import Run
 from ..reconstruction.shared_calibration import SharedCalibration
 from ..reconstruction.slab_run import SlabRun
+from ..representations.base import stored_grid
 from ..scan import Scan
 from .console import by, say
 from .grid_options import GridFlags, voxels
@@ -64,7 +65,11 @@ class Loader:
             options = flags.numbers() | ({"region": region} if region else {})
             return GridChoice(options, lambda: flags.of_scan(default_grid(geometry), region))
 
-        grid = choice(reading.geometry).make()
+        grid = (
+            stored_grid(**stored.content["image"]["grid"])
+            if stored
+            else choice(reading.geometry).make()
+        )
         if not (is_divided(stored) if stored else self._divides(reading, grid, region)):
             scan, report = reading.load()
             given = self._given(scan.geometry, scan, reading)

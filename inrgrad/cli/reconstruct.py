@@ -71,6 +71,7 @@ class SettingsFlags:
         bool,
         _method("Also write a volume that is high where the views do not decide.", "--uncertainty"),
     ] = False
+    motion: Annotated[bool, _method("The object may deform during the scan.", "--motion")] = False
     seed: Annotated[int, _method("Fixes every random choice.", metavar="N")] = 0
 
 

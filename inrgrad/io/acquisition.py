@@ -69,5 +69,8 @@ class Acquisition:
     lean_deg: tuple[float, float] = (0.0, 0.0)
     # Whether x, y and z point to a patient's left, back and head.
     of_patient: bool = False
+    # Of each image, in any unit; and the period of a motion that repeats.
+    times: Array | None = None
+    period: float | None = None
     # The projection files, where a description may name any.
     files: tuple[Path, ...] = ()

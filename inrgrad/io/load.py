@@ -28,7 +28,7 @@ from ..preparation.rings import remove_stripes
 from ..preparation.selection import Window, repeats_first, spread
 from ..preparation.spots import spots
 from ..preparation.warp import Warp
-from ..scan import Scan, filled_scan
+from ..scan import Scan, filled_scan, timed
 from ..stages import advance, stage
 from .acquisition import Exposure, Notes
 from .centering import Center, Centering
@@ -169,7 +169,10 @@ class Reading:
         geometry = self._seen_through(window)
         mask = None if held.mask is None else torch.from_numpy(held.mask).view(geometry.shape)
         projections = torch.from_numpy(held.data).view(geometry.shape)
-        return filled_scan(projections, geometry, mask, self._found.of_patient), report
+        scan, found = filled_scan(projections, geometry, mask, self._found.of_patient), self._found
+        return timed(
+            scan, None if found.times is None else found.times[self._views], found.period
+        ), report
 
     def spool(self, folder: Path, rows: range) -> tuple[Readings, Report]:
         """Only these `rows` of the `geometry` are read, into a temporary file in `folder`."""

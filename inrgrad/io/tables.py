@@ -20,6 +20,7 @@ from .text import parse_number, read_text
 _UNIT = re.compile(r"(?<=\d)\s*(°|º|deg(rees?)?\b)", re.IGNORECASE)
 _NAME_GAPS = ";", "\t", ",", r"\s{2,}", r"\s+(?![(\[])"
 _ANGLE = re.compile(r"angle|theta|phi\b|deg|rad\b|radian|rot|winkel|°", re.IGNORECASE)
+_TIME = re.compile(r"time|zeit|phase", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,23 @@ class Table:
         return values[:, 1:] if values.shape[1] > 1 and _counts(values[:, 0]) else values
 
     def angles(self, column: int | None = None) -> Array:
-        """That column; by default the one that the header calls an angle, or the only one."""
+        return self._column(column, _ANGLE, "angles")
+
+    def times(self, column: int | None = None) -> Array:
+        return self._column(column, _TIME, "times")
+
+    def logged_times(self, count: int) -> Array | None:
+        """Of so many views, if a column is called so and rises."""
+        named = self._named(_TIME)
+        times = self.values[:count, named[0]] if len(named) == 1 else None
+        return times if times is not None and (np.diff(times) > 0).all() else None
+
+    def _named(self, name: re.Pattern[str]) -> list[int]:
+        numeric = np.flatnonzero(np.isfinite(self.values[0])).tolist()
+        return [i for i in numeric if any(name.search(names[i]) for names in self._names())]
+
+    def _column(self, column: int | None, name: re.Pattern[str], what: str) -> Array:
+        """That one; by default the one that the header calls by that `name`, or the only one."""
         numeric = np.flatnonzero(np.isfinite(self.values[0])).tolist()
         if column is None and len(self.values) == 1:
             if numeric[-1] - numeric[0] >= len(numeric):
@@ -44,15 +61,14 @@ class Table:
                 raise ScanError(f"{self.path}: cell {place + 1} of its row is not a number")
             return self.values[0, numeric]
         if column is None:
-            named = [i for i in numeric if any(_ANGLE.search(n[i]) for n in self._names())]
-            if len(named) == 1:
+            if len(named := self._named(name)) == 1:
                 return self.values[:, named[0]]
             if self.numbers().shape[1] == 1:
                 return self.numbers()[:, 0]
         if column not in numeric:
             raise ScanError(
                 f"{self.path} has numbers in columns {numeric}, counted from 0; say which holds "
-                f'the angles, as in {{ file = "{self.path.name}", column = {numeric[-1]} }}'
+                f'the {what}, as in {{ file = "{self.path.name}", column = {numeric[-1]} }}'
             )
         return self.values[:, column]
 

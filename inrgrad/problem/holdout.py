@@ -32,8 +32,8 @@ def least(error: Callable[[float], float], values: Sequence[float], at: int) -> 
 class HoldOut:
     """Its errors compare with one another only."""
 
-    def __init__(self, problem: Problem) -> None:
-        held = held_out(problem.geometry.num_views)
+    def __init__(self, problem: Problem, count: int | None = None) -> None:
+        held = held_out(problem.geometry.num_views, count)
         self.training, self.validation = problem.select(~held), problem.select(held)
 
     def error(self, volume: Tensor) -> float:

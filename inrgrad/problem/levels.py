@@ -119,6 +119,7 @@ class Level:
         geometry = self.window.geometry(whole.geometry)
         mask = self.counted(whole.mask)
         own = Problem(geometry, data, self.grid, whole.settings, units=whole.units, mask=mask)
+        own = replace(own, times=whole.times, period=whole.period, motion=whole.motion)
         return replace(own, overview=()) if whole.is_part else own
 
     def counted(self, mask: Tensor | None) -> Tensor | None:

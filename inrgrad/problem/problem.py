@@ -11,6 +11,8 @@ from ..geometry import Geometry, Grid
 from ..geometry.extent import is_upright
 from ..layer.ranks import Ranks
 from ..losses.ramp import angular_nyquist
+from ..physics.deformation import Deformation
+from ..physics.moving import MovingProjector
 from ..preparation.selection import spread
 from ..projectors.base import BaseProjector
 from ..projectors.leap import LeapProjector
@@ -42,10 +44,14 @@ class Problem:
     overview: tuple[tuple[Tensor, Grid], ...] | None = None
     outside: Tensor | None = None
     share: float = 1.0  # of the voxels of a job in slabs
+    times: np.ndarray | None = None  # of the views
+    period: float | None = None
+    motion: Deformation | None = None  # under which the voxels are a template
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, settings: Settings, **more: Any) -> "Problem":
-        return cls(scan.geometry, scan.projections, grid, settings, mask=scan.mask, **more)
+        more |= {"mask": scan.mask, "times": scan.times, "period": scan.period}
+        return cls(scan.geometry, scan.projections, grid, settings, **more)
 
     @property
     def scan(self) -> Scan:
@@ -68,12 +74,15 @@ class Problem:
         return angular_nyquist((views, *(detector[-1:] if narrow else detector)))
 
     def projector(self) -> BaseProjector:
+        if self.motion and self.times is not None:
+            return MovingProjector(self.geometry, self.grid, self.motion, self.times)
         if self.settings.projector == "leap":
             return LeapProjector(to_leap(self.geometry, self.grid))
         return Projector(self.geometry, self.grid)
 
     def select(self, views: np.ndarray) -> "Problem":
-        return self.part(views, self.geometry.select(views))
+        times = None if self.times is None else self.times[views]
+        return replace(self.part(views, self.geometry.select(views)), times=times)
 
     def part(self, index: Any, geometry: Geometry) -> "Problem":
         """The readings at this `index`, whose geometry that is."""

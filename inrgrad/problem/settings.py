@@ -14,7 +14,14 @@ from ..priors.choice import sorted_priors
 
 _GROUPS = "hardening", "geometry", "detector"
 _MOST_MATERIALS = 16
-_AS_GOOD_AS_UNSET = {"preset": "default", "model": "hash", "weighted": False}
+_AS_GOOD_AS_UNSET = {
+    "preset": "default",
+    "model": "hash",
+    "weighted": False,
+    "uncertainty": False,
+    "motion": False,
+    "projector": "native",
+}
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class Settings:
     materials: int | None = None
     hann: float | None = None
     uncertainty: bool = False
+    motion: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -61,6 +69,19 @@ class Settings:
             if checks.integer("materials", self.materials) > _MOST_MATERIALS:
                 raise ValueError(f"materials must be at most {_MOST_MATERIALS}: {self.materials}")
             self.refuse("materials has no use for {}", "prior", "weighted", "model")
+        if self.motion:
+            others = "model", "materials", "calibrate", "uncertainty", "projector"
+            self.refuse("motion cannot be combined with {}", *others)
+            if (
+                self.method == "inr"
+                or self.preset == "paper"
+                or self.prior_name not in (None, "learned")
+                or self.prior_weight == 0
+            ):
+                raise ValueError(
+                    "motion fits a template of voxels under the learned prior, "
+                    'so it takes only the method "auto", and no other prior'
+                )
         if self.prior == "none":
             self.refuse('the prior "none" has no weight', "prior_weight")
         if self.preset == "paper":

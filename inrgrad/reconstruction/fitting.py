@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -60,8 +61,9 @@ class Fitting(ABC):
     def _planned(self, problem: Problem) -> Setup: ...
 
     def _assessed(self, result: Reconstruction) -> Quality:
-        setup = self._setup
-        return assess(self._checked, result.project, setup.blur, setup.findings, setup.plan.prior)
+        setup, project = self._setup, partial(result.project, times=self._checked.times)
+        still = not self._settings.motion
+        return assess(self._checked, project, setup.blur, setup.findings, setup.plan.prior, still)
 
     def prepare(self, ranks: Ranks, lent: bool = False) -> Plan:
         """Plan, and start the solver. The scan is `lent` if the caller keeps it."""

@@ -20,6 +20,7 @@ from ..scan import Scan
 
 # Once the recipe is stored, these change the volume only by rounding.
 _FREE_OPTIONS = "device", "memory_limit", "uncertainty"
+_ADDED = {"region": None, "motion": False}  # which earlier checkpoints do not name
 
 # A scan is compared within rounding, not by a hash: another processor or thread count prepares
 # the same files to slightly different numbers, and must be able to resume.
@@ -70,11 +71,14 @@ class Identity:
             "prior_mark": _prior_mark(settings, geometry.ndim),
         } | ({"of_patient": True} if scan._of_patient else {})
         marks = {"scan.poses": _poses(geometry), "scan.sketch": _sketch(scan)}
+        if settings.motion:
+            times = np.zeros(0) if scan.times is None else scan.times
+            marks["scan.times"] = np.append(times, scan.period or 0)
         self.tensors = {name: torch.from_numpy(mark) for name, mark in marks.items()}
 
     def grid_of_same_run(self, path: Path, stored: TensorFile) -> Grid:
         """That of `stored`. Raises unless it comes from this scan and these options."""
-        then, plan = {"region": None} | stored.content["options"], stored.content["plan"]
+        then, plan = _ADDED | stored.content["options"], stored.content["plan"]
         grid = stored_grid(**stored.content["image"]["grid"])
         # An option may be left out, or spelled out, where it only names what the plan came to.
         harmless = {"prior": {None, plan["prior"]} - {"none" if then["prior"] else ""}}
@@ -115,6 +119,12 @@ class Identity:
             lost = [note for note in then["assumed"] if note not in now["assumed"]]
             hint = f" (that run assumed: {'; '.join(lost)})" if lost else ""
             return f"the angle, centre or distances differ at view {moved.argmax()}{hint}"
+        if (
+            "times" in marks
+            and (times := self.tensors.get("scan.times")) is not None
+            and not np.array_equal(marks["times"], times)
+        ):
+            return "the times or the period differ"
         changed = np.abs(marks["sketch"] - sketch).max(1) > _DATA_TOLERANCE * sketch[:, 0]
         return f"the projections differ at view {changed.argmax()}" if changed.any() else None
 

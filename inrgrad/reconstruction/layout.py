@@ -128,8 +128,9 @@ def obstacle(geometry: Geometry, grid: Grid, settings: Settings) -> str | None:
         return "its grid has a mask"
     if settings.projector != "native":
         return "LEAP takes only a whole volume"
-    if settings.materials or settings.uncertainty:
-        return f"{'materials' if settings.materials else 'uncertainty'} needs the whole volume"
+    for name in "materials", "uncertainty", "motion":
+        if getattr(settings, name):
+            return f"{name} needs the whole volume"
     if allowed(grid, settings)[0][0] not in (Fbp, Cgls, Pdhg, Learned, CompactLearned):
         return "a network holds the whole volume"
     if not orbits:

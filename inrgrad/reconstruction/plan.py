@@ -13,12 +13,14 @@ from ..calibration.search import working_bytes
 from ..geometry import Grid
 from ..geometry.grid import voxel_count
 from ..memory import Estimate, format_size, runtime_bytes
+from ..physics.moving import AT_ONCE
 from ..priors import LearnedPrior
 from ..problem.levels import box_blur, subdivided
 from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..problem.units import Units
 from ..problem.weights import Weighting
+from ..representations.moving import MovingVoxels
 from ..representations.network import new_field
 from ..representations.voxels import Voxels
 from ..solvers.adam import Adam
@@ -28,16 +30,26 @@ from ..solvers.fbp import Fbp, checked_hann
 from ..solvers.fista import Fista
 from ..solvers.learned import PRESETS, CompactLearned, Learned
 from ..solvers.pdhg import Pdhg
-from ..solvers.pyramid import Start
+from ..solvers.pyramid import Layers, Start
 from ..solvers.regression import CompactRegression, LearnedRegression, Regression
-from . import validation
+from . import motion, validation
 from .trials import Findings, Trials
 from .validation import Rules
 
 METHODS: dict[str, type[Solver]] = {"fbp": Fbp, "cgls": Cgls, "tv": Pdhg}
 _NETWORKS = Adam, Regression, LearnedRegression, CompactRegression
 _AUTOMATIC: tuple[type[Solver], ...] = Learned, CompactLearned, Pdhg, Fista, *_NETWORKS
-_OPTIONS = "steps", "preset", "model", "prior", "prior_weight", "weighted", "materials", "hann"
+_OPTIONS = (
+    "steps",
+    "preset",
+    "model",
+    "prior",
+    "prior_weight",
+    "weighted",
+    "materials",
+    "hann",
+    "motion",
+)
 
 
 @dataclass(frozen=True)
@@ -62,13 +74,17 @@ class Setup(NamedTuple):
     weighting: Weighting | None
     blur: float = 0.0
     findings: Findings = Findings()
-    head_start: tuple[Start, Tensor] | None = None  # not stored, since only a first step needs it
+    head_start: tuple[Start, Tensor | None] | None = (
+        None  # not stored, since only a first step needs it
+    )
 
     def start(self, problem: Problem) -> Solver:
         problem = replace(
             problem, grid=self.image.support, weighting=self.weighting, blur=self.blur
         )
         problem = validation.raised(validation.weighted(problem), getattr(self.image, "floor", 0))
+        if isinstance(self.image, MovingVoxels):
+            problem = motion.under(problem, self.image.motion)
         solver = solver_named(self.plan.solver)(problem, self.recipe, self.image)
         if self.head_start and isinstance(solver, Learned):
             solver.begin_from(*self.head_start)
@@ -119,6 +135,13 @@ def set_up(
             problem, weighting=Weighting.suiting(readings, problem.units, problem.mask)
         )
         del readings
+    if settings.motion and not floor:
+        found = problem.ranks.from_first(lambda: (motion.estimate(problem, reasons), reasons))
+        if found[0]:
+            return _moving(problem, grid, *found)
+        reasons = found[1]
+    elif settings.motion:
+        raise ValueError("the line integrals have both signs, and motion allows no negative voxel")
     recipe = solver.suiting(problem)
     starts = solver.prior == "learned" and not problem.overview
     interior = starts and validation.is_interior(problem)
@@ -144,6 +167,21 @@ def set_up(
     return Setup(plan, empty, recipe, problem.weighting, problem.blur, findings, head_start)
 
 
+def _moving(problem: Problem, grid: Grid, found: motion.Estimated, reasons: list[str]) -> Setup:
+    """No slab of a moving object can be tried, so the prior has its usual strength."""
+    image = MovingVoxels(grid, problem.grid, problem.units.attenuation, found.motion)
+    recipe, prior = Learned.suiting(replace(problem, motion=found.motion)), problem.settings.prior
+    if isinstance(prior, LearnedPrior):
+        recipe = replace(recipe, strength=recipe.strength * prior.strength)
+    reason = ". ".join(filter(None, [*reasons, "The voxels are a template that deforms"])) + "."
+    plan, blur = (
+        Plan(image.name, Learned.name, Learned.prior, reason),
+        box_blur(problem.geometry, problem.grid),
+    )
+    start = Layers([(found.template, found.grid)], problem.grid)
+    return Setup(plan, image, recipe, problem.weighting, blur, Findings(), (start, None))
+
+
 def measured_units(problem: Problem) -> Problem:
     rough, image = rough_image(problem, np.arange(len(problem.data)))
     return replace(problem, units=Units.of(rough.data, rough.projector(), image, rough.mask))
@@ -155,6 +193,8 @@ def allowed(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str]:
         return [METHODS[settings.method]], f'The method "{settings.method}" was asked for'
     if settings.materials:
         return [Fista], "Uniform materials were asked for"
+    if settings.motion:
+        return [Learned], ""
     # An image gains little, beside the U-Net's layers. LEAP takes only a whole volume.
     compact = grid.ndim == 3 and settings.projector == "native"
     sizes = slice(compact and math.prod(grid.shape) > Rules.most_floats, 1 + compact)
@@ -319,6 +359,12 @@ def peak_of(solver: type[Solver], problem: Problem) -> Estimate:
     peak = peak[0] + data * (settings.weighted and problem.is_part), *peak[1:]
     if settings.uncertainty:  # the scan and the result stay, beside a sum and a half's own volume
         peak = peak[0] + data, peak[1], peak[2] + 16 * math.prod(fine.grid.shape), peak[3]
+    if settings.motion:  # the frames of a step, with where they read and their gradients
+        frames = max(
+            4 * 8 * AT_ONCE * math.prod(fine.grid.shape),
+            4 * 16 * min(motion.MotionRules.batch_voxels, 6 * math.prod(problem.grid.shape)),
+        )
+        peak = peak[0] + data, peak[1], peak[2], max(peak[3], frames)
     if settings.calibrate:
         peak = max(peak, working_bytes(problem.geometry, problem.grid), key=sum)
     return Estimate(runtime_bytes(settings.torch_device()), *peak)

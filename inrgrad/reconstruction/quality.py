@@ -15,6 +15,7 @@ from ..preparation.noise import measured, noise_level
 from ..preparation.selection import spread
 from ..problem.data_term import blurred
 from ..scan import Scan, copied_views
+from .flow import shows_motion
 from .trials import Findings
 
 _READINGS = 1 << 21  # at most, of the views that the misfit is taken on; but four views at least
@@ -24,6 +25,7 @@ _UNDECIDED = 0.17  # undersampled lattices have over 0.2, and other sparse or no
 _TRUNCATED = (
     0.2  # a holder or an offset reads under this at the sides, and an interior scan over 0.25
 )
+_MOVED = 1.5  # times the noise, under which a residual is not searched for motion
 _OUTLIER = 15  # times the typical residual, and a fifth of the largest reading
 
 
@@ -62,9 +64,15 @@ def some_views(scan: Scan, share: float = 1.0) -> Scan:
 
 
 def assess(
-    scan: Scan, project: Callable[[Geometry], Tensor], blur: float, found: Findings, prior: str
+    scan: Scan,
+    project: Callable[[Geometry], Tensor],
+    blur: float,
+    found: Findings,
+    prior: str,
+    still: bool = True,
 ) -> Quality:
-    """`prior` is the plan's. Without one, only the solver's steps limit the misfit."""
+    """`prior` is the plan's. Without one, only the solver's steps limit the misfit. `still` says
+    that the run allowed for no motion."""
     y, counted = (
         scan.projections,
         torch.ones((), dtype=torch.bool) if scan.mask is None else scan.mask,
@@ -80,6 +88,13 @@ def assess(
     if prior == "none" or not solid.any():
         return quality
     faults = list(_faults(y, residual, solid, noise, size / noise, found, prior))
+    if still and size > _MOVED * noise and shows_motion(residual + blurred(y, blur), residual):
+        faults.insert(
+            0,
+            "the residual looks like motion: parts of the views are shifted, each in its own way; "
+            "if the object deformed or drifted, try --motion, "
+            "and if the stage wobbles, --calibrate geometry",
+        )
     if not faults and truncation(scan, default_grid(scan.geometry)) > _TRUNCATED:
         faults.append(
             "the views do not decide the grey levels: most cut through the object at the "

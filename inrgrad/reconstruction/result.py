@@ -8,24 +8,28 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .. import checks
 from ..calibration.findings import Calibration, measure, true_geometry
 from ..calibration.storage import PREFIX, record_of, stored_calibration, with_calibration
 from ..geometry import Geometry, Grid
 from ..geometry.beams import require_geometry
 from ..io.output.encoding import Encoding
-from ..io.output.results import EXTRA_BYTES, Outputs, reported
+from ..io.output.results import EXTRA_BYTES, Moved, Outputs, even_times, reported
 from ..io.output.tensor_file import TensorFile
 from ..io.output.volumes import Slabs
 from ..physics.materials import nearest_material
 from ..problem.settings import Settings
 from ..projectors.projector import Projector
 from ..representations.base import stored_grid
+from ..representations.moving import MovingVoxels
 from ..representations.network import Field
 from ..representations.slabs import StoredSlabs
 from ..representations.voxels import Voxels
+from ..scan import checked_times
 from .migration import upgraded
 from .plan import Plan
 from .quality import Quality
@@ -81,15 +85,48 @@ class Reconstruction:
         found = self.calibration
         return _labelled(self.volume, found) if found and found.attenuations else None
 
-    def project(self, geometry: Geometry) -> Tensor:
-        """What the scanner would measure in these views, through all that was learned of it."""
+    def at(self, time: float, grid: Grid | None = None) -> Tensor:
+        """The volume at that time, on its own grid or on any. A still object is alike at all."""
+        return self._frozen(time).render(grid or self.grid)
+
+    def displacement(self, time: float) -> Tensor:
+        """How far what was in each voxel at the first view has moved by then, in mm.
+
+        The last axis has the components, in array order: `(z, y, x)` or `(y, x)`.
+        """
+        time = checks.number("time", time)
+        if not isinstance(self.image, MovingVoxels):
+            return torch.zeros((*self.grid.shape, self.grid.ndim), device="cpu")
+        return self.image.motion.displacement(self.image.share(time), 0.0, self.grid)
+
+    def _frozen(self, time: float) -> "Reconstruction":
+        time = checks.number("time", time)
+        return (
+            Reconstruction(self.image.at(time), ())
+            if isinstance(self.image, MovingVoxels)
+            else self
+        )
+
+    def project(
+        self, geometry: Geometry, times: Sequence[float] | np.ndarray | None = None
+    ) -> Tensor:
+        """What the scanner would measure in these views, through all that was learned of it.
+
+        Of an object that moves, they are at the `times`, or else evenly spread over the scan's.
+        """
         require_geometry(geometry)
+        given = checked_times(times, None, geometry.num_views)
         stated, found = geometry.detach(), self.calibration
         projector = Projector(stated, self.image.support)  # which checks that they suit each other
         if found:
             projector = Projector(true_geometry(stated, found), self.image.support)
         with torch.no_grad():
-            readings = self.image.project(projector)
+            image = self.image
+            readings = (
+                image.project(projector, given)
+                if isinstance(image, MovingVoxels)
+                else image.project(projector)
+            )
             if found:
                 measure(readings, stated, found)
         return readings
@@ -122,6 +159,7 @@ class Reconstruction:
         dtype: str | None = None,
         window: Sequence[float] | None = None,
         water: float | None = None,
+        time: float | Sequence[float] | None = None,
     ) -> list[Path]:
         """Write the volume, with its preview, record and model beside it. Returns their paths.
 
@@ -129,9 +167,15 @@ class Reconstruction:
         uncertainty are left out.
         `progress` gets (slices done, slices in all). With the attenuation of `water`, values are in
         Hounsfield units. The `dtype` "uint16" spans the `window`, (low, high), in that unit.
+        With a `time`, or several that are evenly spaced, it writes the object then, and no model.
         """
-        outputs = Outputs(Path(path), overwrite, self._of_patient, Encoding(dtype, window, water))
-        slabs, found = self.slabs(grid), self.calibration
+        times = None if time is None or np.ndim(time) == 0 else even_times(time)
+        grid = grid or (None if time is None else self.grid)
+        outputs = Outputs(
+            Path(path), overwrite, self._of_patient, Encoding(dtype, window, water), times
+        )
+        again, found = partial(self._slabs_at, grid, time), self.calibration
+        slabs = again()
         content: dict[str, Any] = {
             "image": self.image.description(),
             "plan": self.plan and asdict(self.plan),
@@ -145,18 +189,45 @@ class Reconstruction:
             extras["labels"] = ((first, _labelled(slab, found)) for first, slab in self.slabs(grid))
         if quality and quality.uncertainty is not None and not grid:
             extras["uncertainty"] = iter([(0, quality.uncertainty)])
-        grid, again = grid or self.grid, partial(self.slabs, grid)
+        grid = grid or self.grid
         outputs.check_names(self._origin, model=own is not None, extras=extras)
         outputs.check_room(
             grid, extra=math.prod(grid.shape) * sum(map(EXTRA_BYTES.__getitem__, extras))
         )
         outputs = outputs.settled(grid, again)
-        shown = reported(slabs, grid.shape[0], progress) if progress else slabs
+        shown = reported(slabs, grid.shape[0] * len(times or [0]), progress) if progress else slabs
         facts = {"plan": content["plan"], **self.facts}
         facts |= {"calibration": record_of(found)} if found else {}
         facts |= {"quality": quality.record()} if quality else {}
         residual = None if not quality or quality.residual is None else quality.residual.numpy()
-        return outputs.write(grid, shown, facts, self.losses, own, extras, keep, residual)
+        facts |= {"time": time if times is None else list(times)} if time is not None else {}
+        moved = self._most_moved(grid) if isinstance(self.image, MovingVoxels) else None
+        return outputs.write(grid, shown, facts, self.losses, own, extras, keep, residual, moved)
+
+    def _slabs_at(self, grid: Grid | None, time: float | Sequence[float] | None) -> Slabs:
+        """Of several times, the slices follow one another. Wrong times are refused at once."""
+        if time is None or grid is None:
+            return self.slabs(grid)
+        times, depth = np.atleast_1d(time).tolist(), math.prod(grid.shape[:-2])
+        for each in times if isinstance(self.image, MovingVoxels) else ():
+            self.image.share(checks.number("time", each))  # type: ignore[union-attr]
+        return (
+            (index * depth + first, slab)
+            for index, each in enumerate(times)
+            for first, slab in self._frozen(each).slabs(grid)
+        )
+
+    def _most_moved(self, grid: Grid) -> Moved:
+        """In the upright central section, at the time at which that is most unlike the first."""
+        assert isinstance(self.image, MovingVoxels)
+        motion, shape = self.image.motion, list(grid.shape)
+        shape[1] = 1 if grid.ndim == 3 else shape[1]
+        cut = Grid(shape, grid.spacing, grid.center, None)
+        times = motion.start + motion.duration * np.arange(7) / 6
+        images = [self.at(time, cut).squeeze(1) for time in times.tolist()]
+        index = int(np.argmax([float((image - images[0]).square().sum()) for image in images]))
+        moves = motion.displacement(index / 6, 0.0, cut).squeeze(1)[..., [0, -1]]
+        return Moved(float(times[index]), images[index].numpy(), moves.numpy())
 
 
 def _labelled(values: Tensor, found: Calibration) -> Tensor:
@@ -196,4 +267,8 @@ def stored_image(stored: TensorFile, network: nn.Module | None = None) -> Field 
             return Field(**(described | grids), network=network).eval()
     if network is not None:
         raise ValueError("the file holds voxels, and no network's weights; leave model out")
+    if "motion" in described:
+        prefix = "image." * (stored.kind != "model")
+        state = {f"motion.{name}": x for name, x in stored.under(f"{prefix}motion.").items()}
+        return MovingVoxels.stored(grids["grid"], grids["support"], described, state)
     return Voxels(**(described | grids))

@@ -20,12 +20,13 @@ from ..preparation.intensity import looks_raw
 from ..preparation.readings import Readings
 from ..problem.problem import Problem
 from ..problem.settings import Settings
-from ..scan import Scan
+from ..scan import Scan, timed
 from ..stages import stage
 from .checkpoint import Checkpoint, read_checkpoint
 from .divided import divided_if_better, divided_run, is_divided
 from .fitting import Fitting, Progress, grid_of_run
 from .identity import GridChoice, Identity
+from .motion import times_of
 from .plan import Setup, checked, first_that_fits, make_plan
 from .quality import some_views
 from .result import Reconstruction
@@ -54,6 +55,7 @@ def reconstruct(
     materials: int | None = None,
     hann: float | None = None,
     uncertainty: bool = False,
+    motion: bool = False,
 ) -> Reconstruction:
     """Reconstruct a scan. The result's `volume` is in mm⁻¹, and its `plan` says what made it.
 
@@ -84,6 +86,7 @@ def reconstruct(
             learned. `result.labels` says which is where.
         hann: for "fbp", the share of the highest frequency at which a smoothing window ends.
         uncertainty: also reconstruct each half of the views, for `result.quality.uncertainty`.
+        motion: the object may deform during the scan. `result.at(time)` then shows it.
     """
     given: dict[str, Any] = locals() | {"device": None if device is None else str(device)}
     if not isinstance(given.pop("scan"), Scan):
@@ -138,6 +141,8 @@ class Run(Fitting):
         given: Calibration | None = None,
     ) -> None:
         """Settle the `grid`, and refuse another run's checkpoint. This does not communicate."""
+        if settings.motion:  # before any view is dropped
+            scan = timed(scan, times_of(scan.times, scan.geometry.num_views), scan.period)
         self._scan, self._given = counted(scan), given
         if settings.uncertainty and self._scan.geometry.num_views < 2:
             raise ValueError("uncertainty compares two halves of the views, and there is one view")

@@ -84,19 +84,19 @@ class Trials:
     def strength(self) -> float:
         """Of the learned prior. Each factor counts by how clearly it lowers the error, so that
         other noise moves the result a little, and never by a jump."""
-        strength, grid = 1.0, self._quick
-        blur = self.blur if grid == self._slab.grid else box_blur(self._slab.geometry, grid)
-
-        def error(weight: float) -> float:
-            return self._split.power(self._run("learned", weight, blur, grid)[0], sharp=False)
-
+        strength = 1.0
         for lower, higher in zip(Rules.strengths, Rules.strengths[1:], strict=False):
-            ratio = error(higher) / error(lower)
+            ratio = self._quick_error(higher) / self._quick_error(lower)
             share = min(1.0, max(0.0, math.log(ratio) / math.log(Rules.clear_gain)))
             strength *= (higher / lower) ** share
             if share < 1:
                 break
         return strength
+
+    def _quick_error(self, strength: float) -> float:
+        grid = self._quick
+        blur = self.blur if grid == self._slab.grid else box_blur(self._slab.geometry, grid)
+        return self._split.power(self._run("learned", strength, blur, grid)[0], sharp=False)
 
     def tv_weight(self) -> float:
         weights = Rules.tv_weights

@@ -53,11 +53,15 @@ class Learned(SettlingSolver, LearnedIteration):
 
     @classmethod
     def suiting(cls, problem: Problem) -> LearnedRecipe:
+        """A template has a start as good as a pyramid's, from the search for its motion."""
         settings, weighting = problem.settings, problem.weighting
-        (steps, share), pyramid = PRESETS[settings.preset], is_large(problem)
+        (steps, share), pyramid = (
+            PRESETS[settings.preset],
+            is_large(problem) or bool(problem.motion),
+        )
         steps = settings.steps or (_FROM_PYRAMID[settings.preset] if pyramid else steps)
         settles = settings.preset == "default" and not settings.steps
-        if settles and pyramid and is_dense(problem):
+        if settles and pyramid and not problem.motion and is_dense(problem):
             steps, share, settles = *_DENSE, False
         recipe = LearnedRecipe(
             steps=steps,
@@ -65,7 +69,7 @@ class Learned(SettlingSolver, LearnedIteration):
             averaged=math.ceil(share * steps),
             noise=max(problem.units.noise, weighting.noise if weighting else 0.0),
             strength=settings.prior_factor,
-            pyramid=pyramid,
+            pyramid=pyramid and not problem.motion,
             version=NEWEST,
         )
         recipe = replace(recipe, **_SHORT, unfiltered_steps=1) if pyramid else recipe

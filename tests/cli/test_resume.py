@@ -184,7 +184,7 @@ def test_a_step_that_diverges_keeps_the_one_before(tiny_scan, tmp_path, monkeypa
 
 def test_new_defaults_do_not_change_a_resumed_run(tiny_scan, output, uninterrupted, monkeypatch):
     monkeypatch.setattr("inrgrad.reconstruction.run.make_plan", pytest.fail)
-    monkeypatch.setattr("inrgrad.cli.job.default_grid", pytest.fail)
+    monkeypatch.setattr("inrgrad.cli.loader.default_grid", pytest.fail)
     assert_resumes_to(uninterrupted, tiny_scan, output)
 
 

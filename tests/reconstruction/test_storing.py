@@ -150,7 +150,7 @@ def test_a_default_that_was_spelled_out_may_be_left_out(scan, path, whole):
 
 def test_a_run_keeps_the_plan_that_it_began_with(scan, path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("inrgrad.reconstruction.plan._candidates", lambda *_: ([Adam], "Then"))
+        patch.setattr("inrgrad.reconstruction.plan.allowed", lambda *_: ([Adam], "Then"))
         interrupt(scan, path)
     resumed = resume(scan, path)
     assert resumed.plan.reason == "Then."
@@ -242,7 +242,7 @@ def test_a_bad_checkpoint_path_is_refused_before_any_step(scan, path, monkeypatc
     with pytest.raises(FileNotFoundError, match="there is no folder"):
         resume(scan, path.parent / "absent" / "run")
     with pytest.raises(ValueError, match="'fbp' has no use for checkpoint"):
-        resume(scan, path, method="fbp", steps=None)
+        resume(scan, path.with_name("other"), method="fbp", steps=None)
 
 
 @pytest.mark.parametrize("method", ["auto", "cgls"])

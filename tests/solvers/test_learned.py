@@ -138,7 +138,7 @@ def test_the_trials_find_a_noise_that_is_understated(stated, found):
 def test_the_strength_follows_the_held_out_gain_with_no_jump(monkeypatch):
     def strength(*errors):
         table = dict(zip(validation.Rules.strengths, errors, strict=True))
-        monkeypatch.setattr(Trials, "error", lambda _, prior, weight, sharp: table[weight])
+        monkeypatch.setattr(Trials, "_quick_error", lambda _, weight: table[weight])
         return Trials.strength(object.__new__(Trials))
 
     assert strength(1, 1.1, 0.5) == 1 and strength(1, 0.8, 0.5) == 16

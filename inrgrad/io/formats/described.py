@@ -55,8 +55,35 @@ class _Reader:
             center_known=beam.beam == "vector"
             or (beam.det_center, beam.axis_offset) != (None, None),
             lean_deg=(beam.roll_deg, 0.0),
+            times=self._times(exposure.frames),
+            period=1.0 if data.phases is not None else data.period,
             files=self.images.files,
         )
+
+    def _times(self, frames: Frames) -> Array | None:
+        data, key = self.data, "times" if self.data.phases is None else "phases"
+        if data.phases is not None and (data.times is not None or data.period):
+            raise ScanError(f"{self.path}: phases are times with a period of 1; keep either alone")
+        if (given := getattr(data, key)) is None:
+            if data.period:
+                raise ScanError(f"{self.path}: period is in the unit of times, so give those too")
+            return None
+        form, source = checked_angles(given, f"data.{key}", self.path), self.path
+        if isinstance(form, Steps):
+            times = self._steps(form, key, len(frames))
+        elif isinstance(form, Listing):
+            source, array = self._one_file(key, form.file)
+            times = read_table(source, array=array).times(form.column)
+            times = times[span_of(self.path, f"{key}.entries", form.entries, len(times))]
+        else:
+            times = np.array(form)
+        self._require_one_each(len(times), key, source)
+        if key == "phases" and np.ptp(times) > 1 and (np.diff(times) < 0).any():
+            raise ScanError(
+                f"the phases in {source} run up to {times.max():g}, and are shares of a cycle, "
+                "from 0 to 1; give them as times, with the period in their unit, such as 100 or 360"
+            )
+        return times
 
     def _one_file(self, key: str, pattern: str) -> Source:
         first, *others = sources(self.path, key, pattern)

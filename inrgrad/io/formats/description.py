@@ -137,6 +137,9 @@ class Data(_Table):
     transpose: bool = False
     flip_rows: bool = False
     flip_cols: bool = False
+    times: Any = None
+    phases: Any = None
+    period: Length | None = None
 
 
 class Description(_Table):

@@ -86,7 +86,8 @@ def read_nikon(path: Path, notes: Notes) -> Acquisition:
     images = numbered(folder, prefixes, count, path)
     frames = open_images(consecutive(images, min(1, *images), count, path))
     require_stated_shape(frames, shape, path)
-    angles = ini.number(_CT, "InitialAngle", 0.0) - 180 + _turns(ini, count, notes)
+    turns, times = _turns(ini, count, notes)
+    angles = ini.number(_CT, "InitialAngle", 0.0) - 180 + turns
     for key, idle in _UNUSED.items():
         if (value := ini.number(_CT, key, idle)) != idle:
             notes.unused(path, f"{key} = {value:g}")
@@ -102,6 +103,7 @@ def read_nikon(path: Path, notes: Notes) -> Acquisition:
         detector_known=True,
         direction_known=False,
         lean_deg=(roll, ini.number(_CT, "ObjectTilt", 0.0)),
+        times=times,
     )
 
 
@@ -126,8 +128,8 @@ def _image_name(ini: Ini) -> str:
     return ini.text(_CT, "InputName", "") or ini.text(_CT, "Name", ini.path.stem)
 
 
-def _turns(ini: Ini, count: int, notes: Notes) -> Array:
-    """Each view's angle from the first: as logged, or else in even steps."""
+def _turns(ini: Ini, count: int, notes: Notes) -> tuple[Array, Array | None]:
+    """Each view's angle from the first, as logged or else in even steps; and any logged times."""
     folder, name = ini.path.parent, _image_name(ini)
     file = named(folder, f"{name}.ang", f"{name}_ctdata.txt", "_ctdata.txt")
     others = [e for e in entries(folder) if e.name.lower().endswith((".ang", "_ctdata.txt"))]
@@ -136,8 +138,8 @@ def _turns(ini: Ini, count: int, notes: Notes) -> Array:
     if file is None:
         found = f"none of {listed([e.name for e in others])} is this scan's" if others else ""
         notes.assumed.append(f"even steps of AngularStep: {found or 'there is no angle file'}")
-        return np.arange(count, dtype=np.float64) * ini.number(_CT, "AngularStep")
-    angles = read_table(file, header=r"(?i)angle").angles()
+        return np.arange(count, dtype=np.float64) * ini.number(_CT, "AngularStep"), None
+    angles = (table := read_table(file, header=r"(?i)angle")).angles()
     if len(angles) not in (count, count + 1):  # the last may close the turn
         raise ScanError(
             f"{file} has {len(angles)} angles but {ini.path} describes {count} projections; "
@@ -151,4 +153,4 @@ def _turns(ini: Ini, count: int, notes: Notes) -> Array:
             f"the angles in {file} span {abs(turns[-1]):.4g} but {ini.path} has {count} steps of "
             f"{step:g} degrees; if the first are radians or another scan's, move the file away"
         )
-    return -turns if turns[-1] * step < 0 else turns
+    return -turns if turns[-1] * step < 0 else turns, table.logged_times(count)

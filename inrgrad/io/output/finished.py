@@ -39,6 +39,8 @@ class Finished:
             shape, spacing = np.array(volume["shape"]), np.array(volume["spacing_mm"])
             center = volume["origin_mm"] + spacing * (shape - 1) / 2
             grid = Grid(shape.tolist(), spacing, center, fov=None)
+        if isinstance(record.get("time"), list):
+            raise ValueError(f"{path} holds several times; render the model again instead")
         if volume["unit"] != "1/mm" or "window" in volume:
             raise ValueError(
                 f"{path} does not hold floats in 1/mm; convert the volume that it was made from, "

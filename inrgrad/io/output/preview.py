@@ -16,6 +16,7 @@ from ..verification import Evidence
 from .atomic import atomic_write
 from .evidence import draw_evidence
 from .findings import count_panels, draw_findings
+from .results import Moved
 from .volumes import Planes, Slabs, planes
 
 _MOST_PIXELS = 1024  # along a side of a drawn slice
@@ -43,9 +44,9 @@ class CentralSlices:
     def watch(self, slices: Planes) -> Planes:
         """`slices`, unchanged."""
         for z, plane in enumerate(slices):
-            if self.grid.ndim == 2 or z == self.grid.shape[0] // 2:
+            if z == math.prod(self.grid.shape[:-2]) // 2:
                 self.sections[0].values[:] = plane
-            if self.grid.ndim == 3:
+            if self.grid.ndim == 3 and z < self.grid.shape[0]:  # later times follow the first
                 self.sections[1].values[z] = plane[plane.shape[0] // 2]
                 self.sections[2].values[z] = plane[:, plane.shape[1] // 2]
             yield plane
@@ -58,11 +59,13 @@ class CentralSlices:
         evidence: Evidence | None = None,
         facts: Mapping[str, Any] = {},
         residual: np.ndarray | None = None,
+        moved: Moved | None = None,
     ) -> None:
         """Write a PNG. The checks' `evidence`, or a calibration among the record's `facts`, get a
         second row. The `residual` is in units of the noise."""
         findings, held_out = facts.get("calibration"), facts.get("quality", {}).get("held_out")
         count = len(self.sections) + bool(len(losses)) + (residual is not None) + bool(held_out)
+        count += moved is not None
         below = 4 if evidence else count_panels(findings) if findings else 0
         figure = _figure(max(count, below), 2 if below else 1, title)
         top: FigureBase = figure
@@ -78,6 +81,8 @@ class CentralSlices:
             image = draw_section(panel, self.grid, section, window)
         top.colorbar(image, ax=panels[: len(self.sections)], label="1/mm", shrink=0.8)
         rest = iter(panels[len(self.sections) :])
+        if moved:
+            _draw_motion(next(rest), self.grid, moved, window)
         if len(losses):
             (panel := next(rest)).plot(np.arange(1, len(losses) + 1), losses, linewidth=1)
             panel.set(xlabel="step", title="loss", yscale="log" if min(losses) > 0 else "linear")
@@ -102,6 +107,25 @@ class CentralSlices:
             across = 3 - rows - cols
             title = f"{'zyx'[across]} = {grid.positions()[across][grid.shape[across] // 2]:.4g} mm"
         return Section(np.zeros((grid.shape[rows], grid.shape[cols]), "f4"), (rows, cols), title)
+
+
+def _draw_motion(panel: Axes, grid: Grid, moved: Moved, window: tuple[float, float]) -> None:
+    axes, title = (0, grid.ndim - 1), f"at time {moved.time:.4g}, with arrows from the start"
+    draw_section(panel, grid, Section(moved.image, axes, title), window)
+    some = tuple(slice(size // 28, None, 1 + size // 14) for size in moved.image.shape)
+    up, across = (grid.positions()[axis][own] for axis, own in zip(axes, some, strict=True))
+    solid = moved.image[some] > window[0] + 0.1 * (window[1] - window[0])
+    arrows = np.ma.masked_where(~solid[..., None].repeat(2, -1), moved.displacement[some])
+    panel.quiver(
+        across,
+        up,
+        arrows[..., 1],
+        arrows[..., 0],
+        color="orange",
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+    )
 
 
 def save_preview(

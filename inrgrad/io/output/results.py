@@ -8,12 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ... import __version__
+from ... import __version__, checks
 from ...geometry import Grid
 from ..inputs import is_protected
 from .atomic import Staging, check_destination, check_replaceable
@@ -28,6 +28,22 @@ EXTRA_BYTES = {"labels": 1, "uncertainty": 4}  # the volumes that may lie beside
 _SMALL_FILES = 2_000_000  # bytes: headers, the preview and the record
 
 
+class Moved(NamedTuple):
+    """An upright section at some time, and how far its points have moved, `[rows, cols, 2]`."""
+
+    time: float
+    image: np.ndarray
+    displacement: np.ndarray
+
+
+def even_times(given: Any) -> tuple[float, ...]:
+    times = tuple(checks.number("time", time) for time in given)
+    steps = np.diff(times)
+    if not times or (steps <= 0).any() or not np.allclose(steps, steps[:1], rtol=1e-3, atol=0):
+        raise ValueError(f"the times of one file must rise in even steps, got {list(times)}")
+    return times
+
+
 @dataclass(frozen=True)
 class Outputs:
     """Where a run writes. Each name extends the volume's, so `a.tif` and `a.nii` share nothing."""
@@ -36,8 +52,14 @@ class Outputs:
     overwrite: bool
     of_patient: bool = False  # whether x, y and z point to the left, the back and the head
     encoding: Encoding = Encoding()  # noqa: RUF009
+    times: tuple[float, ...] | None = None  # of several volumes in one file
 
     def __post_init__(self) -> None:
+        if self.times and (Series.of(self.volume) or self.volume.suffix.lower() == ".nrrd"):
+            raise ValueError(
+                f"{self.volume} can hold one time only; "
+                "for several write .ome.zarr, .nii, .tif or .npy"
+            )
         if (series := Series.of(self.volume)) and series.is_dicom:
             if self.encoding.dtype == "float32":
                 raise ValueError("DICOM holds whole numbers; leave the dtype out")
@@ -96,12 +118,16 @@ class Outputs:
     def check_room(self, grid: Grid, extra: int = 0) -> None:
         """Raise unless the format and the disk can hold a volume on `grid` and `extra` bytes."""
         size = np.dtype("u2" if self.encoding.whole else "f4").itemsize * math.prod(grid.shape)
+        size *= len(self.times or [0])
         size += size // 3 * is_zarr(self.volume)  # the pyramid, at most
         self._check_volume(grid, size + _SMALL_FILES + extra)
 
     def settled(self, grid: Grid, slabs: Callable[[], Slabs]) -> "Outputs":
         """With the window that `write` needs for whole numbers. It may pass over the volume."""
-        return replace(self, encoding=self.encoding.settled(lambda: planes(grid, slabs())))
+        return replace(self, encoding=self.encoding.settled(lambda: self._planes(grid, slabs())))
+
+    def _planes(self, grid: Grid, slabs: Slabs) -> Planes:
+        return planes(grid, slabs, len(self.times or [0]))
 
     def _check_volume(self, grid: Grid | None = None, size: int = 0) -> None:
         path = self.volume
@@ -117,7 +143,7 @@ class Outputs:
         check_destination(path, overwrite=self.overwrite, size=size, store=is_zarr(path))
 
     def _write_volume(self, staging: Staging, grid: Grid, slices: Planes) -> None:
-        held = self.encoding.quantity()._replace(of_patient=self.of_patient)
+        held = self.encoding.quantity()._replace(of_patient=self.of_patient, times=self.times)
         slices = self.encoding.encoded(slices)
         if series := Series.of(self.volume):
             with staging.folder(series.slice(0), spread=True) as folder:
@@ -139,6 +165,7 @@ class Outputs:
         extras: Mapping[str, Slabs] = {},
         keep: Path | None = None,
         residual: np.ndarray | None = None,
+        moved: Moved | None = None,
     ) -> list[Path]:
         """Write the files, with `facts` in the record, and return their paths.
 
@@ -157,9 +184,11 @@ class Outputs:
         stale = [p for p in unwritten if p.is_file() and not (_is_same(p, keep) or is_protected(p))]
         obsolete = [*stale, *(series.existing() if series else ())] if self.overwrite else []
         with Staging(overwrite=self.overwrite, obsolete=obsolete) as staging:
-            self._write_volume(staging, grid, central.watch(planes(grid, slabs)))
+            self._write_volume(staging, grid, central.watch(self._planes(grid, slabs)))
             with staging.open(self.preview) as file:
-                central.draw(file, self.volume.name, losses, facts=facts, residual=residual)
+                central.draw(
+                    file, self.volume.name, losses, facts=facts, residual=residual, moved=moved
+                )
             for name, extra in extras.items():
                 files[name], slices = self.extra(name), planes(grid, extra)
                 with staging.open(files[name]) as file:

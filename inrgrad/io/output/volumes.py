@@ -26,6 +26,14 @@ class Quantity(NamedTuple):
     slope: float = 1.0  # a stored number times this, plus the intercept, is in the unit
     intercept: float = 0.0
     of_patient: bool = False  # whether x, y and z point to the left, the back and the head
+    times: tuple[float, ...] | None = None  # evenly spaced, of volumes that follow one another
+
+    def shape(self, grid: Grid) -> tuple[int, ...]:
+        return (len(self.times), *grid.shape) if self.times else grid.shape
+
+    @property
+    def interval(self) -> float:
+        return self.times[1] - self.times[0] if self.times and len(self.times) > 1 else 1.0
 
 
 ATTENUATION = Quantity("<f4", "float", "1/mm", "attenuation in 1/mm")
@@ -43,9 +51,9 @@ _TIFF_PAGE_BYTES = 256  # more than the tags of one page take
 _NIFTI1_SIDE = 2**15 - 1
 
 
-def planes(grid: Grid, slabs: Slabs) -> Planes:
-    """The `[y, x]` slices of `slabs`, which must be finite and fill `grid` in order."""
-    depth, done = math.prod(grid.shape[:-2]), 0
+def planes(grid: Grid, slabs: Slabs, times: int = 1) -> Planes:
+    """The `[y, x]` slices of `slabs`, which must be finite and fill `grid` in order, so often."""
+    depth, done = times * math.prod(grid.shape[:-2]), 0
     for first, slab in slabs:
         values = slab.detach().to("cpu", torch.float32).numpy()
         values = values[None] if values.ndim == 2 else values
@@ -96,7 +104,7 @@ def _write_raw(file: BinaryIO | gzip.GzipFile, slices: Planes) -> None:
 
 
 def _write_npy(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATTENUATION) -> None:
-    header = {"descr": held.dtype, "fortran_order": False, "shape": grid.shape}
+    header = {"descr": held.dtype, "fortran_order": False, "shape": held.shape(grid)}
     np.lib.format.write_array_header_1_0(file, header)
     _write_raw(file, slices)
 
@@ -143,10 +151,13 @@ def _write_nifti(
     kind = nibabel.Nifti1Header if max(grid.shape) <= _NIFTI1_SIDE else nibabel.Nifti2Header
     header = kind(endianness="<")
     header.set_data_dtype(held.dtype)
-    header.set_data_shape(grid.shape[::-1])
+    sides = (*grid.shape[::-1], 1)[:3]
+    header.set_data_shape((*sides, len(held.times)) if held.times else grid.shape[::-1])
     affine = np.diag([-1, -1, 1, 1] if held.of_patient else [1] * 4) @ _affine(grid)  # it is RAS
     header.set_qform(affine, code="scanner")
     header.set_sform(affine, code="scanner")
+    if held.times:
+        header["pixdim"][4], header["toffset"] = held.interval, held.times[0]
     header.set_xyzt_units("mm")
     header.set_slope_inter(held.slope, held.intercept)
     header["descrip"] = held.words.encode()
@@ -183,21 +194,22 @@ def _write_tiff(file: BinaryIO, grid: Grid, slices: Planes, held: Quantity = ATT
     metadata: dict[str, object] = {"unit": "cm", "vunit": held.unit, "min": blank, "max": blank}
     if (held.slope, held.intercept) != (1, 0):  # ImageJ's straight line
         metadata |= {"cf": 0, "c0": held.intercept, "c1": held.slope}
-    metadata["axes"] = "ZYX"[-grid.ndim :]
+    metadata["axes"] = "T" * bool(held.times) + "ZYX"[-grid.ndim :]
+    metadata |= {"finterval": held.interval} if held.times else {}
     for name, positions, step in zip(
         "xyz", grid.positions()[::-1], grid.spacing[::-1], strict=False
     ):
         metadata[f"{name}origin"] = float(-positions[0] / step)  # the index at 0 mm
     if grid.ndim == 3:
         metadata["spacing"] = grid.spacing[0] / 10
-    size = np.dtype(held.dtype).itemsize * math.prod(grid.shape) + _TIFF_PAGE_BYTES * (
-        grid.shape[0] + 16
-    )
+    shape = held.shape(grid)
+    size = np.dtype(held.dtype).itemsize * math.prod(shape)
+    size += _TIFF_PAGE_BYTES * (math.prod(shape[:-2]) + 16)
     stream = pages()
     with tifffile.TiffWriter(file, byteorder="<", imagej=True) as tiff:
         tiff.write(
             stream,
-            shape=grid.shape,
+            shape=shape,
             dtype=held.dtype,
             photometric="minisblack",
             resolution=(10 / grid.spacing[-1], 10 / grid.spacing[-2]),

@@ -1,0 +1,164 @@
+"""How an object moved, from coarse voxels to fine. Held-out views choose how much to allow."""
+
+import copy
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Grid
+from ..geometry.extent import default_grid
+from ..physics.alignment import Turntable
+from ..physics.deformation import Deformation
+from ..physics.moving import MovingProjector
+from ..problem.holdout import HoldOut
+from ..problem.levels import Level, box_blur, coarser
+from ..problem.problem import Problem
+from ..solvers.base import Recipe
+from ..solvers.cgls import Cgls
+from ..solvers.registration import Registration, RegistrationRecipe, at_rest
+
+FEWEST_VIEWS = 24
+
+
+class MotionRules:
+    sides: ClassVar = {2: (64, 128, 256, 1024), 3: (24, 48, 80, 160)}  # of the levels, as cubes
+    steps = 200, 150, 120, 100  # on each; only a change goes on to the last
+    stiffnesses = 5.0, 1.0, 0.1  # views hardly notice a wrong displacement where nothing changes,
+    supple = 0.88  # so each must lower their error to this share of the last one's
+    held_share = 20  # one view in so many
+    moves, changes = 0.9, 0.97  # the ratios of held-out errors that each needs
+    cells_per_turn, cells = 3, (6, 24)  # of the spline in time
+    cells_per_period = 10
+    batch_voxels = 1 << 22
+
+
+class Estimated(NamedTuple):
+    motion: Deformation
+    template: Tensor  # in mm⁻¹, on voxels that span the motion's box
+    grid: Grid
+
+
+def times_of(times: np.ndarray | None, views: int) -> np.ndarray:
+    return np.linspace(0, 1, views) if times is None else times
+
+
+def under(problem: Problem, motion: Deformation) -> Problem:
+    """That of the template. What no displacement explains is taken from the data."""
+    times = times_of(problem.times, len(problem.data))
+    problem = replace(problem, times=times, motion=motion)
+    if not motion.amount.numel():
+        return problem
+    projector = MovingProjector(problem.geometry, problem.grid, motion, times)
+    like = torch.empty(0, dtype=torch.float32, device=problem.trial_device())
+    return replace(problem, data=problem.data - projector.of_change(like).to(problem.data))
+
+
+def estimate(problem: Problem, reasons: list[str]) -> Estimated | None:
+    """`None` if the object seems still. The problem has its units."""
+    rules, views = MotionRules, problem.geometry.num_views
+    times = times_of(problem.times, views)
+    if views < FEWEST_VIEWS or not np.ptp(times):
+        cause = f"there are {views} views" if views < FEWEST_VIEWS else "all the times are alike"
+        raise ValueError(
+            f"motion needs {FEWEST_VIEWS} views or more, at different times, and {cause}"
+        )
+    seed = problem.settings.seed
+    problem = replace(problem, times=times, root_weights=None).for_trial(problem.grid)
+    problem = replace(problem, settings=replace(problem.settings, seed=seed))
+    levels = [_Level(problem, index) for index in range(len(rules.steps))]
+    first, second = levels[:2]
+    rest = Estimated(_at_rest(problem, times), first.rough(), first.grid)
+    stiffness: float | None = rules.stiffnesses[0]
+    found = first.fitted(rest, stiffness)
+    for lower in rules.stiffnesses[1:]:
+        if first.error(other := first.fitted(rest, lower)) > rules.supple * first.error(found):
+            break
+        found, stiffness = other, lower
+    moving, still = second.fitted(found, stiffness), second.fitted(rest, None)
+    ratio = second.error(moving) / second.error(still)
+    reasons.append(f"A displacement leaves {ratio:.0%} of the error on held-out views")
+    found, stiffness = (moving, stiffness) if ratio < rules.moves else (still, None)
+    changes = False
+    if not found.motion.periodic:
+        changed = second.fitted(found, stiffness, changes=True)
+        frozen = changed.motion.with_tensors(amount=torch.zeros(0))
+        mean = changed.motion.change(np.linspace(0, 1, 9), second.grid)
+        assert mean is not None
+        ratio = second.error(changed) / second.error(
+            Estimated(frozen, changed.template + mean.mean(0), second.grid)
+        )
+        if changes := ratio < rules.changes:
+            found = changed
+            reasons.append(f"A sparse change leaves {ratio:.0%} of that")
+    if stiffness is None and not changes:
+        reasons.append("The object is taken to be still")
+        return None
+    for level in levels[2 : 3 + changes]:
+        if level.grid != found.grid or changes:
+            found = level.fitted(found, stiffness, changes, all_views=True)
+    return found
+
+
+class _Level:
+    def __init__(self, problem: Problem, index: int) -> None:
+        grid, pixel = problem.grid, min(default_grid(problem.geometry).spacing)
+        size = math.prod(grid.extent) ** (1 / grid.ndim) / MotionRules.sides[grid.ndim][index]
+        self.grid = coarser(grid, 1.001 * max(size, pixel * (1 + (index == 0))))
+        self._whole, self._steps = problem, MotionRules.steps[index]
+
+    @cached_property
+    def _problem(self) -> Problem:
+        own = Level.suiting(self._whole.geometry, self.grid).problem(self._whole)
+        return replace(own, blur=box_blur(own.geometry, own.grid))
+
+    @cached_property
+    def _split(self) -> HoldOut:
+        return HoldOut(self._problem, max(3, len(self._problem.data) // MotionRules.held_share))
+
+    def rough(self) -> Tensor:
+        return Cgls(self._split.training, Recipe(steps=8)).solve().relu_()
+
+    def fitted(
+        self,
+        start: Estimated,
+        stiffness: float | None,
+        changes: bool = False,
+        all_views: bool = False,
+    ) -> Estimated:
+        batch = int(
+            np.clip(
+                MotionRules.batch_voxels // math.prod(self.grid.shape), 2, RegistrationRecipe.batch
+            )
+        )
+        recipe = RegistrationRecipe(
+            steps=self._steps, stiffness=stiffness, changes=changes, batch=batch
+        )
+        problem = replace(self._problem if all_views else self._split.training, motion=start.motion)
+        solver = Registration(problem, recipe).begin_from(start.template)
+        template = solver.solve()
+        with torch.no_grad():
+            motion = solver.motion()
+        tensors = {name: x.detach().cpu() for name, x in motion.tensors().items()}
+        return Estimated(motion.with_tensors(**tensors), template.cpu(), self.grid)
+
+    def error(self, found: Estimated) -> float:
+        split = copy.copy(self._split)
+        split.validation = under(split.validation, found.motion)
+        residual = split.residual(found.template.to(split.validation.data), self._problem.blur)
+        return split.power(residual)
+
+
+def _at_rest(problem: Problem, times: np.ndarray) -> Deformation:
+    """Motion along the rays shows only once they have turned, so a turn gets few knots."""
+    box = replace(problem.grid, fov=None)
+    if problem.period:
+        return at_rest(box, float(times[0]), problem.period, True, MotionRules.cells_per_period)
+    x, y = Turntable(problem.geometry).frames[np.argsort(times), 1, :2].numpy().T
+    turns = np.abs(np.diff(np.unwrap(np.arctan2(y, x)))).sum() / (2 * np.pi)
+    cells = int(np.clip(round(MotionRules.cells_per_turn * turns), *MotionRules.cells))
+    return at_rest(box, float(times.min()), float(np.ptp(times)), False, cells)
