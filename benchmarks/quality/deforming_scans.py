@@ -18,7 +18,6 @@ from inrgrad import ConeBeam, Grid, Projector, Scan
 
 _FILL = 0.72  # of the grid's side, which runs from -1 to 1
 _PHOTONS = 1e5
-CRACK_TIME = 0.5
 
 Motion = Callable[[Tensor, Tensor, Tensor, float], tuple[Tensor, Tensor, Tensor]]
 
@@ -54,6 +53,7 @@ class Simulation:
     turns: int = 3
     cycles: int = 0
     cracks: bool = False
+    crack_time: float = 0.5
 
     @property
     def grid(self) -> Grid:
@@ -100,7 +100,9 @@ class Simulation:
         with np.load(DATA / f"volumes/{self.name}.npz") as stored:
             volume = torch.from_numpy(stored["volume"].astype("f4") / np.float32(stored["peak"]))
         # As large as the fine voxels. Smaller ones would alias, differently at each time.
-        volume = functional.adaptive_avg_pool3d(volume[None], min(256, round(2 * _FILL * self.side)))[0]
+        volume = functional.adaptive_avg_pool3d(
+            volume[None], min(256, round(2 * _FILL * self.side))
+        )[0]
         return volume * Grid(volume.shape, 1.0).mask()
 
     def _fine(self, stored: Tensor, time: float) -> Tensor:
@@ -115,7 +117,9 @@ class Simulation:
         volume = (
             functional.grid_sample(stored[None, None], places, align_corners=False) * density
         )[0, 0]
-        return volume * (1 - self.crack(*origin)) if self.cracks and time > CRACK_TIME else volume
+        return (
+            volume * (1 - self.crack(*origin)) if self.cracks and time > self.crack_time else volume
+        )
 
     @staticmethod
     def _points(size: int) -> tuple[Tensor, ...]:

@@ -26,12 +26,15 @@ FEWEST_VIEWS = 24
 
 
 class MotionRules:
-    sides: ClassVar = {2: (64, 128, 256, 1024), 3: (24, 48, 80, 160)}  # of the levels, as cubes
-    steps = 200, 150, 120, 100  # on each; only a change goes on to the last
+    # Of the levels, as cubes. Interpolation biases a displacement by a tenth of their voxel, so the
+    # last ones may be smaller than a pixel.
+    sides: ClassVar = {2: (64, 128, 256, 1024), 3: (24, 48, 80, 160)}
+    steps, rates = (200, 120, 100, 100), (0.05, 0.05, 0.03, 0.03)
     stiffnesses = 5.0, 1.0, 0.1  # views hardly notice a wrong displacement where nothing changes,
     supple = 0.88  # so each must lower their error to this share of the last one's
     held_share = 20  # one view in so many
-    moves, changes = 0.9, 0.97  # the ratios of held-out errors that each needs
+    moves, changes = 0.9, 0.95  # the ratios of held-out errors that each needs
+    plainly_moves = 0.5  # on the first level, which saves the second its comparison
     cells_per_turn, cells = 3, (6, 24)  # of the spline in time
     cells_per_period = 10
     batch_voxels = 1 << 22
@@ -79,27 +82,24 @@ def estimate(problem: Problem, reasons: list[str]) -> Estimated | None:
         if first.error(other := first.fitted(rest, lower)) > rules.supple * first.error(found):
             break
         found, stiffness = other, lower
-    moving, still = second.fitted(found, stiffness), second.fitted(rest, None)
-    ratio = second.error(moving) / second.error(still)
+    still = first.fitted(rest, None)
+    ratio, found = first.error(found) / first.error(still), second.fitted(found, stiffness)
+    if ratio > rules.plainly_moves:
+        ratio = second.error(found) / second.error(still := second.fitted(still, None))
     reasons.append(f"A displacement leaves {ratio:.0%} of the error on held-out views")
-    found, stiffness = (moving, stiffness) if ratio < rules.moves else (still, None)
+    found, stiffness = (found, stiffness) if ratio < rules.moves else (still, None)
     changes = False
     if not found.motion.periodic:
         changed = second.fitted(found, stiffness, changes=True)
-        frozen = changed.motion.with_tensors(amount=torch.zeros(0))
-        mean = changed.motion.change(np.linspace(0, 1, 9), second.grid)
-        assert mean is not None
-        ratio = second.error(changed) / second.error(
-            Estimated(frozen, changed.template + mean.mean(0), second.grid)
-        )
-        if changes := ratio < rules.changes:
+        ratio = second.error(changed) / second.error(found)
+        if changes := ratio < rules.changes and bool(changed.motion.amount.any()):
             found = changed
             reasons.append(f"A sparse change leaves {ratio:.0%} of that")
     if stiffness is None and not changes:
         reasons.append("The object is taken to be still")
         return None
-    for level in levels[2 : 3 + changes]:
-        if level.grid != found.grid or changes:
+    for level in levels[2:]:
+        if level is levels[2] or math.prod(level.grid.shape) > 2 * math.prod(found.grid.shape):
             found = level.fitted(found, stiffness, changes, all_views=True)
     return found
 
@@ -108,8 +108,12 @@ class _Level:
     def __init__(self, problem: Problem, index: int) -> None:
         grid, pixel = problem.grid, min(default_grid(problem.geometry).spacing)
         size = math.prod(grid.extent) ** (1 / grid.ndim) / MotionRules.sides[grid.ndim][index]
-        self.grid = coarser(grid, 1.001 * max(size, pixel * (1 + (index == 0))))
-        self._whole, self._steps = problem, MotionRules.steps[index]
+        self.grid = coarser(grid, 1.001 * max(size, pixel * 2 ** (1 - index)))
+        self._whole, self._steps, self._rate = (
+            problem,
+            MotionRules.steps[index],
+            MotionRules.rates[index],
+        )
 
     @cached_property
     def _problem(self) -> Problem:
@@ -136,7 +140,7 @@ class _Level:
             )
         )
         recipe = RegistrationRecipe(
-            steps=self._steps, stiffness=stiffness, changes=changes, batch=batch
+            steps=self._steps, stiffness=stiffness, changes=changes, batch=batch, rate=self._rate
         )
         problem = replace(self._problem if all_views else self._split.training, motion=start.motion)
         solver = Registration(problem, recipe).begin_from(start.template)

@@ -28,6 +28,7 @@ from .warm_start import WarmStart
 PRESETS = {"fast": (8, 0.4), "default": (28, 0.4), "best": (90, 0.75)}
 MOST_STEPS = 58  # of the default, which ends once it has settled
 _FROM_PYRAMID = {"fast": 5, "default": 12, "best": 48}
+_OF_TEMPLATE = {"fast": 8, "default": 24, "best": 60}  # which the search for its motion starts
 _DENSE = 8, 0.5  # in place of the default, from a pyramid
 _SHORT: dict[str, Any] = {"earliest": 8, "move": 2, "shrunk": 0.5, "tail": 4}
 LEVEL_STEPS = 8, 18  # of a level; of the coarsest and the thick one, unless the views are dense
@@ -53,15 +54,12 @@ class Learned(SettlingSolver, LearnedIteration):
 
     @classmethod
     def suiting(cls, problem: Problem) -> LearnedRecipe:
-        """A template has a start as good as a pyramid's, from the search for its motion."""
         settings, weighting = problem.settings, problem.weighting
-        (steps, share), pyramid = (
-            PRESETS[settings.preset],
-            is_large(problem) or bool(problem.motion),
-        )
+        (steps, share), pyramid = PRESETS[settings.preset], is_large(problem) and not problem.motion
+        steps = _OF_TEMPLATE[settings.preset] if problem.motion else steps
         steps = settings.steps or (_FROM_PYRAMID[settings.preset] if pyramid else steps)
-        settles = settings.preset == "default" and not settings.steps
-        if settles and pyramid and not problem.motion and is_dense(problem):
+        settles = settings.preset == "default" and not settings.steps and not problem.motion
+        if settles and pyramid and is_dense(problem):
             steps, share, settles = *_DENSE, False
         recipe = LearnedRecipe(
             steps=steps,
@@ -69,10 +67,11 @@ class Learned(SettlingSolver, LearnedIteration):
             averaged=math.ceil(share * steps),
             noise=max(problem.units.noise, weighting.noise if weighting else 0.0),
             strength=settings.prior_factor,
-            pyramid=pyramid and not problem.motion,
+            pyramid=pyramid,
+            unfiltered_steps=1 if pyramid or problem.motion else LearnedRecipe.unfiltered_steps,
             version=NEWEST,
         )
-        recipe = replace(recipe, **_SHORT, unfiltered_steps=1) if pyramid else recipe
+        recipe = replace(recipe, **_SHORT) if pyramid else recipe
         return replace(recipe, averaged=recipe.tail) if settles else recipe
 
     @classmethod

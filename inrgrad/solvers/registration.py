@@ -27,14 +27,14 @@ class RegistrationRecipe(Recipe):
 
     stiffness: float | None = 1.0  # λ; with `None` nothing moves
     steadiness: tuple[float, float] = (30.0, 0.3)  # a factor on it in time; over a period
-    axial: float = 0.2  # a factor on that along the axis, where every view sees a move
+    axial: float = 0.05  # a factor on that along the axis, where every view sees a move
     changes: bool = False
     frames: int = 48  # runs of views, in the order of their times
     batch: int = 6  # frames in a step, evenly spread
     rate: float = 0.05  # of the displacement, in voxels
     template_rate: float = 0.03
     smoothing: float = 2e-3  # the weight of TV
-    sparsity: float = 2e-4  # κ
+    sparsity: float = 4e-3  # κ
     edge: float = 0.1  # ε
     cells: int = 12  # of the spline, along the longest side
 
