@@ -8,6 +8,7 @@ change that no displacement explains, which sets in at the time τ(x), within ab
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -95,7 +96,7 @@ class Deformation:
         ]
         read = moves + torch.stack(torch.meshgrid(*places, indexing="ij")).to(like)
         read = read * (2 / like.new_tensor(grid.extent)).view(-1, *[1] * ndim)
-        matrices = _bases(self.box, tuple(moves.shape[2:]), grid.shape, grid.spacing, grid.center)
+        matrices = _bases(self.box, tuple(moves.shape[2:]), replace(grid, fov=None))
         return along_axes(read.flip(1), matrices).movedim(1, -1), along_axes(factors, matrices)
 
     def warped(self, templates: Tensor, shares: Array, grid: Grid) -> Tensor:
@@ -116,9 +117,7 @@ class Deformation:
         """`[*grid.shape, axes]` in mm: how far what was in each voxel at `first` has moved."""
         fine = [4 * size for size in self.knots.shape[2:]]
         lattice = Grid(fine, np.divide(self.box.extent, fine), self.box.center, None)
-        matrices = _bases(
-            self.box, tuple(self.knots.shape[2:]), lattice.shape, lattice.spacing, lattice.center
-        )
+        matrices = _bases(self.box, tuple(self.knots.shape[2:]), lattice)
         fields = along_axes(self.at(np.array([first, share])).cpu(), matrices)
         axes = (torch.from_numpy(at).float() for at in grid.positions())
         points = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
@@ -148,10 +147,8 @@ def resized_to(x: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 @lru_cache(16)
-def _bases(box: Grid, knots: tuple[int, ...], *voxels: tuple[Any, ...]) -> tuple[Tensor, ...]:
-    """For the voxels of a shape, a spacing and a centre."""
-    positions = Grid(*voxels, None).positions()  # type: ignore[call-arg]
-    axes = zip(positions, box.center, box.extent, knots, strict=True)
+def _bases(box: Grid, knots: tuple[int, ...], grid: Grid) -> tuple[Tensor, ...]:
+    axes = zip(grid.positions(), box.center, box.extent, knots, strict=True)
     with torch.inference_mode(False):
         return tuple(spline_weights((at - middle) / side + 0.5, n) for at, middle, side, n in axes)
 

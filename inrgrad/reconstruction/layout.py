@@ -171,15 +171,15 @@ def lay_out(held: Held, grid: Grid, wide: Grid, settings: Settings, fewest: int 
         best = allowed(layout.column, settings)[0][0]
         solvers = [Learned, CompactLearned] if best.prior == "learned" else [best]
     cause = obstacle(held.geometry, grid, settings)
-    if fewest == 1 or cause:
-        if not cause and not layout.solver:
-            single = fits_whole(_unread(layout, grid, held, with_room(settings, layout, held)))
-        else:
-            single = bool(cause) or _fits(peak(layout, held, settings), settings)
-        if single:
-            require_room(layout, held, settings, cause)
-            return layout if _needs_overview(layout, held) else replace(layout, coarse=None)
     most = max(1, grid.shape[0] // (1 if settings.method == "fbp" else _THINNEST))
+    single = bool(cause) or most == 1
+    if not single and fewest == 1 and layout.solver:
+        single = _fits(peak(layout, held, settings), settings)
+    elif not single and fewest == 1:
+        single = fits_whole(_unread(layout, grid, held, with_room(settings, layout, held)))
+    if single:
+        require_room(layout, held, settings, cause)
+        return layout if _needs_overview(layout, held) else replace(layout, coarse=None)
 
     def divided(solver: type[Solver], count: int) -> Layout:
         bounds = np.arange(count + 1) * grid.shape[0] // count

@@ -136,10 +136,11 @@ def set_up(
         )
         del readings
     if settings.motion and not floor:
-        found = problem.ranks.from_first(lambda: (motion.estimate(problem, reasons), reasons))
-        if found[0]:
-            return _moving(problem, grid, *found)
-        reasons = found[1]
+        found, reasons = problem.ranks.from_first(
+            lambda: (motion.estimate(problem, reasons), reasons)
+        )
+        if found:
+            return _moving(problem, grid, found, reasons)
     elif settings.motion:
         raise ValueError("the line integrals have both signs, and motion allows no negative voxel")
     recipe = solver.suiting(problem)

@@ -18,7 +18,7 @@ from ..calibration.storage import PREFIX, record_of, stored_calibration, with_ca
 from ..geometry import Geometry, Grid
 from ..geometry.beams import require_geometry
 from ..io.output.encoding import Encoding
-from ..io.output.results import EXTRA_BYTES, Moved, Outputs, even_times, reported
+from ..io.output.results import EXTRA_BYTES, Outputs, even_times, reported
 from ..io.output.tensor_file import TensorFile
 from ..io.output.volumes import Slabs
 from ..physics.materials import nearest_material
@@ -201,7 +201,7 @@ class Reconstruction:
         facts |= {"quality": quality.record()} if quality else {}
         residual = None if not quality or quality.residual is None else quality.residual.numpy()
         facts |= {"time": time if times is None else list(times)} if time is not None else {}
-        moved = self._most_moved(grid) if isinstance(self.image, MovingVoxels) else None
+        moved = self.image.most_moved(grid) if isinstance(self.image, MovingVoxels) else None
         return outputs.write(grid, shown, facts, self.losses, own, extras, keep, residual, moved)
 
     def _slabs_at(self, grid: Grid | None, time: float | Sequence[float] | None) -> Slabs:
@@ -209,25 +209,14 @@ class Reconstruction:
         if time is None or grid is None:
             return self.slabs(grid)
         times, depth = np.atleast_1d(time).tolist(), math.prod(grid.shape[:-2])
-        for each in times if isinstance(self.image, MovingVoxels) else ():
-            self.image.share(checks.number("time", each))  # type: ignore[union-attr]
+        if isinstance(image := self.image, MovingVoxels):
+            for each in times:
+                image.share(checks.number("time", each))
         return (
             (index * depth + first, slab)
             for index, each in enumerate(times)
             for first, slab in self._frozen(each).slabs(grid)
         )
-
-    def _most_moved(self, grid: Grid) -> Moved:
-        """In the upright central section, at the time at which that is most unlike the first."""
-        assert isinstance(self.image, MovingVoxels)
-        motion, shape = self.image.motion, list(grid.shape)
-        shape[1] = 1 if grid.ndim == 3 else shape[1]
-        cut = Grid(shape, grid.spacing, grid.center, None)
-        times = motion.start + motion.duration * np.arange(7) / 6
-        images = [self.at(time, cut).squeeze(1) for time in times.tolist()]
-        index = int(np.argmax([float((image - images[0]).square().sum()) for image in images]))
-        moves = motion.displacement(index / 6, 0.0, cut).squeeze(1)[..., [0, -1]]
-        return Moved(float(times[index]), images[index].numpy(), moves.numpy())
 
 
 def _labelled(values: Tensor, found: Calibration) -> Tensor:

@@ -30,6 +30,7 @@ def _halves(setup: Setup, problem: Problem) -> Iterator[Tensor]:
     """The even views get the learned prior with no warm start, and the odd ones the run's own
     solver if that is of voxels. So they also differ in what a prior or a start filled in."""
     image, given = setup.image, problem.settings
+    problem = replace(problem, overview=()) if problem.is_part else problem  # it saw every view
     options = Settings(
         seed=given.seed, projector=given.projector, device=given.device, prior="learned"
     )

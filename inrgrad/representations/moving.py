@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..geometry import Grid
+from ..io.output.results import Moved
 from ..physics.deformation import Deformation
 from ..physics.moving import MovingProjector
 from ..projectors.projector import Projector
@@ -49,6 +51,18 @@ class MovingVoxels(Voxels):
 
     def slabs(self, grid: Grid) -> Iterator[tuple[int, Tensor]]:
         return self.at(self.motion.start).slabs(grid)
+
+    def most_moved(self, grid: Grid) -> Moved:
+        """The upright central section, at the time at which it is most unlike the first."""
+        shape = (grid.shape[0], 1, grid.shape[2]) if grid.ndim == 3 else grid.shape
+        cut, shares = Grid(shape, grid.spacing, grid.center, None), np.linspace(0, 1, 7)
+        times = self.motion.start + self.motion.duration * shares
+        images = [
+            torch.cat([x for _, x in self.at(time).slabs(cut)]).view(shape[0], -1) for time in times
+        ]
+        index = int(np.argmax([float((image - images[0]).square().sum()) for image in images]))
+        moves = self.motion.displacement(shares[index], 0.0, cut).view(shape[0], -1, grid.ndim)
+        return Moved(float(times[index]), images[index].numpy(), moves[..., [0, -1]].numpy())
 
     def project(self, projector: Projector, times: np.ndarray | None = None) -> Tensor:
         """By default the views are evenly spread over the duration."""

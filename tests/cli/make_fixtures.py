@@ -25,6 +25,7 @@ from inrgrad.representations.slabs import StoredSlabs
 from tests.cli.processes import Mishap
 from tests.cli.runs import run
 from tests.reconstruction.divided_scans import force_slabs
+from tests.reconstruction.moving_scans import moving
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 DESCRIPTION = """\
@@ -141,6 +142,21 @@ def write_parts(folder, scratch, kind):
     copytree(scratch / "v.npy.checkpoint.slabs", folder / "v.npy.checkpoint.slabs")
 
 
+def write_moving(folder, scratch):
+    """A checkpoint and the model of an object that deforms, and in which a pore opens."""
+    scan = moving("pore")[0]
+    np.save(folder / "projections.npy", scan.projections.numpy())
+    step = scan.geometry.angles_deg[1]
+    (folder / "scan.toml").write_text(
+        DESCRIPTION.format(scan.geometry).replace("6.0 }", f"{step} }}")
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(Rules.subvoxels, "default", 0)
+        _interrupt(folder, scratch, "--motion")
+    model = Path(copy(scratch / "expected.npy.model.safetensors", folder))
+    np.save(folder / "later.npy", load_model(model).at(0.8).numpy())
+
+
 def write_calibrated(folder, scratch):
     """A scan with every fault, a checkpoint of its materials, and the model with its readings."""
     simulation = Simulation(2, 72, 60, seed=22)
@@ -164,6 +180,7 @@ if __name__ == "__main__":
         ("checkpoint", "-compact", write_compact_checkpoint),
         ("checkpoint", "-region", write_parts, "region"),
         ("checkpoint", "-slabs", write_parts, "slabs"),
+        ("checkpoint", "-moving", write_moving),
     ]:
         folder = FIXTURES / f"{kind}-v{VERSIONS[kind]}{ending}"
         if not folder.exists():

@@ -242,3 +242,14 @@ def test_the_limit_is_checked_before_any_image_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: shutil._ntuple_diskusage(0, 0, 10**13))
     ended = run("reconstruct", tmp_path, "-o", tmp_path / "v.ome.zarr", "--memory-limit", "1GB")
     assert "in slabs of" in ended.error and "--memory-limit is 1.00 GB" in ended.error
+
+
+def test_ranks_share_a_region_too_thin_to_divide(folder, tmp_path):
+    flags = "--method", "tv", "--region=20:24,-6:2,2:10", "--uncertainty"
+    ended = launch(["reconstruct", folder, "-o", tmp_path / "v.npy", *flags[:-1]], None, None)
+    assert [each.code for each in ended] == [0, 0], ended[0].err
+    alone = made(folder, tmp_path / "w.npy", *flags)
+    torch.testing.assert_close(
+        torch.from_numpy(np.load(tmp_path / "v.npy")), alone, rtol=0, atol=1e-4
+    )
+    assert np.load(tmp_path / "w.npy.uncertainty.npy").shape == alone.shape

@@ -24,6 +24,7 @@ FLAGS = {
     "tv": ["--method", "tv"],
     "cgls": ["--method", "cgls"],
     "region": ["--region=-2:2,-2:1,0:3", "--prior", "learned"],
+    "moving": ["--motion"],
     "slabs": ["--prior", "learned"],
 }
 
@@ -84,3 +85,9 @@ def test_a_changed_type_is_damage_in_every_version(folder, tmp_path):
     (tmp_path / "m").write_bytes(stored.replace(b'"F32"', b'"I32"'))
     with pytest.raises(ValueError, match="is damaged"):
         load_model(tmp_path / "m")
+
+
+def test_a_released_model_moves_as_it_did():
+    folder = FIXTURES / "checkpoint-v3-moving"
+    model = load_model(folder / "expected.npy.model.safetensors", device="cpu")
+    assert relative_error(model.at(0.8).numpy(), np.load(folder / "later.npy")) < 1e-4

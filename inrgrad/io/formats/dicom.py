@@ -63,6 +63,7 @@ def read_dicom(path: Path, notes: Notes) -> Acquisition:
     row, col = _nearest_pixel(files, pitch, notes)
     flip_cols = on_gantry == mirrored
     center = first.shape[0] - 1 - row, first.shape[1] - 1 - col if flip_cols else col
+    gaps = _numbers(files, ("FrameTimeVector",))  # in ms
     return Acquisition(
         "DICOM",
         ConeBeam(angles + 180 * (not on_gantry), first.shape, pitch, sod, sdd, center),
@@ -72,6 +73,7 @@ def read_dicom(path: Path, notes: Notes) -> Acquisition:
         center_known=False,
         direction_known=False,
         of_patient=True,
+        times=np.cumsum(gaps) / 1000 if len(gaps) == len(angles) and gaps.any() else None,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pydicom import Dataset, uid
 
-from inrgrad import Grid, load_model, reconstruct
+from inrgrad import Grid, load_model, load_scan, reconstruct
 from tests.io.scans import (
     BLOBS,
     assert_consistent,
@@ -169,3 +169,8 @@ def test_a_patient_keeps_their_sides_in_a_volume_and_its_model(tmp_path):
     np.testing.assert_allclose(
         image.affine[:3] @ [*peak, 1], left_back_head * (-1, -1, 1), atol=1e-4
     )
+
+
+def test_the_frames_times_are_read(tmp_path):
+    scan = load_scan(run(tmp_path, FrameTimeVector=[0, *[40, 60] * 17, 40]), views=12)
+    assert scan.times[:3] == pytest.approx([0, 0.14, 0.3])

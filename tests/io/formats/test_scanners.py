@@ -160,6 +160,8 @@ def test_real_metadata_gives_place_orientation_and_units(data, tmp_path, name):
     scanner.write_part(tmp_path, blobs, 24, rows)
     scan, report = read(tmp_path, views=24, rows=rows, binning=scanner.shape[1] // 200)
     assert_reconstructs(scan, blobs)
+    if (tmp_path / "_ctdata.txt").exists():
+        assert scan.times[0] == 2.8319 and 1000 < scan.times[-1] < 1120
     assert ["connected scans" in warning for warning in report.warnings] == [True] * ("DRP" in name)
 
 
