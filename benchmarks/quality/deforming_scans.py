@@ -16,7 +16,7 @@ from torch.nn import functional
 from benchmarks.cases import DATA
 from inrgrad import ConeBeam, Grid, Projector, Scan
 
-_FILL = 0.72  # of the grid's side, which runs from -1 to 1
+_FILL, _REACH = 0.72, 0.88  # of the grid, which runs from -1 to 1: at rest, and at the most
 _PHOTONS = 1e5
 
 Motion = Callable[[Tensor, Tensor, Tensor, float], tuple[Tensor, Tensor, Tensor]]
@@ -107,19 +107,23 @@ class Simulation:
 
     def _fine(self, stored: Tensor, time: float) -> Tensor:
         size = 2 * self.side
-        origin = torch.broadcast_tensors(*self.motion(*self._points(size), time))
-        coarse = torch.stack(torch.broadcast_tensors(*self.motion(*self._points(32), time)))
+        air = int(size * (1 - _REACH) / 2)
+        inner = (slice(air, size - air),) * 3
+        at = self._points(size)[2][0, 0, inner[0]]
+        origin = torch.broadcast_tensors(*self.motion(at[:, None, None], at[:, None], at, time))
+        coarse = torch.stack(self.motion(*self._points(32), time))
         slopes = torch.stack(torch.gradient(coarse, spacing=2 / 32, dim=(1, 2, 3)), -1)
-        density = functional.interpolate(
-            slopes.movedim(0, -2).det()[None, None], size, mode="trilinear"
+        density = slopes.movedim(0, -2).det()[None, None]
+        volume = torch.zeros(3 * [size])
+        volume[inner] = functional.interpolate(density, size, mode="trilinear")[(0, 0, *inner)]
+        halves = torch.stack(origin[::-1], -1).div_(_FILL).unflatten(0, (2, -1))  # for two threads
+        values = functional.grid_sample(
+            stored.expand(2, 1, -1, -1, -1), halves, align_corners=False
         )
-        places = torch.stack(origin[::-1], -1)[None] / _FILL
-        volume = (
-            functional.grid_sample(stored[None, None], places, align_corners=False) * density
-        )[0, 0]
-        return (
-            volume * (1 - self.crack(*origin)) if self.cracks and time > self.crack_time else volume
-        )
+        volume[inner] *= values.view(origin[0].shape)
+        if self.cracks and time > self.crack_time:
+            volume[inner] *= 1 - self.crack(*origin)
+        return volume
 
     @staticmethod
     def _points(size: int) -> tuple[Tensor, ...]:
