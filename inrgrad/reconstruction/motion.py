@@ -30,8 +30,9 @@ class MotionRules:
     # last ones may be smaller than a pixel.
     sides: ClassVar = {2: (64, 128, 256, 1024), 3: (24, 48, 80, 160)}
     steps, rates = (200, 120, 100, 100), (0.05, 0.05, 0.03, 0.03)
-    stiffnesses = 5.0, 1.0, 0.1  # views hardly notice a wrong displacement where nothing changes,
-    supple = 0.88  # so each must lower their error to this share of the last one's
+    # Each must lower the error to that share of the last one's. On coarse voxels a supple spline
+    # gains a fifth just by following what they miss, which turns with the views.
+    stiffnesses, supple = (5.0, 1.0, 0.1), 0.7
     held_share = 20  # one view in so many
     moves, changes = 0.9, 0.95  # the ratios of held-out errors that each needs
     plainly_moves = 0.5  # on the first level, which saves the second its comparison
@@ -90,7 +91,7 @@ def estimate(problem: Problem, reasons: list[str]) -> Estimated | None:
     found, stiffness = (found, stiffness) if ratio < rules.moves else (still, None)
     changes = False
     if not found.motion.periodic:
-        changed = second.fitted(found, stiffness, changes=True)
+        changed, found = (second.fitted(found, stiffness, own) for own in (True, False))
         ratio = second.error(changed) / second.error(found)
         if changes := ratio < rules.changes and bool(changed.motion.amount.any()):
             found = changed
