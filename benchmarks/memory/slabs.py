@@ -21,7 +21,7 @@ from inrgrad import ConeBeam, Grid, Scan, reconstruct
 from inrgrad.phantoms import Ellipsoid, Phantom
 
 METHODS = {"fbp": ("--method", "fbp"), "auto": ("--preset", "fast")}
-_TENFOLD = {"fbp": (384, 150, 520), "auto": (128, 150, 440)}  # columns, rows, and the limit in MB
+_TENFOLD = {"fbp": (384, 150, 520), "auto": (128, 150, 460)}  # columns, rows, and the limit in MB
 
 
 def _solve(path: Path, beam: ConeBeam, grid: Grid, limit: str | None) -> dict[str, Any]:
@@ -86,7 +86,7 @@ def _write_rod(folder: Path, shape: tuple[int, int]) -> Path:
 
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=("chest", "tenfold"))
-    parser.add_argument("--limit", default="520MB", help="of the chest")
+    parser.add_argument("--limit", default="535MB", help="of the chest")
     parser.add_argument("--seed", type=int, default=0, help="of the chest's noise")
     arguments = parser.parse_args(argv)
     table = report.Report("slabs", arguments)

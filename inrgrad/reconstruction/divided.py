@@ -36,7 +36,7 @@ def solves_rest_coarsely(grid: Grid, settings: Settings) -> bool:
 
 def needs_slabs(problem: Problem, held: Held) -> bool:
     """On its own grid. Raises MemoryError if it fits in no way. It reads no data."""
-    if fits_whole(problem):
+    if fits_whole(problem, drawn=not problem.lent):
         return False
     settings, needed = problem.settings, first_that_fits(problem)[1]
     cause = obstacle(problem.geometry, problem.grid, settings)
@@ -57,7 +57,7 @@ def outgrows(scan: Scan, grid: Grid, settings: Settings, lent: bool) -> bool:
     """Whether it needs slabs, once it has the voxels that its rays pass through."""
     problem = Problem.of(scan, grid, settings, lent=lent)
     if settings.method != "fbp":
-        if fits_whole(replace(problem, grid=support_grid(scan, grid))):
+        if fits_whole(replace(problem, grid=support_grid(scan, grid)), drawn=not lent):
             return False
         problem = replace(problem, grid=validation.chosen_support(problem))
     rows = range((1, *scan.geometry.det_shape)[-2])

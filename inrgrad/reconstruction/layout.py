@@ -36,7 +36,8 @@ _THINNEST = 8  # slices of a slab, but for FBP; its overlap would take most of t
 _COARSE_VOXELS = {2: 1 << 16, 3: 1 << 20}  # that an overview may have, however small the region
 _NARROW = 0.6  # of the area: a wider region gains too little from a coarse rest
 _USABLE = 0.7  # of a machine's memory, where no limit is given
-_SPARE = 10e6, 0.05  # bytes, and a share
+_SPARE = 25e6, 0.05  # bytes, and a share
+_DRAWING = 35_000_000  # bytes that the command's preview takes
 _WRITTEN = 24  # slices that the writers hold
 
 
@@ -111,11 +112,12 @@ class Layout:
         )
 
 
-def fits_whole(problem: Problem) -> bool:
-    """With no loss of quality. It reads no data."""
+def fits_whole(problem: Problem, drawn: bool = False) -> bool:
+    """With no loss of quality, and if it is `drawn`, with its preview. It reads no data."""
     settings, (solver, needed) = problem.settings, first_that_fits(problem)
     best = allowed(problem.grid, settings)[0][0]
     kept = solver is best or solver.prior == best.prior == "learned"
+    needed = replace(needed, runtime=needed.runtime + _DRAWING * (drawn and needed.runtime > 0))
     return kept and needed.fits(settings.limit(), settings.torch_device())
 
 

@@ -53,7 +53,7 @@ def limit_for(slabs, scan, grid=GRID, **options):
 
 def force_slabs(monkeypatch, count):
     """Whatever the memory."""
-    monkeypatch.setattr(divided, "fits_whole", lambda _: False)
+    monkeypatch.setattr(divided, "fits_whole", lambda *_, **__: False)
     monkeypatch.setattr(divided, "lay_out", lambda *given: lay_out(*given[:4], count))
 
 
