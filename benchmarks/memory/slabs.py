@@ -86,7 +86,7 @@ def _write_rod(folder: Path, shape: tuple[int, int]) -> Path:
 
 def main(argv: list[str] | None = None) -> None:
     parser = report.parser(__doc__, cases=("chest", "tenfold"))
-    parser.add_argument("--limit", default="535MB", help="of the chest")
+    parser.add_argument("--limit", default="527MB", help="of the chest")
     parser.add_argument("--seed", type=int, default=0, help="of the chest's noise")
     arguments = parser.parse_args(argv)
     table = report.Report("slabs", arguments)

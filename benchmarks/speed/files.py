@@ -31,6 +31,8 @@ def beam_of(case: str, scale: float) -> CircularBeam:
 
 def write_scan(folder: Path, beam: CircularBeam) -> None:
     folder.mkdir(exist_ok=True)
+    for earlier in folder.glob("p_*.tif"):
+        earlier.unlink()
     width = default_grid(beam).extent[-1]
     blob = Phantom(
         [Blob((width / 9, -width / 20, 0), (width / 14, width / 10, width / 9), 6 / width)]
