@@ -12,6 +12,7 @@ from ..calibration.findings import Calibration
 from ..geometry import Geometry, Grid
 from ..geometry.extent import default_grid
 from ..io import Reading, Report
+from ..io.load import READER_BYTES
 from ..io.output.results import Outputs
 from ..io.stores import Spool
 from ..memory import RUNTIME_BYTES, Estimate, capacity, format_size
@@ -205,9 +206,8 @@ class Loader:
 
 def _held(geometry: Geometry, rows: range) -> Held:
     side, views = sketch_side(geometry.num_views), geometry.num_views
-    return Held(
-        geometry, rows, False, 4 * views * min(side, len(rows)) * min(side, geometry.det_shape[-1])
-    )
+    sketch = 4 * views * min(side, len(rows)) * min(side, geometry.det_shape[-1])
+    return Held(geometry, rows, False, sketch + READER_BYTES)
 
 
 @contextmanager

@@ -42,6 +42,8 @@ from .verification import Evidence, Verification, spelt
 
 Span: TypeAlias = slice | tuple[int, int] | None
 
+READER_BYTES = 20_000_000  # that the readers' libraries and threads keep
+
 
 @dataclass(frozen=True)
 class Report:
@@ -189,7 +191,8 @@ class Reading:
             return spool.fetch(views[some], range(span.start - rows.start, span.stop - rows.start))
 
         scan = filled_scan(data, seen, None, self._found.of_patient)
-        return Readings(self.geometry.select(views), rows, fetch, scan, spool.masked), report
+        geometry = self.geometry.select(views)
+        return Readings(geometry, rows, fetch, scan, spool.masked, READER_BYTES), report
 
     def working_bytes(self) -> int:
         """What loading holds beside the scan: mostly a dozen views, which show the bad pixels."""

@@ -88,7 +88,9 @@ def assess(
     if prior == "none" or not solid.any():
         return quality
     faults = list(_faults(y, residual, solid, noise, size / noise, found, prior))
-    if still and size > _MOVED * noise and shows_motion(residual + blurred(y, blur), residual):
+    explained = prior == "materials" or _is_clipped(y, residual)
+    searched = still and not explained and size > _MOVED * noise
+    if searched and shows_motion(residual + blurred(y, blur), residual):
         faults.insert(
             0,
             "the residual looks like motion: parts of the views are shifted, each in its own way; "
@@ -102,6 +104,10 @@ def assess(
             "contrast, or scan the whole width"
         )
     return replace(quality, warnings=tuple(faults))
+
+
+def _is_clipped(y: Tensor, residual: Tensor) -> bool:
+    return bool(residual[y < 0].square().sum() > 0.3 * residual.square().sum())
 
 
 def _faults(
@@ -129,7 +135,7 @@ def _faults(
         )
         if prior == "materials":
             cause = "the object is not air and so few uniform materials; ask for more, or for none"
-        elif residual[y < 0].square().sum() > 0.3 * residual.square().sum():
+        elif _is_clipped(y, residual):
             cause = "many line integrals are negative, and this method allows no negative voxel"
         yield f"the result misses its data by {share:.0%}, or {misfit:.0f} times the noise: {cause}"
     elif found.undecided > _UNDECIDED:
