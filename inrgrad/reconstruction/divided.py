@@ -17,7 +17,7 @@ from . import validation
 from .checkpoint import Checkpoint
 from .fitting import grid_of_run
 from .identity import GridChoice, Identity
-from .layout import Held, Layout, fits_whole, lay_out, obstacle, require_room, undividable
+from .layout import Held, Layout, fits_whole, is_roomy, lay_out, obstacle, require_room, undividable
 from .part_run import RegionRun
 from .parts import Parts, held_of
 from .plan import first_that_fits, measured_units
@@ -42,8 +42,9 @@ def needs_slabs(problem: Problem, held: Held) -> bool:
     cause = obstacle(problem.geometry, problem.grid, settings)
     try:
         if not cause:
-            lay_out(held, problem.grid, problem.grid, settings)
-            return True
+            layout = lay_out(held, problem.grid, problem.grid, settings)
+            # A job that only its preview takes over the limit is not refused for that.
+            return not fits_whole(problem) or is_roomy(layout, held, settings)
         needed.require_within(settings.limit(), settings.torch_device())
     except MemoryError as error:
         if cause:

@@ -176,7 +176,7 @@ def lay_out(held: Held, grid: Grid, wide: Grid, settings: Settings, fewest: int 
     most = max(1, grid.shape[0] // (1 if settings.method == "fbp" else _THINNEST))
     single = bool(cause) or most == 1
     if not single and fewest == 1 and layout.solver:
-        single = _fits(peak(layout, held, settings), settings)
+        single = is_roomy(layout, held, settings)
     elif not single and fewest == 1:
         single = fits_whole(_unread(layout, grid, held, with_room(settings, layout, held)))
     if single:
@@ -197,8 +197,8 @@ def lay_out(held: Held, grid: Grid, wide: Grid, settings: Settings, fewest: int 
         return min(most, -(-low // fewest) * fewest)
 
     options = [divided(solver, least(solver)) for solver in solvers]
-    layout = min(options, key=lambda o: (not _fits(peak(o, held, settings), settings), len(o)))
-    layout = layout if _fits(peak(layout, held, settings), settings) else options[-1]
+    layout = min(options, key=lambda o: (not is_roomy(o, held, settings), len(o)))
+    layout = layout if is_roomy(layout, held, settings) else options[-1]
     require_room(layout, held, settings)
     return layout if _needs_overview(layout, held) else replace(layout, coarse=None)
 
@@ -225,6 +225,10 @@ def peak(layout: Layout, held: Held, settings: Settings) -> Estimate:
         projections=most.projections + held.resident * on_host,
         volume=most.volume + layout.overview_bytes() * on_host,
     )
+
+
+def is_roomy(layout: Layout, held: Held, settings: Settings) -> bool:
+    return _fits(peak(layout, held, settings), settings)
 
 
 def require_room(layout: Layout, held: Held, settings: Settings, cause: str | None = None) -> None:
