@@ -102,7 +102,8 @@ def squares(x: Values) -> Tensor:
         return torch.linalg.vector_norm(x, dim=-1).square().sum()
     total = x.steps.new_zeros(())
     for part in parts(x):
-        total += squares(x[part])
+        norms = torch.linalg.vector_norm(x.codes[part].to(torch.float32), dim=-1, keepdim=True)
+        total += norms.mul_(x.steps[part]).square_().sum()
     return total
 
 

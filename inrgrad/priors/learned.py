@@ -69,11 +69,19 @@ class LearnedIteration:
         """
         self.spectrum = torch.cat([lipschitz[None], self.spectrum[1:]])
         descent = gradient.mul_(-1 / lipschitz)
+        sums = lipschitz.new_zeros(2)
         for part in parts(descent):
-            self.momentum[part] = torch.add(descent[part], self.momentum[part], alpha=MOMENTUM)
+            step = descent[part]
+            self.momentum[part] = momentum = torch.add(step, self.momentum[part], alpha=MOMENTUM)
+            sums += torch.stack([squares(step), squares(momentum)])
         state = volume, descent, self.momentum, self.update
         _, mean, noise_gain = self.spectrum[:, None]
-        powers = State(*(squares(x)[None] / self._grid.runs.count for x in state))
+        powers = State(
+            *(
+                x[None] / self._grid.runs.count
+                for x in (squares(volume), *sums, squares(self.update))
+            )
+        )
         noise, coverage = noise_gain * self._noise / lipschitz, (mean / lipschitz).clamp(1e-3, 1)
         tuning = self._refiner.tuning(powers, noise, coverage, self._strength)
         for part in parts(volume) if averaged > 0 else ():

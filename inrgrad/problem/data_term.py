@@ -29,7 +29,8 @@ from .total_variation import diffuse
 Filter: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # of some views, and their indices
 
 ALL = slice(None)
-GROUPS = 6  # of the views, if compact; each costs two passes over the volume, and a rounding
+GROUPS = 6  # of the views at most, if compact; each costs two passes over the volume and a rounding
+GROUP_SLICES = 60  # a group may always take the room of so many, which the prior needs in its turn
 _NOISY_VIEWS = 32
 MARGIN = 1.1  # on a Lipschitz constant: six Lanczos steps come within a tenth, from below
 
@@ -85,7 +86,8 @@ class DataTerm:
             for part in parts(self.data):
                 self.data[part] = blurred(data[part], problem.blur)
         self._views, own = torch.arange(len(data), device="cpu"), self._ranks.share(len(data))
-        size = max(1, math.ceil(len(own) / (GROUPS if compact else 1)))
+        free = GROUP_SLICES * math.prod(problem.grid.shape[1:]) // data[0].numel()
+        size = max(1, math.ceil(len(own) / GROUPS), free) if compact else max(1, len(own))
         self._groups = [slice(first, min(first + size, own.stop)) for first in own[::size]]
 
     def zeros(self, dtype: torch.dtype = torch.int8) -> Values:
@@ -228,7 +230,8 @@ class DataTerm:
             residual = residual_of(views)
             value += self.filter_(residual, views, filtered)
             if self._banded and isinstance(gradient, Compact):
-                self._banded.add_adjoint(self.weigh_(residual, views), self._views[views], gradient)
+                residual, first = self.weigh_(residual, views), views == self._groups[0]
+                self._banded.add_adjoint(residual, self._views[views], gradient, first)
             else:
                 gradient = self.projector.T(self.weigh_(residual, views), self._views[views])
             del residual

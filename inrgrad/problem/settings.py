@@ -74,6 +74,7 @@ class Settings:
             self.refuse("motion cannot be combined with {}", *others)
             if (
                 self.method == "inr"
+                or self.model
                 or self.preset == "paper"
                 or self.prior_name not in (None, "learned")
                 or self.prior_weight == 0

@@ -60,7 +60,8 @@ def outgrows(scan: Scan, grid: Grid, settings: Settings, lent: bool) -> bool:
     if settings.method != "fbp":
         if fits_whole(replace(problem, grid=support_grid(scan, grid)), drawn=not lent):
             return False
-        problem = replace(problem, grid=validation.chosen_support(problem))
+        if fits_whole(problem, drawn=not lent):  # so the support decides, which takes a trial
+            problem = replace(problem, grid=validation.chosen_support(problem))
     rows = range((1, *scan.geometry.det_shape)[-2])
     held = Held(scan.geometry, rows, scan.mask is not None, scan.projections.nbytes * lent)
     return needs_slabs(problem, held)
