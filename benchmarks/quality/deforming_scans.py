@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -18,6 +19,7 @@ from inrgrad import ConeBeam, Grid, Projector, Scan
 
 _FILL, _REACH = 0.72, 0.88  # of the grid, which runs from -1 to 1: at rest, and at the most
 _PHOTONS = 1e5
+_RIM = 8  # voxels of air around a stored volume
 
 Motion = Callable[[Tensor, Tensor, Tensor, float], tuple[Tensor, Tensor, Tensor]]
 
@@ -99,11 +101,11 @@ class Simulation:
     def _stored(self) -> Tensor:
         with np.load(DATA / f"volumes/{self.name}.npz") as stored:
             volume = torch.from_numpy(stored["volume"].astype("f4") / np.float32(stored["peak"]))
-        # As large as the fine voxels. Smaller ones would alias, differently at each time.
-        volume = functional.adaptive_avg_pool3d(
-            volume[None], min(256, round(2 * _FILL * self.side))
-        )[0]
-        return volume * Grid(volume.shape, 1.0).mask()
+        # Blurred by half a fine voxel, against aliasing. It keeps its own small voxels, since
+        # interpolating between larger ones would make it sharper at some times than at others.
+        padded = functional.pad(volume * Grid(volume.shape, 1.0).mask(), 6 * [_RIM])
+        sigma = len(volume) / (4 * _FILL * self.side)
+        return torch.from_numpy(ndimage.gaussian_filter(padded.numpy(), sigma))
 
     def _fine(self, stored: Tensor, time: float) -> Tensor:
         size = 2 * self.side
@@ -116,7 +118,8 @@ class Simulation:
         density = slopes.movedim(0, -2).det()[None, None]
         volume = torch.zeros(3 * [size])
         volume[inner] = functional.interpolate(density, size, mode="trilinear")[(0, 0, *inner)]
-        halves = torch.stack(origin[::-1], -1).div_(_FILL).unflatten(0, (2, -1))  # for two threads
+        halves = torch.stack(origin[::-1], -1).unflatten(0, (2, -1))  # for two threads
+        halves /= _FILL * len(stored) / (len(stored) - 2 * _RIM)
         values = functional.grid_sample(
             stored.expand(2, 1, -1, -1, -1), halves, align_corners=False
         )

@@ -354,11 +354,38 @@ inline void bind_neighbours(py::class_<Kernels>& kernels) {
       });
 }
 
+inline void bind_splines(py::class_<Kernels>& kernels) {
+  using Tensor = py::handle;
+  static const auto count = [](const Lattice& grid) {
+    return int64_t(grid.nx + 3) * (grid.ny + 2) * (grid.ndim == 3 ? grid.nz + 2 : 1);
+  };
+  kernels.def("read_spline", [](const Kernels& k, ContextArgs context, std::vector<int32_t> shape,
+                                Tensor coefficients, Tensor places, Tensor values, Tensor slopes) {
+    const Call call(context);
+    const Lattice grid = lattice_of(shape);
+    const int64_t size = numel(values);
+    call.run(k.read_spline, grid, call.floats("coefficients", coefficients, count(grid)),
+             call.floats("places", places, grid.ndim * size), size,
+             call.floats("values", values, size),
+             slopes.is_none() ? nullptr : call.floats("slopes", slopes, grid.ndim * size));
+  });
+  kernels.def("spread_spline", [](const Kernels& k, ContextArgs context, std::vector<int32_t> shape,
+                                  Tensor places, Tensor values, Tensor coefficients) {
+    const Call call(context);
+    const Lattice grid = lattice_of(shape);
+    const int64_t size = numel(values);
+    call.run(k.spread_spline, grid, call.floats("places", places, grid.ndim * size), size,
+             call.floats("values", values, size),
+             call.floats("coefficients", coefficients, count(grid)));
+  });
+}
+
 inline void bind_kernels(py::module_& module) {
   py::class_<Kernels> kernels(module, "Kernels", py::module_local());
   bind_projection(kernels);
   bind_voxels(kernels);
   bind_neighbours(kernels);
+  bind_splines(kernels);
   bind_models(kernels);
   bind_hash_network(kernels);
 }

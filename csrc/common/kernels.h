@@ -150,6 +150,12 @@ struct Kernels {
   void (*hash_lines_backward)(const Context&, const Runs&, Range, const float* axes,
                               const HashTable&, const float* table, const Mlp&,
                               const float* grad_values, float* grad_table, float* grad_mlp);
+  // cpu/splines.cpp has the layout. `slopes` is as `places`, or null.
+  void (*read_spline)(const Context&, const Lattice&, const float* coefficients,
+                      const float* places, int64_t size, float* values, float* slopes);
+  // Its adjoint, which adds to `coefficients`.
+  void (*spread_spline)(const Context&, const Lattice&, const float* places, int64_t size,
+                        const float* values, float* coefficients);
 };
 
 }  // namespace inrgrad

@@ -45,6 +45,12 @@ void locate(const Context&, const RunIndex&, const Voxel*, int64_t size, int64_t
 void differences(const Context&, const RunIndex&, const float* values, const Voxel*, int64_t size,
                  const float* rates, float* squares, float* slopes);
 
+// splines.cpp
+void read_spline(const Context&, const Lattice&, const float* coefficients, const float* places,
+                 int64_t size, float* values, float* slopes);
+void spread_spline(const Context&, const Lattice&, const float* places, int64_t size,
+                   const float* values, float* coefficients);
+
 // refiner.cpp
 void refine(const Context&, const Lattice&, const Refiner&, const Refinement&);
 

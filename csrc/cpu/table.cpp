@@ -64,6 +64,8 @@ const Kernels table = {coordinates,
                        locate,
                        differences,
                        refine,
-                       hash_lines_backward};
+                       hash_lines_backward,
+                       read_spline,
+                       spread_spline};
 
 }  // namespace inrgrad::INRGRAD_ISA

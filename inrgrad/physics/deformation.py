@@ -6,7 +6,6 @@ u is a cubic B-spline in space and in time. The determinant keeps the mass, if Î
 change that no displacement explains, which sets in at the time Ï„(x), within about w.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -19,6 +18,7 @@ from torch.nn import functional
 
 from ..checks import Array
 from ..geometry import Grid
+from ..kernels.splines import Spline, along_axes
 
 _INVERSIONS = 12  # steps of a fixed point, each of which shrinks the error by the strain
 
@@ -34,17 +34,6 @@ def spline_weights(places: Array, knots: int, periodic: bool = False) -> Tensor:
     for offset, share in enumerate(shares):
         np.add.at(weights, (np.arange(len(at)), (first + offset) % knots), share / 6)
     return torch.from_numpy(weights)
-
-
-def along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Each `[new, old]` matrix applied to one of the last axes of `x`."""
-    for index, matrix in enumerate(matrices):
-        axis, matrix = x.ndim - len(matrices) + index, matrix.to(x)
-        if axis == x.ndim - 1:
-            return x @ matrix.T
-        shape = *x.shape[:axis], len(matrix), *x.shape[axis + 1 :]
-        x = (matrix @ x.reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)).view(shape)
-    return x
 
 
 class Deformation:
@@ -80,7 +69,7 @@ class Deformation:
         return (weights @ self.knots.flatten(1)).view(-1, *self.knots.shape[1:])
 
     def sampling(self, shares: Array, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Where each voxel reads a template on the same `grid`, as `grid_sample` takes it; and the
+        """Where each voxel reads a template on the same `grid`, as a `Spline` takes it; and the
         factor on what it reads. Both begin with an axis for the times."""
         moves, ndim = self.at(shares).to(like), grid.ndim
         steps = [
@@ -95,15 +84,19 @@ class Deformation:
             for axis, (step, size) in enumerate(zip(steps, moves.shape[2:], strict=True))
         ]
         read = moves + torch.stack(torch.meshgrid(*places, indexing="ij")).to(like)
-        read = read * (2 / like.new_tensor(grid.extent)).view(-1, *[1] * ndim)
+        sizes, spacing = (
+            like.new_tensor(x).view(-1, *[1] * ndim) for x in (grid.shape, grid.spacing)
+        )
+        read = read / spacing + (sizes - 1) / 2
         matrices = _bases(self.box, tuple(moves.shape[2:]), replace(grid, fov=None))
-        return along_axes(read.flip(1), matrices).movedim(1, -1), along_axes(factors, matrices)
+        return along_axes(read, matrices), along_axes(factors, matrices)
 
     def warped(self, templates: Tensor, shares: Array, grid: Grid) -> Tensor:
         """`[times, *grid.shape]`, from one template or from one for each time."""
         places, factors = self.sampling(shares, grid, templates)
-        templates = templates.expand(len(shares), *grid.shape)[:, None]
-        return read_at(templates, places)[:, 0] * factors
+        spline = Spline(grid.shape)
+        coefficients = spline.coefficients(templates).expand(len(shares), *[-1] * grid.ndim)
+        return torch.stack(list(map(spline.read, coefficients, places))) * factors
 
     def change(self, shares: Array, grid: Grid) -> Tensor | None:
         """What is added to a template on `grid`, which spans the box, at these times."""
@@ -124,19 +117,14 @@ class Deformation:
         center, half = torch.tensor(self.box.center), torch.tensor(self.box.extent) / 2
 
         def field(index: int, at: Tensor) -> Tensor:
-            return read_at(fields[index, None], ((at - center) / half).flip(-1).float()[None])[
-                0
-            ].movedim(0, -1)
+            places = ((at - center) / half).flip(-1).float()[None]
+            read = functional.grid_sample(fields[index, None], places, "bilinear", "border", False)
+            return read[0].movedim(0, -1)
 
         before, moved = field(0, points), torch.zeros_like(points)
         for _ in range(_INVERSIONS):
             moved = before - field(1, points + moved)
         return moved
-
-
-def read_at(images: Tensor, places: Tensor) -> Tensor:
-    """Beyond its faces an object goes on as it ends."""
-    return functional.grid_sample(images, places, padding_mode="border", align_corners=False)
 
 
 def resized_to(x: Tensor, shape: Sequence[int]) -> Tensor:

@@ -20,14 +20,15 @@ from ..problem.levels import Level, box_blur, coarser
 from ..problem.problem import Problem
 from ..solvers.base import Recipe
 from ..solvers.cgls import Cgls
+from ..solvers.learned import Learned
+from ..solvers.pyramid import Layers
 from ..solvers.registration import Registration, RegistrationRecipe, at_rest
 
 FEWEST_VIEWS = 24
 
 
 class MotionRules:
-    # Of the levels, as cubes. Interpolation biases a displacement by a tenth of their voxel, so the
-    # last ones may be smaller than a pixel.
+    # Of the levels, as cubes. The last ones may have voxels smaller than a pixel, for sharp faces.
     sides: ClassVar = {2: (64, 128, 256, 1024), 3: (24, 48, 80, 160)}
     steps, rates = (200, 120, 100, 100), (0.05, 0.05, 0.03, 0.03)
     # Each must lower the error to that share of the last one's. On coarse voxels a supple spline
@@ -38,7 +39,9 @@ class MotionRules:
     plainly_moves = 0.5  # on the first level, which saves the second its comparison
     cells_per_turn, cells = 3, (6, 24)  # of the spline in time
     cells_per_period = 10
-    batch_voxels = 1 << 22
+    # With a good template the data bear a suppler spline, and need next to no help along the axis.
+    template_steps, loosened = 10, 0.2
+    polish = RegistrationRecipe(steps=120, rate=0.06, template_rate=0.01, axial=0.002)
 
 
 class Estimated(NamedTuple):
@@ -71,7 +74,7 @@ def estimate(problem: Problem, reasons: list[str]) -> Estimated | None:
         raise ValueError(
             f"motion needs {FEWEST_VIEWS} views or more, at different times, and {cause}"
         )
-    seed = problem.settings.seed
+    seed, preset = problem.settings.seed, problem.settings.preset
     problem = replace(problem, times=times, root_weights=None).for_trial(problem.grid)
     problem = replace(problem, settings=replace(problem.settings, seed=seed))
     levels = [_Level(problem, index) for index in range(len(rules.steps))]
@@ -101,8 +104,10 @@ def estimate(problem: Problem, reasons: list[str]) -> Estimated | None:
         return None
     for level in levels[2:]:
         if level is levels[2] or math.prod(level.grid.shape) > 2 * math.prod(found.grid.shape):
-            found = level.fitted(found, stiffness, changes, all_views=True)
-    return found
+            found, finest = level.fitted(found, stiffness, changes, all_views=True), level
+    if stiffness is None or preset == "fast":
+        return found
+    return finest.polished(found, stiffness, changes)
 
 
 class _Level:
@@ -135,14 +140,25 @@ class _Level:
         changes: bool = False,
         all_views: bool = False,
     ) -> Estimated:
-        batch = int(
-            np.clip(
-                MotionRules.batch_voxels // math.prod(self.grid.shape), 2, RegistrationRecipe.batch
-            )
-        )
         recipe = RegistrationRecipe(
-            steps=self._steps, stiffness=stiffness, changes=changes, batch=batch, rate=self._rate
+            steps=self._steps, stiffness=stiffness, changes=changes, rate=self._rate
         )
+        return self._registered(start, recipe, all_views)
+
+    def polished(self, start: Estimated, stiffness: float, changes: bool) -> Estimated:
+        """Against a template by the learned prior. Total variation's is blurred, and what it lacks
+        at a sharp face is taken for motion."""
+        problem, rules = under(self._problem, start.motion), MotionRules
+        brief = {"steps": rules.template_steps, "averaged": 2, "unfiltered_steps": 0}
+        solver = Learned(problem, replace(Learned.suiting(problem), **brief))
+        template = solver.begin_from(Layers([(start.template, start.grid)], self.grid)).solve()
+        del problem, solver
+        recipe = replace(rules.polish, stiffness=rules.loosened * stiffness, changes=changes)
+        return self._registered(start._replace(template=template), recipe, all_views=True)
+
+    def _registered(
+        self, start: Estimated, recipe: RegistrationRecipe, all_views: bool
+    ) -> Estimated:
         problem = replace(self._problem if all_views else self._split.training, motion=start.motion)
         solver = Registration(problem, recipe).begin_from(start.template)
         template = solver.solve()

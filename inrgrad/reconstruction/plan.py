@@ -13,7 +13,6 @@ from ..calibration.search import working_bytes
 from ..geometry import Grid
 from ..geometry.grid import voxel_count
 from ..memory import Estimate, format_size, runtime_bytes
-from ..physics.moving import AT_ONCE
 from ..priors import LearnedPrior
 from ..problem.levels import box_blur, subdivided
 from ..problem.problem import Problem
@@ -31,6 +30,7 @@ from ..solvers.fista import Fista
 from ..solvers.learned import PRESETS, CompactLearned, Learned
 from ..solvers.pdhg import Pdhg
 from ..solvers.pyramid import Layers, Start
+from ..solvers.registration import AT_ONCE, RegistrationRecipe
 from ..solvers.regression import CompactRegression, LearnedRegression, Regression
 from . import motion, validation
 from .trials import Findings, Trials
@@ -361,10 +361,8 @@ def peak_of(solver: type[Solver], problem: Problem) -> Estimate:
     if settings.uncertainty:  # the scan and the result stay, beside a sum and a half's own volume
         peak = peak[0] + data, peak[1], peak[2] + 16 * math.prod(fine.grid.shape), peak[3]
     if settings.motion:  # the frames of a step, with where they read and their gradients
-        frames = max(
-            4 * 8 * AT_ONCE * math.prod(fine.grid.shape),
-            4 * 16 * min(motion.MotionRules.batch_voxels, 6 * math.prod(problem.grid.shape)),
-        )
+        voxels = math.prod(fine.grid.shape)
+        frames = 4 * 24 * max(voxels, min(AT_ONCE, RegistrationRecipe.batch * voxels))
         peak = peak[0] + data, peak[1], peak[2], max(peak[3], frames)
     if settings.calibrate:
         peak = max(peak, working_bytes(problem.geometry, problem.grid), key=sum)

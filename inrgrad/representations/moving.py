@@ -46,7 +46,7 @@ class MovingVoxels(Voxels):
         shares, template = np.array([self.share(time)]), self.values
         if (change := self.motion.change(shares, self.support)) is not None:
             template = (template + change[0].to(template) / self.scale).relu_()
-        values = self.motion.warped(template, shares, self.support)[0]
+        values = self.motion.warped(template, shares, self.support)[0].relu_()
         return Voxels(self.grid, self.support, self.scale, values)
 
     def slabs(self, grid: Grid) -> Iterator[tuple[int, Tensor]]:

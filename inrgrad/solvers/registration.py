@@ -14,11 +14,14 @@ import torch
 from torch import Tensor, nn
 
 from ..geometry import Grid
-from ..physics.deformation import Deformation, along_axes, resized_to
+from ..kernels.splines import along_axes
+from ..physics.deformation import Deformation, resized_to
 from ..problem.data_term import DataTerm, ramp_filter
 from ..problem.problem import Problem
 from ..problem.total_variation import TV
 from .base import Recipe, Solver
+
+AT_ONCE = 1 << 21  # voxels, of the frames that share a graph
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,24 +127,14 @@ class Registration(Solver):
         self.image.values = self.image.values.detach()
 
     def commit(self, step: int) -> Tensor:
-        recipe, x, grid, term = self.recipe, self.image.values, self.image.support, self._term
+        recipe, x, grid = self.recipe, self.image.values, self.image.support
         strata = np.array_split(np.arange(len(self._frames)), min(recipe.batch, len(self._frames)))
         frames = [self._frames[self._random.choice(stratum)] for stratum in strata]
-        shares = np.array([self._shares[views].mean() for views in frames])
         weight = len(self._shares) / sum(views.stop - views.start for views in frames) / self._unit
         self._adam.zero_grad()
-        with torch.enable_grad():
-            motion = self.motion()
-            change = motion.change(shares, grid)
-            volumes = motion.warped(
-                x if change is None else x + change / self.image.scale, shares, grid
-            )
-            penalty = self._penalty(motion.knots / self._side)
-        loss, slopes = term.like.new_zeros(()), []
-        for volume, views in zip(volumes.detach(), frames, strict=True):
-            loss += term.filter_(residual := term.residual(volume, views), views) * weight
-            slopes.append(term.projector.T(term.weigh_(residual, views), views) * weight)
-        torch.autograd.backward([volumes, penalty], [torch.stack(slopes), None])
+        size, loss = max(1, AT_ONCE // math.prod(grid.shape)), self._term.like.new_zeros(())
+        for first in range(0, len(frames), size):
+            loss += self._backward(frames[first : first + size], weight, penalised=not first)
         with torch.no_grad():
             tv = self._tv.gradient(x.detach(), lambda squares: squares.add_(1e-3).rsqrt_())
             x.grad.add_(tv, alpha=recipe.smoothing / grid.runs.count)
@@ -153,6 +146,23 @@ class Registration(Solver):
             self._own["power"].clamp_(0, 1)
             if recipe.changes:
                 self._shrink(fade)
+        return loss
+
+    def _backward(self, frames: list[slice], weight: float, penalised: bool) -> Tensor:
+        """Add the gradient of these frames' data term, and return its value."""
+        x, grid, term = self.image.values, self.image.support, self._term
+        shares = np.array([self._shares[views].mean() for views in frames])
+        with torch.enable_grad():
+            motion = self.motion()
+            change = motion.change(shares, grid)
+            templates = x if change is None else x + change / self.image.scale
+            volumes = motion.warped(templates, shares, grid)
+            penalties = [self._penalty(motion.knots / self._side)] if penalised else []
+        loss, slopes = term.like.new_zeros(()), torch.empty_like(volumes)
+        for volume, slope, views in zip(volumes.detach(), slopes, frames, strict=True):
+            loss += term.filter_(residual := term.residual(volume, views), views) * weight
+            torch.mul(term.projector.T(term.weigh_(residual, views), views), weight, out=slope)
+        torch.autograd.backward([volumes, *penalties], [slopes, *[None] * penalised])
         return loss
 
     def _penalty(self, knots: Tensor) -> Tensor:

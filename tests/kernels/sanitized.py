@@ -21,6 +21,7 @@ from inrgrad.geometry.coordinates import axis_coordinates
 from inrgrad.kernels import ops
 from inrgrad.kernels.denoising import denoise
 from inrgrad.kernels.pages import Recycler
+from inrgrad.kernels.splines import Spline
 from inrgrad.models.evaluation import GridChunk
 from tests.cuda import host
 from tests.priors.states import refined, refined_compactly
@@ -108,6 +109,14 @@ def _denoise(grid, data):
     assert x.isfinite().all()
 
 
+def _interpolate(grid):
+    spline, places = Spline(grid.shape), max(grid.shape) * torch.randn(grid.ndim, 300)
+    places[:, 0], places[:, 1] = torch.nan, torch.inf
+    volume = torch.rand(grid.shape, requires_grad=True)
+    spline.read(spline.coefficients(volume), places.requires_grad_()).sum().backward()
+    assert volume.grad.isfinite().all() and places.grad.isfinite().all()
+
+
 def _train(projector, data):
     model = data.draw(_models(projector.grid.ndim))
     layer = inrgrad.INRProjection(
@@ -160,6 +169,7 @@ def exercise(path, scans):
         _train(projector, data)
         _regularise(projector.grid, data)
         _denoise(projector.grid, data)
+        _interpolate(projector.grid)
 
     torch.manual_seed(0)
     warnings.simplefilter("ignore")
