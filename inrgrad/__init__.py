@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .physics import Gains as Gains
     from .physics import Hardening as Hardening
     from .physics import Materials as Materials
+    from .physics import MetalHardening as MetalHardening
     from .priors import LearnedPrior as LearnedPrior
     from .priors import Prior as Prior
     from .priors import TotalVariation as TotalVariation
@@ -55,6 +56,7 @@ _HOMES = {
     "LearnedPrior": "priors",
     "LeastSquares": "losses",
     "Materials": "physics",
+    "MetalHardening": "physics",
     "ParallelBeam": "geometry",
     "Prior": "priors",
     "Projector": "projectors.projector",

@@ -72,6 +72,7 @@ class SettingsFlags:
         _method("Also write a volume that is high where the views do not decide.", "--uncertainty"),
     ] = False
     motion: Annotated[bool, _method("The object may deform during the scan.", "--motion")] = False
+    metal: Annotated[bool, _method("Find metal, and remove its streaks.", "--metal")] = False
     seed: Annotated[int, _method("Fixes every random choice.", metavar="N")] = 0
 
 

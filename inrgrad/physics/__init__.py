@@ -4,5 +4,6 @@ from .alignment import Alignment
 from .gains import Gains
 from .hardening import Hardening
 from .materials import Materials
+from .metal import MetalHardening
 
-__all__ = ["Alignment", "Gains", "Hardening", "Materials"]
+__all__ = ["Alignment", "Gains", "Hardening", "Materials", "MetalHardening"]

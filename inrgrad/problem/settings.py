@@ -20,6 +20,7 @@ _AS_GOOD_AS_UNSET = {
     "weighted": False,
     "uncertainty": False,
     "motion": False,
+    "metal": False,
     "projector": "native",
 }
 
@@ -44,6 +45,7 @@ class Settings:
     hann: float | None = None
     uncertainty: bool = False
     motion: bool = False
+    metal: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -69,6 +71,8 @@ class Settings:
             if checks.integer("materials", self.materials) > _MOST_MATERIALS:
                 raise ValueError(f"materials must be at most {_MOST_MATERIALS}: {self.materials}")
             self.refuse("materials has no use for {}", "prior", "weighted", "model")
+        if self.metal:
+            self.refuse("metal cannot be combined with {}", "materials", "motion")
         if self.motion:
             others = "model", "materials", "calibrate", "uncertainty", "projector"
             self.refuse("motion cannot be combined with {}", *others)

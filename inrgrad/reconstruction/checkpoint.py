@@ -17,6 +17,7 @@ from ..calibration.storage import with_calibration
 from ..io.output.atomic import atomic_write, check_destination
 from ..io.output.tensor_file import TensorFile
 from ..problem.weights import Weighting
+from ..representations.metal import stored_metal, with_metal
 from ..solvers.base import Solver
 from .identity import Identity
 from .migration import upgraded
@@ -41,7 +42,8 @@ def stored_setup(stored: TensorFile, model: object) -> Setup:
     recipe = get_type_hints(solver_named(plan.solver))["recipe"](**stored.content["recipe"])
     image = stored_image(stored, model if isinstance(model, torch.nn.Module) else None)
     blur, found = stored.content.get("blur", 0.0), Findings(**stored.content.get("findings", {}))
-    return Setup(plan, image, recipe, weighting and Weighting(**weighting), blur, found)
+    weighting = weighting and Weighting(**weighting)
+    return Setup(plan, image, recipe, weighting, blur, found, metal=stored_metal(stored))
 
 
 class Checkpoint:
@@ -59,7 +61,9 @@ class Checkpoint:
         """A failure only warns: the disk may have room again by the time the run ends."""
         if len(solver.losses) > self.step:
             try:
-                stored = with_calibration(_file_of(setup, solver, run), found)
+                stored = with_calibration(
+                    with_metal(_file_of(setup, solver, run), setup.metal), found
+                )
                 with atomic_write(self.path, overwrite=True) as file:
                     stored.write(file)
                 self.step = len(solver.losses)

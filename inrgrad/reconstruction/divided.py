@@ -30,7 +30,9 @@ def is_divided(stored: TensorFile) -> bool:
 
 def solves_rest_coarsely(grid: Grid, settings: Settings) -> bool:
     """Whether a region is solved as a part. Otherwise it is only a grid."""
-    plain = settings.materials or settings.motion or settings.projector != "native"
+    plain = (
+        settings.materials or settings.motion or settings.metal or settings.projector != "native"
+    )
     return not plain and (grid.ndim == 3 or settings.method != "fbp")
 
 

@@ -23,6 +23,7 @@ from ..problem.settings import Settings
 from ..scan import Scan
 from ..stages import stage
 from .checkpoint import Checkpoint, stored_setup
+from .dense import lies_on_metal
 from .identity import AnotherRun, GridChoice, Identity
 from .plan import Plan, Setup
 from .quality import Quality, assess
@@ -62,8 +63,10 @@ class Fitting(ABC):
 
     def _assessed(self, result: Reconstruction) -> Quality:
         setup, project = self._setup, partial(result.project, times=self._checked.times)
-        still = not self._settings.motion
-        return assess(self._checked, project, setup.blur, setup.findings, setup.plan.prior, still)
+        dense = None if self._settings.metal else partial(lies_on_metal, result.image)
+        checked = setup.metal.beside(self._checked) if setup.metal else self._checked
+        facts = setup.blur, setup.findings, setup.plan.prior
+        return assess(checked, project, *facts, not self._settings.motion, dense)
 
     def prepare(self, ranks: Ranks, lent: bool = False) -> Plan:
         """Plan, and start the solver. The scan is `lent` if the caller keeps it."""
@@ -99,6 +102,7 @@ class Fitting(ABC):
         result = Reconstruction(solver.image, solver.losses)
         result.plan, result.calibration = self._setup.plan, self._findings()
         result._of_patient, result.has_model = self._of_patient, self._settings.automatic
+        result._metal = self._setup.metal and replace(self._setup.metal, rest=None)
         setup = self._setup._replace(recipe=solver.recipe)
         del solver, self._solver
         release_freed(4 * math.prod(result.image.support.shape))
@@ -128,7 +132,8 @@ class Fitting(ABC):
             found = replace(found, warnings=(text,))
         if self._problem is None:
             return found
-        return replace(found, uncertainty=uncertainty_of(result.volume, setup, self._problem))
+        volume = Reconstruction(result.image, ()).volume if setup.metal else result.volume
+        return replace(found, uncertainty=uncertainty_of(volume, setup, self._problem))
 
     def _findings(self) -> Calibration | None:
         return self._found and replace(self._found, **self._solver.findings())

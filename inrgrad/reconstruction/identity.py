@@ -20,7 +20,7 @@ from ..scan import Scan
 
 # Once the recipe is stored, these change the volume only by rounding.
 _FREE_OPTIONS = "device", "memory_limit", "uncertainty"
-_ADDED = {"region": None, "motion": False}  # which earlier checkpoints do not name
+_ADDED = {"region": None, "motion": False, "metal": False}  # which earlier checkpoints do not name
 
 # A scan is compared within rounding, not by a hash: another processor or thread count prepares
 # the same files to slightly different numbers, and must be able to resume.

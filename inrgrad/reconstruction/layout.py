@@ -130,7 +130,7 @@ def obstacle(geometry: Geometry, grid: Grid, settings: Settings) -> str | None:
         return "its grid has a mask"
     if settings.projector != "native":
         return "LEAP takes only a whole volume"
-    for name in "materials", "uncertainty", "motion":
+    for name in "materials", "uncertainty", "motion", "metal":
         if getattr(settings, name):
             return f"{name} needs the whole volume"
     if allowed(grid, settings)[0][0] not in (Fbp, Cgls, Pdhg, Learned, CompactLearned):

@@ -19,6 +19,7 @@ from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..problem.units import Units
 from ..problem.weights import Weighting
+from ..representations.metal import Metal
 from ..representations.moving import MovingVoxels
 from ..representations.network import new_field
 from ..representations.voxels import Voxels
@@ -32,7 +33,7 @@ from ..solvers.pdhg import Pdhg
 from ..solvers.pyramid import Layers, Start
 from ..solvers.registration import AT_ONCE, RegistrationRecipe
 from ..solvers.regression import CompactRegression, LearnedRegression, Regression
-from . import motion, validation
+from . import metal, motion, validation
 from .trials import Findings, Trials
 from .validation import Rules
 
@@ -49,6 +50,7 @@ _OPTIONS = (
     "materials",
     "hann",
     "motion",
+    "metal",
 )
 
 
@@ -74,18 +76,20 @@ class Setup(NamedTuple):
     weighting: Weighting | None
     blur: float = 0.0
     findings: Findings = Findings()
-    head_start: tuple[Start, Tensor | None] | None = (
-        None  # not stored, since only a first step needs it
-    )
+    head_start: tuple[Start, Tensor | None] | None = None  # for the first step, so not stored
+    metal: Metal | None = None  # which leaves the `image` the rest of the object
 
     def start(self, problem: Problem) -> Solver:
         problem = replace(
             problem, grid=self.image.support, weighting=self.weighting, blur=self.blur
         )
+        kind = solver_named(self.plan.solver)
+        if self.metal:
+            problem = metal.without(problem, self.metal, weighted=issubclass(kind, Learned))
         problem = validation.raised(validation.weighted(problem), getattr(self.image, "floor", 0))
         if isinstance(self.image, MovingVoxels):
             problem = motion.under(problem, self.image.motion)
-        solver = solver_named(self.plan.solver)(problem, self.recipe, self.image)
+        solver = kind(problem, self.recipe, self.image)
         if self.head_start and isinstance(solver, Learned):
             solver.begin_from(*self.head_start)
         return solver
@@ -129,20 +133,29 @@ def set_up(
         floor = validation.floor_of(problem)
         problem = validation.raised(problem, floor)
         reasons += ["The line integrals have both signs, so voxels may be negative"] * bool(floor)
+    if floor and (settings.motion or settings.metal):
+        option = "motion" if settings.motion else "metal"
+        raise ValueError(
+            f"the line integrals have both signs, and {option} allows no negative voxel"
+        )
+    dense = None
+    if settings.metal:
+        dense, reasons = problem.ranks.from_first(
+            lambda: (metal.estimate(problem, reasons), reasons)
+        )
+        problem = measured_units(metal.without(problem, dense, False)) if dense else problem
     if settings.weighted and not floor:
         readings = problem.data if problem.outside is None else problem.data + problem.outside
         problem = replace(
             problem, weighting=Weighting.suiting(readings, problem.units, problem.mask)
         )
         del readings
-    if settings.motion and not floor:
+    if settings.motion:
         found, reasons = problem.ranks.from_first(
             lambda: (motion.estimate(problem, reasons), reasons)
         )
         if found:
             return _moving(problem, grid, found, reasons)
-    elif settings.motion:
-        raise ValueError("the line integrals have both signs, and motion allows no negative voxel")
     recipe = solver.suiting(problem)
     starts = solver.prior == "learned" and not problem.overview
     interior = starts and validation.is_interior(problem)
@@ -165,7 +178,9 @@ def set_up(
         empty = new_field(problem, grid, regression=solver is not Adam)
         prior = prior if prior == "learned" or settings.denoiser or recipe.weight else "none"
     plan = Plan(empty.name, solver.name, prior, ". ".join(filter(None, reasons)) + ".")
-    return Setup(plan, empty, recipe, problem.weighting, problem.blur, findings, head_start)
+    if dense and dense.rest:
+        head_start = Layers([dense.rest], problem.grid), None
+    return Setup(plan, empty, recipe, problem.weighting, problem.blur, findings, head_start, dense)
 
 
 def _moving(problem: Problem, grid: Grid, found: motion.Estimated, reasons: list[str]) -> Setup:
@@ -364,6 +379,9 @@ def peak_of(solver: type[Solver], problem: Problem) -> Estimate:
         voxels = math.prod(fine.grid.shape)
         frames = 4 * 24 * max(voxels, min(AT_ONCE, RegistrationRecipe.batch * voxels))
         peak = peak[0] + data, peak[1], peak[2], max(peak[3], frames)
+    if settings.metal:  # the data without it, and their weights; the first image, on floats
+        peak = peak[0] + 2 * data, *peak[1:]
+        peak = max(peak, metal.working_bytes(fine), key=sum)
     if settings.calibrate:
         peak = max(peak, working_bytes(problem.geometry, problem.grid), key=sum)
     return Estimate(runtime_bytes(settings.torch_device()), *peak)

@@ -25,7 +25,7 @@ _UNDECIDED = 0.17  # undersampled lattices have over 0.2, and other sparse or no
 _TRUNCATED = (
     0.2  # a holder or an offset reads under this at the sides, and an interior scan over 0.25
 )
-_MOVED = 1.5  # times the noise, under which a residual is not searched for motion
+_MOVED = 1.5  # times the noise, under which a residual is not searched for metal or motion
 _OUTLIER = 15  # times the typical residual, and a fifth of the largest reading
 
 
@@ -70,9 +70,10 @@ def assess(
     found: Findings,
     prior: str,
     still: bool = True,
+    lies_on_metal: Callable[[Geometry, Tensor, Tensor], bool] | None = None,
 ) -> Quality:
     """`prior` is the plan's. Without one, only the solver's steps limit the misfit. `still` says
-    that the run allowed for no motion."""
+    that the run allowed for no motion. `lies_on_metal` judges a residual, given the solid rays."""
     y, counted = (
         scan.projections,
         torch.ones((), dtype=torch.bool) if scan.mask is None else scan.mask,
@@ -89,8 +90,11 @@ def assess(
         return quality
     faults = list(_faults(y, residual, solid, noise, size / noise, found, prior))
     explained = prior == "materials" or _is_clipped(y, residual)
-    searched = still and not explained and size > _MOVED * noise
-    if searched and shows_motion(residual + blurred(y, blur), residual):
+    searched = not explained and size > _MOVED * noise
+    if searched and lies_on_metal and lies_on_metal(scan.geometry, residual, solid):
+        text = "the residual lies on the rays through dense parts, which leave streaks; try --metal"
+        faults.insert(0, text)
+    elif searched and still and shows_motion(residual + blurred(y, blur), residual):
         faults.insert(
             0,
             "the residual looks like motion: parts of the views are shifted, each in its own way; "

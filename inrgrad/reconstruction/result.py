@@ -25,6 +25,8 @@ from ..physics.materials import nearest_material
 from ..problem.settings import Settings
 from ..projectors.projector import Projector
 from ..representations.base import stored_grid
+from ..representations.metal import PREFIX as METAL
+from ..representations.metal import Metal, stored_metal, with_metal
 from ..representations.moving import MovingVoxels
 from ..representations.network import Field
 from ..representations.slabs import StoredSlabs
@@ -47,6 +49,7 @@ class Reconstruction:
     facts: Mapping[str, Any] = {}  # for the record
     has_model = True  # whether `save` writes one
     _of_patient = False  # as its scan is
+    _metal: Metal | None = None  # which is added to the `image`
     _origin: Path | None = None  # the file that a model was loaded from
 
     def __init__(self, image: Field | Voxels | StoredSlabs, losses: Sequence[float]) -> None:
@@ -127,6 +130,8 @@ class Reconstruction:
                 if isinstance(image, MovingVoxels)
                 else image.project(projector)
             )
+            if self._metal:
+                self._metal.measure(readings, projector.geometry)
             if found:
                 measure(readings, stated, found)
         return readings
@@ -147,7 +152,8 @@ class Reconstruction:
         held = isinstance(self.image, Voxels) or "volume" in vars(self)
         if grid is None and not self.has_model and held:  # with any change that the caller made
             return iter([(0, self.volume)])
-        return self.image.slabs(grid or self.grid)
+        slabs = self.image.slabs(grid := grid or self.grid)
+        return self._metal.added_to(slabs, self.grid, grid) if self._metal else slabs
 
     def save(
         self,
@@ -181,7 +187,8 @@ class Reconstruction:
             "plan": self.plan and asdict(self.plan),
         }
         content |= {"of_patient": True} if self._of_patient else {}
-        model = with_calibration(TensorFile("model", content, self.image.stored_state()), found)
+        model = TensorFile("model", content, self.image.stored_state())
+        model = with_calibration(with_metal(model, self._metal), found)
         keep = outputs.model if grid and model.is_stored_at(outputs.model) else self._origin
         own, quality = model if self.has_model and not grid else None, self.quality
         extras: dict[str, Slabs] = {}
@@ -239,10 +246,11 @@ def load_model(
     image, state, plan = stored_image(stored, model), stored.tensors, stored.content.get("plan")
     losses = state["solver.losses"].tolist() if stored.kind == "checkpoint" else []
     state = stored.under("image." if stored.kind == "checkpoint" else "")
-    image.restore({n: x.to(place) for n, x in state.items() if not n.startswith(PREFIX)})
+    image.restore({n: x.to(place) for n, x in state.items() if not n.startswith((PREFIX, METAL))})
     result = Reconstruction(image.to(place), losses)
     result.plan, result.calibration = plan and Plan(**plan), stored_calibration(stored)
     result._of_patient = stored.content.get("of_patient", False)
+    result._metal = stored_metal(stored)
     result.facts, result._origin = {"command": "render", "model": str(path)}, Path(path)
     return result
 

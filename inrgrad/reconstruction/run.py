@@ -56,6 +56,7 @@ def reconstruct(
     hann: float | None = None,
     uncertainty: bool = False,
     motion: bool = False,
+    metal: bool = False,
 ) -> Reconstruction:
     """Reconstruct a scan. The result's `volume` is in mm⁻¹, and its `plan` says what made it.
 
@@ -87,6 +88,7 @@ def reconstruct(
         hann: for "fbp", the share of the highest frequency at which a smoothing window ends.
         uncertainty: also reconstruct each half of the views, for `result.quality.uncertainty`.
         motion: the object may deform during the scan. `result.at(time)` then shows it.
+        metal: find any metal, and remove its streaks. With none, the result is as without this.
     """
     given: dict[str, Any] = locals() | {"device": None if device is None else str(device)}
     if not isinstance(given.pop("scan"), Scan):

@@ -103,7 +103,8 @@ def weighted(problem: Problem) -> Problem:
     for half in (odd, ~odd) if odd.any() else ():
         rough, image = rough_image(problem, np.flatnonzero(~half))
         expected[half] = replace(rough, geometry=problem.geometry.select(half)).projector()(image)
-    return replace(problem, root_weights=weighting.roots_(expected.add_(outside)))
+    roots, given = weighting.roots_(expected.add_(outside)), problem.root_weights
+    return replace(problem, root_weights=roots if given is None else roots.mul_(given.to(roots)))
 
 
 def central_slab(problem: Problem) -> Problem | None:

@@ -45,14 +45,15 @@ class Representation(ABC):
         """
         if grid.ndim != self.support.ndim:
             raise ValueError(f"the model is {self.support.ndim}D but the grid is {grid.ndim}D")
-        ratios = np.minimum(grid.spacing, self.grid.spacing) / self.support.spacing
-        samples = np.maximum(1, ratios.round()).astype(int)
         plane = max(math.prod(each.shape[1:]) for each in (grid, self.support))
         depth = max(1, _SLAB_VOXELS // plane) if grid.ndim == 3 else grid.shape[0]
         for first in range(0, grid.shape[0], depth):
-            slices = slice(first, min(first + depth, grid.shape[0]))
-            values = self._sample(grid, slices, samples).cpu().mul_(self.scale)
-            yield first, values.masked_fill_(~self._solved(grid, slices), 0)
+            yield first, self.slices(grid, slice(first, min(first + depth, grid.shape[0])))
+
+    def slices(self, grid: Grid, slices: slice) -> Tensor:
+        ratios = np.minimum(grid.spacing, self.grid.spacing) / self.support.spacing
+        values = self._sample(grid, slices, np.maximum(1, ratios.round()).astype(int))
+        return values.cpu().mul_(self.scale).masked_fill_(~self._solved(grid, slices), 0)
 
     def _solved(self, grid: Grid, slices: slice) -> Tensor:
         """Whether each voxel of these slices counts, and lies in one that was solved for."""
