@@ -57,6 +57,8 @@ SIGNATURES = [
     "Materials(attenuations)",
     "Materials.forward(output)",
     "Materials.labels(values)",
+    "MetalHardening(largest_rest, largest_metal)",
+    "MetalHardening.forward(rest, metal)",
     "Scan(projections, geometry, mask=None, times=None, period=None)",
     "Scan.select(views)",
     "Scan.detach()",
@@ -65,7 +67,7 @@ SIGNATURES = [
     'reconstruct(scan, grid=None, method="auto", steps=None, seed=0, *, preset="default", '
     'model=None, projector="native", device=None, memory_limit=None, prior_weight=None, '
     "weighted=False, progress=None, group=None, prior=None, checkpoint=None, calibrate=None, "
-    "materials=None, hann=None, uncertainty=False, motion=False)",
+    "materials=None, hann=None, uncertainty=False, motion=False, metal=False)",
     "load_model(path, *, device=None, model=None)",
     "Surrogate(layer, y, *, loss=None, prior=None, momentum=0.0)",
     "Surrogate.update(views=None)",
@@ -79,7 +81,7 @@ GRID = "--shape --voxel-size"
 READING = "--views --rows --cols --binning --center --reverse --no-reverse --remove-rings"
 READING += " --skip-views --roll"
 METHOD = "--method --steps --preset --model --projector --prior --prior-weight --weighted --seed"
-METHOD += " --calibrate --materials --hann --uncertainty --motion"
+METHOD += " --calibrate --materials --hann --uncertainty --motion --metal"
 RUNNING = "--resume --checkpoint-every --device --memory-limit"
 VALUES = "--dtype --window --water"
 FLAGS = {

@@ -24,6 +24,8 @@ _FILLINGS = tuple(
 _NECK = tuple(Rod("titanium", 2, (0, -52, side * 20), (0, -24, side * 11)) for side in (-1, 1))
 _STEMS = tuple(Rod("titanium", 12, (-14, 8, side * 80), (10, 0, side * 68)) for side in (-1, 1))
 _PLATE = (Rod("titanium", 1.5, (0, 0, -47), (0, 30, -33)), _ball("steel", 3, 35, 24))
+_JOINED = Rod("titanium", 7, (0, 30, -95), (0, 0, -70)), _ball("steel", 10, -4, -66)
+_RODS = (*_screws("titanium", 58, -10), _ball("steel", 3, 84, -31), _ball("steel", 3, 84, 11))
 
 TUNED = {
     "chest-screws": Implanted("chest", 0.2, (256, 256), _screws("titanium", 46, -8)),
@@ -31,15 +33,17 @@ TUNED = {
     "chest-steel-hips": Implanted("chest", 0.1, (256, 256), _hips("steel", 14, -10, 160)),
     "head-fillings": Implanted("head", 0.5, (192, 192), _FILLINGS),
     "head-screws": Implanted("head", 0.85, (192, 192), _NECK),
-    "head-3d": Implanted("head", 0.52, (32, 96, 96), _FILLINGS, views=180),
-}
-UNSEEN = {
     "chest-steel-screws": Implanted("chest", 0.5, (256, 256), _screws("steel", 70, -12), kvp=140),
     "chest-shoulders": Implanted(
         "chest", 0.8, (256, 256), _hips("titanium", 20, 20, 270), 240, 3e5, kvp=100
     ),
+    "head-3d": Implanted("head", 0.52, (32, 96, 96), _FILLINGS, views=180),
+}
+UNSEEN = {
     "head-plate": Implanted("head", 0.7, (192, 192), _PLATE, 300, 2e5, kvp=100),
-    "chest-3d-hips": Implanted("chest", 0.15, (32, 128, 128), _STEMS, views=180),
-    "chest-3d-screws": Implanted("chest", 0.3, (24, 128, 128), _screws("steel", 56, -8, 5), 180),
+    "chest-two-alloys": Implanted("chest", 0.15, (256, 256), _JOINED, kvp=140),
+    "chest-rods": Implanted("chest", 0.35, (256, 256), _RODS, 400, 5e5),
+    "chest-3d-hips": Implanted("chest", 0.15, (64, 192, 192), _STEMS, views=180),
+    "chest-3d-screws": Implanted("chest", 0.3, (48, 224, 224), _screws("steel", 56, -8, 5), 180),
 }
 CASES = TUNED | UNSEEN

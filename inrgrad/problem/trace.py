@@ -1,4 +1,4 @@
-"""The rays through metal: what they read, how far each is trusted, and what they say of the rest."""
+"""The rays through metal: how far each is trusted, and what they say of the rest."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,9 +17,9 @@ from ..projectors.projector import Projector
 from .data_term import blurred
 from .problem import Problem
 
-_STARVED = 0.1  # a variance: under ten photons a logarithm is biased
+_STARVED = 0.2  # a variance: under five photons a logarithm is biased
 _POOLS = 8, 3, 1  # deviations in pixels, each over what the wider ones left
-_POOLED_NOISE = 0.3  # of a ray's variance, at which a pool counts half
+_POOLED_NOISE = 0.08  # of a ray's variance, at which a pool counts half
 _LIGHTEST = 0.05  # root weight; what was filled in still holds a voxel that no other ray sees
 
 
@@ -84,16 +84,16 @@ class Trace:
         """What is kept of a `residual`: all where the `trust` is 1, and elsewhere the mean of as
         many neighbours as make up for that. Weights alone would leave broad errors unmended for
         hundreds of steps."""
-        residual, trust = self.images(residual).numpy(), self.images(trust).numpy()
-        kept, travel = np.zeros_like(residual), _travel(self.projector.geometry)
+        given, share = self.images(residual).numpy(), self.images(trust).numpy()
+        kept, travel = np.zeros_like(given), _travel(self.projector.geometry)
         for width in _POOLS:
-            sigmas = np.array([width / max(1, travel)] + [width] * (residual.ndim - 1))
-            count = np.minimum((2 * math.sqrt(math.pi) * sigmas).clip(1), residual.shape).prod()
+            sigmas = np.array([width / max(1, travel)] + [width] * (given.ndim - 1))
+            count = np.minimum((2 * math.sqrt(math.pi) * sigmas).clip(1), given.shape).prod()
             total, weight = (
-                gaussian_filter(x, sigmas, truncate=3) for x in (trust * (residual - kept), trust)
+                gaussian_filter(x, sigmas, truncate=3) for x in (share * (given - kept), share)
             )
             kept += total / (weight + float(_POOLED_NOISE / count))
-        return torch.from_numpy(kept + trust * (residual - kept))[self.rays]
+        return torch.from_numpy(kept + share * (given - kept))[self.rays]
 
 
 @dataclass(frozen=True)

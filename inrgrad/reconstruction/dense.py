@@ -1,4 +1,4 @@
-"""Which parts of an image are dense enough to be metal, and whether a residual lies on their rays."""
+"""Which parts of an image are metal, and whether a residual lies on their rays."""
 
 import math
 
@@ -74,7 +74,7 @@ def lies_on_metal(
         return False
     shape = (*grid.shape[:-2], *dense.shape[1:])
     spacing = np.multiply(grid.spacing, (1, size, size)[-grid.ndim :])
-    center = grid.center + (shape * spacing - grid.extent) / 2
+    center = grid.center + (spacing * shape - np.array(grid.extent)) / 2
     trace = Trace(geometry, Grid(shape, spacing, center, dense.view(shape)), residual.device)
     others = trace.beside(residual, solid)
     on, beside = (float(residual[rays].square().mean()) for rays in (solid & ~others, others))

@@ -20,7 +20,7 @@ from .identity import GridChoice, Identity
 from .layout import Held, Layout, fits_whole, is_roomy, lay_out, obstacle, require_room, undividable
 from .part_run import RegionRun
 from .parts import Parts, held_of
-from .plan import first_that_fits, measured_units
+from .plan import first_that_fits
 from .slab_run import SlabRun
 
 
@@ -115,7 +115,7 @@ def _wide(readings: Readings, grid: Grid, choice: GridChoice, settings: Settings
     """All that the rays pass through."""
     sketch = readings.sketch
     rough = Problem.of(sketch, default_grid(sketch.geometry), Settings(device=settings.device))
-    if sketch.projections.max() > 0 and validation.floor_of(measured_units(rough)):
+    if sketch.projections.max() > 0 and validation.floor_of(validation.measured_units(rough)):
         raise ValueError(
             "the line integrals have both signs, and slabs and regions allow no negative voxel; "
             "use the method fbp, or solve the whole volume with more memory or larger voxels"

@@ -22,18 +22,20 @@ from ..problem.trace import Errors, Trace, partial_volume, with_trust
 from ..projectors.projector import Projector
 from ..representations.metal import Metal, Paths, fixed_curve
 from ..scan import interpolate_
-from ..solvers.learned import Learned
+from ..solvers.learned import Learned, LearnedRecipe
 from ..solvers.pdhg import Pdhg, PdhgRecipe
 from ..solvers.pyramid import Layers, is_large
 from .dense import metal_in, typical_of
+from .validation import measured_units
 
 
 class MetalRules:
     rounds: ClassVar = {"fast": 3, "default": 8, "best": 16, "paper": 8}
+    large_share = 0.6  # of those, for a large run
     first_steps, rest_steps = 5, 9  # of the learned prior: for the first image, and in a round
     fits, shape_steps = 2, 15  # of the curve in a round, each followed by so many on the shape
     subvoxels: ClassVar = {2: 3, 3: 2}  # of the shape, along a pixel
-    smoothing = 0.3  # on the usual weight of TV, for the shape
+    smoothing = 2.0  # on the usual weight of TV, for the shape
     shape_trust = 0.35  # the power of a ray's trust that is its root weight; edges show the shape
     faint = 0.35  # of the peak nearby: beyond a sub-voxel from that, the shape has taken in tissue
     # Of the curve's last term, and of each. Outside them the curve and the shape drive one another.
@@ -58,14 +60,17 @@ def estimate(problem: Problem, reasons: list[str]) -> Metal | None:
         return None
     peak = float(image.max()) / typical
     reasons.append(f"It has metal, up to {peak:.0f} times as dense as the rest")
-    rest = _Rest(own, coarser(grid, 2.05 * min(grid.spacing), 1)) if is_large(own) else first
+    rest, rounds = first, MetalRules.rounds[settings.preset]
+    if is_large(own):  # whose own run takes few steps
+        rest = _Rest(own, coarser(grid, 2.05 * min(grid.spacing), fewest=1))
+        rounds = math.ceil(MetalRules.large_share * rounds)
     del first
     fit = _Fit(own, image, *found, typical, rest, voxel_count(problem.grid))
     del image, found
-    for _ in range(MetalRules.rounds[settings.preset] - 1):
-        fit.metal_given_rest()
+    for _ in range(rounds - 1):
+        fit.metal_given_rest(uniform=True)
         fit.rest_given_metal()
-    fit.metal_given_rest()
+    fit.metal_given_rest(uniform=False)
     return replace(fit.metal, rest=(rest.image, rest.grid))
 
 
@@ -77,7 +82,7 @@ def working_bytes(problem: Problem) -> tuple[int, ...]:
 
 
 def without(problem: Problem, metal: Metal, weighted: bool) -> Problem:
-    """That of the rest. Only the learned iteration, which starts from it, needs to be `weighted`."""
+    """That of the rest. It is `weighted` only for the learned iteration, which has a start."""
     assert metal.rest
     trace = Trace(problem.geometry, metal.grid, problem.trial_device())
     problem, trust = metal.removed(problem, trace, _integrals(problem, trace, *metal.rest))
@@ -97,10 +102,7 @@ class _Rest:
         roots, own = problem.root_weights, self._level.problem(problem)
         roots = None if roots is None else self._level.binned(roots)
         own = replace(own, root_weights=roots, blur=box_blur(own.geometry, own.grid))
-        brief = {"steps": steps, "most_steps": 0, "averaged": 2, "pyramid": False}
-        solver = Learned(
-            own, replace(Learned.suiting(own), **brief, unfiltered_steps=3 * (not anew))
-        )
+        solver = Learned.brief(own, steps, 0 if anew else LearnedRecipe.unfiltered_steps)
         start = None if anew else Layers([(self.image, self.grid)], self.grid)
         self.image = solver.begin_from(start, self._spectrum).solve().cpu()
         self._spectrum = solver.spectrum if self._spectrum is None else self._spectrum
@@ -137,26 +139,28 @@ class _Fit:
         some = slice(None, None, 1 + problem.data.numel() // 2**21)
         dose = Dose.of(problem.data[some], None if problem.mask is None else problem.mask[some])
         self._readings, self._photons = trace.of(problem.data), trace.photon_noise(problem, dose)
-        self._problem = replace(problem, units=replace(problem.units, attenuation=typical))
         self._rest, self._level, self._typical = rest, level, typical
 
         # The rest begins with no ray through metal: first interpolated, and then left out.
         beside = trace.beside(problem.data, problem.mask)
         interpolate_(data := problem.data.clone(), beside)
-        masked = replace(self._problem, data=data)
-        rest.solved(masked, MetalRules.first_steps)
-        rest.solved(replace(masked, mask=beside), MetalRules.rest_steps, anew=False)
+        masked = measured_units(replace(problem, data=data, mask=beside))
+        self._problem = replace(problem, units=masked.units)  # the metal's edges seemed noise
+        rest.solved(replace(masked, mask=problem.mask), MetalRules.first_steps)
+        rest.solved(masked, MetalRules.rest_steps, anew=False)
         rest.smooth_beneath(grid, grid.mask())
         self._integrals = _integrals(problem, trace, rest.image, rest.grid)
 
         excess = resampled(image, problem.grid, grid) - resampled(rest.image, rest.grid, grid)
         values = excess.relu_().mul_(grid.mask())
         largest = [max(float(x.max()), 1e-30) for x in (self._integrals, trace.project(values))]
-        errors = Errors(_steady(masked, beside, rest), [0.01, 0, 0.02**2, 0])
+        errors = Errors(_steady(masked, rest), [0.01, 0, 0.02**2, 0])
         self.metal = Metal(grid, values, fixed_curve(largest), errors, dose)
 
-    def metal_given_rest(self) -> None:
+    def metal_given_rest(self, uniform: bool) -> None:
         for _ in range(MetalRules.fits + (self._shape is None)):
+            if uniform:
+                self.metal = replace(self.metal, values=_uniform(self.metal.values, self._level))
             self._fit_curve()
             self._fit_shape()
         x = self.metal.values.numpy()
@@ -180,7 +184,7 @@ class _Fit:
             return
         variance = metal.errors.variance(paths.added, paths.grazing) + self._photons
         roots, share = variance[some].rsqrt(), rest[some] / metal.curve.largest_rest
-        shapes = torch.stack(metal.curve.shapes(paths.metal[some])) * roots
+        shapes = torch.stack(metal.curve.shapes(paths.metal[some])).double() * roots
         edges = (partial_volume(paths.grazing) * (paths.metal > 0))[some] * roots
         columns = torch.cat([shapes * (1 - share), shapes * share, edges[None]]).double().numpy()
         matrix, gram = columns @ columns.T, (shapes @ shapes.T).numpy()
@@ -260,6 +264,19 @@ def _around(found: np.ndarray, problem: Problem, most_voxels: int) -> Grid:
     return Grid(region.shape, grid.spacing / parts, center, region)
 
 
+def _uniform(values: Tensor, level: float) -> Tensor:
+    """Each part at its median, but for its edges. A cupped shape would stand in for the curve."""
+    x = values.numpy()
+    labels, count = ndimage.label(x > np.maximum(ndimage.maximum_filter(x, 7), level) / 2)
+    if not count:
+        return values
+    medians = np.append(
+        np.inf, ndimage.median(x[labels > 0], labels[labels > 0], range(1, count + 1))
+    )
+    plateau = medians.astype("f4")[ndimage.maximum_filter(labels, 3)]
+    return torch.from_numpy(np.where(ndimage.binary_erosion(labels), plateau, x.clip(max=plateau)))
+
+
 def _box(mask: np.ndarray) -> tuple[slice, ...]:
     return ndimage.find_objects(mask.view(np.uint8))[0]
 
@@ -287,13 +304,14 @@ def _integrals(problem: Problem, trace: Trace, image: Tensor, grid: Grid) -> Ten
     return Projector(trace.projector.geometry, grid)(image).cpu()[trace.rays]
 
 
-def _steady(problem: Problem, beside: Tensor, rest: _Rest) -> float:
-    """The variance of the object's rays `beside` the metal, about the first image of the rest."""
-    some = replace(problem, mask=beside).thinned(max(8, (1 << 21) // problem.data[0].numel()))
+def _steady(problem: Problem, rest: _Rest) -> float:
+    """The variance of the object's rays that count, about the first image of the rest."""
+    some = problem.thinned(max(8, (1 << 21) // problem.data[0].numel()))
     image, grid = _on_pixels(problem, rest.image, rest.grid)
     residual = Projector(some.geometry, grid)(image).cpu() - blurred(
         some.data, box_blur(some.geometry, grid)
     )
+    assert some.mask is not None
     solid = some.mask & (some.data > 0.1 * some.data.max())
     least = max(problem.units.noise, 1e-4 * problem.units.depth) ** 2
     return max(float(residual[solid].square().mean().nan_to_num()), least)

@@ -149,8 +149,7 @@ class _Level:
         """Against a template by the learned prior. Total variation's is blurred, and what it lacks
         at a sharp face is taken for motion."""
         problem, rules = under(self._problem, start.motion), MotionRules
-        brief = {"steps": rules.template_steps, "averaged": 2, "unfiltered_steps": 0}
-        solver = Learned(problem, replace(Learned.suiting(problem), **brief))
+        solver = Learned.brief(problem, rules.template_steps)
         template = solver.begin_from(Layers([(start.template, start.grid)], self.grid)).solve()
         del problem, solver
         recipe = replace(rules.polish, stiffness=rules.loosened * stiffness, changes=changes)

@@ -37,7 +37,7 @@ from ..solvers.pyramid import Layers, has_levels, is_sparse, thick_change, thick
 from ..stages import advance, stage
 from . import validation
 from .layout import TAPER, Held, Layout, as_level, overview_level, peak, room, unread, with_room
-from .plan import Setup, first_that_fits, measured_units, peak_of
+from .plan import Setup, first_that_fits, peak_of
 
 _Image = tuple[Tensor, Grid]
 
@@ -168,7 +168,7 @@ class Parts:
         del scan
         if not problem.data.max() > 0:
             return {}
-        problem, large = measured_units(problem), has_levels(grid)
+        problem, large = validation.measured_units(problem), has_levels(grid)
         warm = validation.is_interior(problem) or validation.needs_warm_start(problem)
         recipe = replace(
             Learned.suiting(problem),

@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
 from .. import checks
@@ -17,7 +16,6 @@ from ..priors import LearnedPrior
 from ..problem.levels import box_blur, subdivided
 from ..problem.problem import Problem
 from ..problem.settings import Settings
-from ..problem.units import Units
 from ..problem.weights import Weighting
 from ..representations.metal import Metal
 from ..representations.moving import MovingVoxels
@@ -25,7 +23,7 @@ from ..representations.network import new_field
 from ..representations.voxels import Voxels
 from ..solvers.adam import Adam
 from ..solvers.base import Solver
-from ..solvers.cgls import Cgls, rough_image
+from ..solvers.cgls import Cgls
 from ..solvers.fbp import Fbp, checked_hann
 from ..solvers.fista import Fista
 from ..solvers.learned import PRESETS, CompactLearned, Learned
@@ -35,7 +33,7 @@ from ..solvers.registration import AT_ONCE, RegistrationRecipe
 from ..solvers.regression import CompactRegression, LearnedRegression, Regression
 from . import metal, motion, validation
 from .trials import Findings, Trials
-from .validation import Rules
+from .validation import Rules, measured_units
 
 METHODS: dict[str, type[Solver]] = {"fbp": Fbp, "cgls": Cgls, "tv": Pdhg}
 _NETWORKS = Adam, Regression, LearnedRegression, CompactRegression
@@ -126,7 +124,8 @@ def set_up(
     """Held-out views may still prefer total variation to the learned prior on floats."""
     settings = problem.settings
     problem = on_subvoxels(problem)
-    floor, findings, head_start = 0.0, Findings(), None
+    floor, findings = 0.0, Findings()
+    head_start: tuple[Start, Tensor | None] | None = None
     if settings.automatic:
         problem = measured_units(problem)
     if settings.automatic and solver in (Learned, CompactLearned, Pdhg) and not problem.is_part:
@@ -196,11 +195,6 @@ def _moving(problem: Problem, grid: Grid, found: motion.Estimated, reasons: list
     )
     start = Layers([(found.template, found.grid)], problem.grid)
     return Setup(plan, image, recipe, problem.weighting, blur, Findings(), (start, None))
-
-
-def measured_units(problem: Problem) -> Problem:
-    rough, image = rough_image(problem, np.arange(len(problem.data)))
-    return replace(problem, units=Units.of(rough.data, rough.projector(), image, rough.mask))
 
 
 def allowed(grid: Grid, settings: Settings) -> tuple[list[type[Solver]], str]:

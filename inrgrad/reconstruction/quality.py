@@ -25,7 +25,8 @@ _UNDECIDED = 0.17  # undersampled lattices have over 0.2, and other sparse or no
 _TRUNCATED = (
     0.2  # a holder or an offset reads under this at the sides, and an interior scan over 0.25
 )
-_MOVED = 1.5  # times the noise, under which a residual is not searched for metal or motion
+_MOVED = 1.5  # times the noise, under which a residual is not searched for motion
+_UNEVEN = 3.0  # its root mean square over its median, which for noise is 1.5
 _OUTLIER = 15  # times the typical residual, and a fifth of the largest reading
 
 
@@ -73,7 +74,7 @@ def assess(
     lies_on_metal: Callable[[Geometry, Tensor, Tensor], bool] | None = None,
 ) -> Quality:
     """`prior` is the plan's. Without one, only the solver's steps limit the misfit. `still` says
-    that the run allowed for no motion. `lies_on_metal` judges a residual, given the solid rays."""
+    that the run allowed for no motion. `lies_on_metal` judges a residual, given the object's rays."""
     y, counted = (
         scan.projections,
         torch.ones((), dtype=torch.bool) if scan.mask is None else scan.mask,
@@ -91,7 +92,10 @@ def assess(
     faults = list(_faults(y, residual, solid, noise, size / noise, found, prior))
     explained = prior == "materials" or _is_clipped(y, residual)
     searched = not explained and size > _MOVED * noise
-    if searched and lies_on_metal and lies_on_metal(scan.geometry, residual, solid):
+    # Metal's edges pass for noise, and beside its rays the others are faint.
+    crossing = (y.abs() >= 0.02 * largest) & counted
+    uneven = searched or (not explained and size > _UNEVEN * residual[crossing].abs().median())
+    if uneven and lies_on_metal and lies_on_metal(scan.geometry, residual, crossing):
         text = "the residual lies on the rays through dense parts, which leave streaks; try --metal"
         faults.insert(0, text)
     elif searched and still and shows_motion(residual + blurred(y, blur), residual):

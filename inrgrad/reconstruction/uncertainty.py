@@ -12,7 +12,8 @@ from torch import Tensor
 from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..representations.voxels import Voxels
-from .plan import Setup, first_that_fits, measured_units
+from .plan import Setup, first_that_fits
+from .validation import measured_units
 
 
 def uncertainty_of(volume: Tensor, setup: Setup, problem: Problem) -> Tensor:

@@ -61,6 +61,11 @@ class Rules:
     curve_gain = 0.98  # of the residual's norm, so that a tie goes to no curve
 
 
+def measured_units(problem: Problem) -> Problem:
+    rough, image = rough_image(problem, np.arange(len(problem.data)))
+    return replace(problem, units=Units.of(rough.data, rough.projector(), image, rough.mask))
+
+
 def chosen_support(problem: Problem) -> Grid:
     """The voxels to solve for: the problem's grid, or a larger one on its lattice.
 

@@ -75,6 +75,12 @@ class Learned(SettlingSolver, LearnedIteration):
         return replace(recipe, averaged=recipe.tail) if settles else recipe
 
     @classmethod
+    def brief(cls, problem: Problem, steps: int, unfiltered_steps: int = 0) -> "Learned":
+        """For an image that another fit goes on from."""
+        recipe = replace(cls.suiting(problem), steps=steps, most_steps=0, averaged=2, pyramid=False)
+        return cls(problem, replace(recipe, unfiltered_steps=unfiltered_steps))
+
+    @classmethod
     def memory(cls, problem: Problem, data: int, volume: int) -> tuple[int, ...]:
         """Four volumes of state; the gradient, and the projector's packed copy of it; and for the
         network as much as 240 slices, or 60 images."""

@@ -13,6 +13,7 @@ from benchmarks.quality import (
     calibrated,
     faults,
     limited,
+    metal,
     moving,
     scores,
     sparse,
@@ -114,3 +115,12 @@ def test_the_limited_angle_score_is_the_matthews_correlation():
     truth, found = np.arange(100) < 40, (np.arange(100) >= 10) & (np.arange(100) < 45)
     expected = (30 * 55 - 5 * 10) / np.sqrt(35 * 40 * 60 * 65)
     assert limited.matthews(found.astype(float), truth) == pytest.approx(expected)
+
+
+@pytest.mark.usefixtures("data")
+def test_the_metal_benchmark_scores_every_baseline(tmp_path):
+    for module in "spekpy", "xraydb":
+        pytest.importorskip(module)
+    (row,) = rows_of(metal, "--cases chest-steel-hips --scale 0.25", tmp_path)
+    assert float(row["no metal"]) > float(row["metal"]) > float(row["default"]) + 5
+    assert row["same with no metal"] and row["flag named"]

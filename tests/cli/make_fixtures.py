@@ -25,6 +25,7 @@ from inrgrad.representations.slabs import StoredSlabs
 from tests.cli.processes import Mishap
 from tests.cli.runs import run
 from tests.reconstruction.divided_scans import force_slabs
+from tests.reconstruction.implanted_scans import implanted
 from tests.reconstruction.moving_scans import moving
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -157,6 +158,22 @@ def write_moving(folder, scratch):
     np.save(folder / "later.npy", load_model(model).at(0.8).numpy())
 
 
+def write_metal(folder, scratch):
+    """A checkpoint and the model of an object with two implants, and that model's readings."""
+    scan = implanted()[0]
+    np.save(folder / "projections.npy", scan.projections.numpy())
+    step = scan.geometry.angles_deg[1]
+    (folder / "scan.toml").write_text(
+        DESCRIPTION.format(scan.geometry).replace("6.0 }", f"{step} }}")
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(Rules.subvoxels, "default", 0)
+        _interrupt(folder, scratch, "--metal")
+    model = load_model(copy(scratch / "expected.npy.model.safetensors", folder))
+    readings = model.project(FanBeam(np.arange(9) * 40.0, 70, 2.0, 200, 400))
+    np.save(folder / "readings.npy", readings.numpy())
+
+
 def write_calibrated(folder, scratch):
     """A scan with every fault, a checkpoint of its materials, and the model with its readings."""
     simulation = Simulation(2, 72, 60, seed=22)
@@ -172,6 +189,7 @@ if __name__ == "__main__":
         ("model", "", write_models),
         ("checkpoint", "", write_checkpoint, "--model", "hash", "--prior", "tv"),
         ("checkpoint", "-network", write_checkpoint, "--method", "inr", "--preset", "fast"),
+        ("checkpoint", "-metal", write_metal),
         ("checkpoint", "-tv", write_checkpoint, "--method", "tv"),
         ("checkpoint", "-cgls", write_checkpoint, "--method", "cgls"),
         ("checkpoint", "-calibrated", write_calibrated),

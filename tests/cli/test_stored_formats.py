@@ -25,6 +25,7 @@ FLAGS = {
     "cgls": ["--method", "cgls"],
     "region": ["--region=-2:2,-2:1,0:3", "--prior", "learned"],
     "moving": ["--motion"],
+    "metal": ["--metal"],
     "slabs": ["--prior", "learned"],
 }
 
@@ -91,3 +92,11 @@ def test_a_released_model_moves_as_it_did():
     folder = FIXTURES / "checkpoint-v3-moving"
     model = load_model(folder / "expected.npy.model.safetensors", device="cpu")
     assert relative_error(model.at(0.8).numpy(), np.load(folder / "later.npy")) < 1e-4
+
+
+def test_a_released_model_has_its_metal():
+    folder = FIXTURES / "checkpoint-v3-metal"
+    model = load_model(folder / "expected.npy.model.safetensors", device="cpu")
+    assert relative_error(model.volume, np.load(folder / "expected.npy")) < 1e-4
+    readings = model.project(FanBeam(np.arange(9) * 40.0, 70, 2.0, 200, 400))
+    assert relative_error(readings, np.load(folder / "readings.npy")) < 1e-4

@@ -45,6 +45,7 @@ def test_a_known_strain_moves_and_compresses_as_it_must():
     result = Reconstruction(image, ())
     expected = 1.1 * (-((1.1 * z - 3) ** 2 + y**2 + (x + 2) ** 2) / 32).exp()
     torch.testing.assert_close(result.at(0.5), expected, rtol=0, atol=0.012)
+    torch.testing.assert_close(result.at(0.5)[3:-3], expected[3:-3], rtol=0, atol=1e-3)
     moves = torch.stack([z / 1.2 - z, 0 * y, 0 * x], -1)
     torch.testing.assert_close(result.displacement(1.0)[2:-2], moves[2:-2], rtol=0, atol=1e-3)
     with pytest.raises(ValueError, match="runs from 0 to 1"):
@@ -216,7 +217,8 @@ def test_bad_times_are_refused(given, error):
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "fbp"}, {"method": "inr"}, {"materials": 1}, {"prior": "tv"}]
+    "options",
+    [{"method": "fbp"}, {"method": "inr"}, {"model": "hash"}, {"materials": 1}, {"prior": "tv"}],
 )
 def test_options_that_motion_cannot_take_are_refused(options):
     with pytest.raises(ValueError, match="motion"):

@@ -9,8 +9,8 @@ import torch
 from inrgrad import ConeBeam, FanBeam, Grid, Projector, Scan, reconstruct
 from inrgrad.problem.problem import Problem
 from inrgrad.problem.settings import Settings
-from inrgrad.reconstruction.plan import measured_units, peak_of
-from inrgrad.reconstruction.validation import Rules
+from inrgrad.reconstruction.plan import peak_of
+from inrgrad.reconstruction.validation import Rules, measured_units
 from inrgrad.solvers import pyramid
 from inrgrad.solvers.learned import CompactLearned, Learned, start_of
 
