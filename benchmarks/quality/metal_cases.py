@@ -26,6 +26,8 @@ _STEMS = tuple(Rod("titanium", 12, (-14, 8, side * 80), (10, 0, side * 68)) for 
 _PLATE = (Rod("titanium", 1.5, (0, 0, -47), (0, 30, -33)), _ball("steel", 3, 35, 24))
 _JOINED = Rod("titanium", 7, (0, 30, -95), (0, 0, -70)), _ball("steel", 10, -4, -66)
 _RODS = (*_screws("titanium", 58, -10), _ball("steel", 3, 84, -31), _ball("steel", 3, 84, 11))
+_STERNUM = Rod("titanium", 2, (0, -95, -22), (0, -97, 20)), _ball("steel", 7, -75, 80)
+_CLIPS = Rod("steel", 1.5, (0, -35, -22), (0, -24, -12)), _ball("titanium", 7, -28, 25)
 
 TUNED = {
     "chest-screws": Implanted("chest", 0.2, (256, 256), _screws("titanium", 46, -8)),
@@ -37,12 +39,14 @@ TUNED = {
     "chest-shoulders": Implanted(
         "chest", 0.8, (256, 256), _hips("titanium", 20, 20, 270), 240, 3e5, kvp=100
     ),
+    "chest-two-alloys": Implanted("chest", 0.15, (256, 256), _JOINED, kvp=140),
+    "chest-rods": Implanted("chest", 0.35, (256, 256), _RODS, 400, 5e5),
     "head-3d": Implanted("head", 0.52, (32, 96, 96), _FILLINGS, views=180),
 }
 UNSEEN = {
     "head-plate": Implanted("head", 0.7, (192, 192), _PLATE, 300, 2e5, kvp=100),
-    "chest-two-alloys": Implanted("chest", 0.15, (256, 256), _JOINED, kvp=140),
-    "chest-rods": Implanted("chest", 0.35, (256, 256), _RODS, 400, 5e5),
+    "chest-sternum": Implanted("chest", 0.6, (256, 256), _STERNUM, 300, 4e5),
+    "head-clips": Implanted("head", 0.3, (192, 192), _CLIPS, 240, 5e5, kvp=110),
     "chest-3d-hips": Implanted("chest", 0.15, (64, 192, 192), _STEMS, views=180),
     "chest-3d-screws": Implanted("chest", 0.3, (48, 224, 224), _screws("steel", 56, -8, 5), 180),
 }

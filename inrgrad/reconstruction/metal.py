@@ -42,6 +42,7 @@ class MetalRules:
     least_slope, most_slope = 0.05, 1.5
     coupling = 1e-3  # a penalty on the two curves' difference, which few rays may decide
     rise = 1.02  # of the misfit, in a step on the shape
+    alloy = 1.5  # a ratio to its part's median, from which a piece is of another metal
     outlier = 4.0  # deviations
 
 
@@ -265,16 +266,25 @@ def _around(found: np.ndarray, problem: Problem, most_voxels: int) -> Grid:
 
 
 def _uniform(values: Tensor, level: float) -> Tensor:
-    """Each part at its median, but for its edges. A cupped shape would stand in for the curve."""
+    """Each piece at its median, but for its edges. A cupped shape would stand in for the curve."""
     x = values.numpy()
-    labels, count = ndimage.label(x > np.maximum(ndimage.maximum_filter(x, 7), level) / 2)
-    if not count:
+    found = x > np.maximum(ndimage.maximum_filter(x, 7), level) / 2
+    if not found.any():
         return values
-    medians = np.append(
-        np.inf, ndimage.median(x[labels > 0], labels[labels > 0], range(1, count + 1))
-    )
-    plateau = medians.astype("f4")[ndimage.maximum_filter(labels, 3)]
-    return torch.from_numpy(np.where(ndimage.binary_erosion(labels), plateau, x.clip(max=plateau)))
+    ratios = np.where(found, x / _medians(x, ndimage.label(found)[0]), 1)
+    other = ndimage.binary_opening(np.maximum(ratios, 1 / ratios) > MetalRules.alloy, iterations=2)
+    labels, count = ndimage.label(found & ~ndimage.binary_dilation(other, iterations=2))
+    plateau = _medians(x, np.where(other, ndimage.label(other)[0] + count, labels))
+    inside = ndimage.binary_erosion(np.isfinite(plateau))
+    around = ndimage.maximum_filter(np.nan_to_num(plateau, posinf=0), 3)
+    edges = np.where(around > 0, np.minimum(x, around), x)
+    return torch.from_numpy(np.where(inside, plateau, edges))
+
+
+def _medians(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """That of each voxel's label, or infinity where it has none."""
+    medians = ndimage.median(x[labels > 0], labels[labels > 0], range(1, labels.max() + 1))
+    return np.append(np.inf, medians).astype(x.dtype)[labels]
 
 
 def _box(mask: np.ndarray) -> tuple[slice, ...]:
