@@ -1,6 +1,7 @@
 """Finds the metal, and fits in turn its curve, its shape, and the rest of the object."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import ClassVar
 
@@ -31,6 +32,7 @@ from .validation import measured_units
 
 class MetalRules:
     rounds: ClassVar = {"fast": 3, "default": 8, "best": 16, "paper": 8}
+    beside = 0.05  # the least share of the object's rays that miss the metal, to begin the rest
     large_share = 0.6  # of those, for a large run
     first_steps, rest_steps = 5, 9  # of the learned prior: for the first image, and in a round
     fits, shape_steps = 2, 15  # of the curve in a round, each followed by so many on the shape
@@ -59,6 +61,13 @@ def estimate(problem: Problem, reasons: list[str]) -> Metal | None:
     if (found := metal_in(image, typical)) is None:
         reasons.append("No part is dense enough to be metal")
         return None
+    trace = Trace(own.geometry, _around(found[0], own, voxel_count(problem.grid)), device)
+    solid = own.data > typical * min(grid.extent[-2:]) / 40  # rays with some length in the object
+    if (trace.beside(own.data, own.mask) & solid).sum() < MetalRules.beside * solid.sum():
+        text = "nearly all the rays through the object meet metal, so its streaks are left"
+        warnings.warn(f"{text}; try --calibrate hardening", stacklevel=2)
+        reasons.append(text.capitalize())
+        return None
     peak = float(image.max()) / typical
     reasons.append(f"It has metal, up to {peak:.0f} times as dense as the rest")
     rest, rounds = first, MetalRules.rounds[settings.preset]
@@ -66,7 +75,7 @@ def estimate(problem: Problem, reasons: list[str]) -> Metal | None:
         rest = _Rest(own, coarser(grid, 2.05 * min(grid.spacing), fewest=1))
         rounds = math.ceil(MetalRules.large_share * rounds)
     del first
-    fit = _Fit(own, image, *found, typical, rest, voxel_count(problem.grid))
+    fit = _Fit(own, trace, image, found[1], typical, rest)
     del image, found
     for _ in range(rounds - 1):
         fit.metal_given_rest(uniform=True)
@@ -127,16 +136,14 @@ class _Fit:
     def __init__(
         self,
         problem: Problem,
+        trace: Trace,
         image: Tensor,
-        found: np.ndarray,
         level: float,
         typical: float,
         rest: _Rest,
-        most_voxels: int,
     ) -> None:
-        """From a first `image`, in which the metal was `found` about a `level`."""
-        grid, device = _around(found, problem, most_voxels), problem.trial_device()
-        trace = self._trace = Trace(problem.geometry, grid, device)
+        """From a first `image`, in which the metal passes that `level`."""
+        grid, self._trace = trace.projector.grid, trace
         some = slice(None, None, 1 + problem.data.numel() // 2**21)
         dose = Dose.of(problem.data[some], None if problem.mask is None else problem.mask[some])
         self._readings, self._photons = trace.of(problem.data), trace.photon_noise(problem, dose)

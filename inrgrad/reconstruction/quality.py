@@ -74,7 +74,7 @@ def assess(
     lies_on_metal: Callable[[Geometry, Tensor, Tensor], bool] | None = None,
 ) -> Quality:
     """`prior` is the plan's. Without one, only the solver's steps limit the misfit. `still` says
-    that the run allowed for no motion. `lies_on_metal` judges a residual, given the object's rays."""
+    that the run allowed for no motion. `lies_on_metal` judges a residual on some rays."""
     y, counted = (
         scan.projections,
         torch.ones((), dtype=torch.bool) if scan.mask is None else scan.mask,

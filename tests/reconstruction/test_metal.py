@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from inrgrad import Grid, Projector, Scan, load_model, reconstruct
+from inrgrad.phantoms import Ellipsoid, Phantom
 from inrgrad.problem.problem import Problem
 from inrgrad.reconstruction import metal
 from inrgrad.reconstruction.dense import metal_in, typical_of
@@ -16,6 +17,7 @@ from tests.measures import relative_error
 from tests.reconstruction.implanted_scans import (
     LESION,
     WATER,
+    beam_of,
     error_beside,
     grid_of,
     implanted,
@@ -81,6 +83,14 @@ def test_rays_that_miss_the_metal_keep_their_values():
     assert torch.equal(cleared.data[beside], scan.projections[beside]) and beside.any()
     assert (cleared.root_weights[beside] == 1).all() and cleared.root_weights.min() < 0.7
     assert relative_error(cleared.data, implanted(0.0)[0].projections) < 0.05
+
+
+def test_a_casing_that_every_ray_meets_is_left_with_a_warning():
+    parts = [Ellipsoid((0, 0), (size, size), value) for size, value in ((29, 0.52), (28.5, -0.5))]
+    scan = Scan(Phantom(parts).projections(beam_of(2)).float(), beam_of(2))
+    with pytest.warns(UserWarning, match="nearly all the rays.*--calibrate hardening"):
+        result = reconstruct(scan, GRID, metal=True, preset="fast", device="cpu")
+    assert torch.equal(result.volume, quietly(scan, preset="fast").volume)
 
 
 def test_masked_readings_do_not_count():
