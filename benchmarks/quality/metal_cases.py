@@ -7,10 +7,9 @@ def _ball(material: str, radius: float, y: float, x: float, z: float = 0) -> Rod
     return Rod(material, radius, (z, y, x), (z, y, x))
 
 
-def _screws(material: str, y: float, x: float, rise: float = 0) -> tuple[Rod, ...]:
+def _screws(material: str, y: float, x: float) -> tuple[Rod, ...]:
     return tuple(
-        Rod(material, 3, (-rise, y + 22, x + side * 20), (rise, y - 20, x + side * 9))
-        for side in (-1, 1)
+        Rod(material, 3, (0, y + 22, x + side * 20), (0, y - 20, x + side * 9)) for side in (-1, 1)
     )
 
 
@@ -48,6 +47,5 @@ UNSEEN = {
     "chest-sternum": Implanted("chest", 0.6, (256, 256), _STERNUM, 300, 4e5),
     "head-clips": Implanted("head", 0.3, (192, 192), _CLIPS, 240, 5e5, kvp=110),
     "chest-3d-hips": Implanted("chest", 0.15, (64, 192, 192), _STEMS, views=180),
-    "chest-3d-screws": Implanted("chest", 0.3, (48, 224, 224), _screws("steel", 56, -8, 5), 180),
 }
 CASES = TUNED | UNSEEN

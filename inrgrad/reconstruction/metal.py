@@ -25,7 +25,7 @@ from ..representations.metal import Metal, Paths, fixed_curve
 from ..scan import interpolate_
 from ..solvers.learned import Learned, LearnedRecipe
 from ..solvers.pdhg import Pdhg, PdhgRecipe
-from ..solvers.pyramid import Layers, is_large
+from ..solvers.pyramid import Layers, has_levels, is_large
 from .dense import metal_in, typical_of
 from .validation import measured_units
 
@@ -34,6 +34,7 @@ class MetalRules:
     rounds: ClassVar = {"fast": 3, "default": 8, "best": 16, "paper": 8}
     beside = 0.05  # the least share of the object's rays that miss the metal, to begin the rest
     large_share = 0.6  # of those, for a large run
+    uniform = 0.35  # of those, that begin from uniform pieces; clean data show where that is wrong
     first_steps, rest_steps = 5, 9  # of the learned prior: for the first image, and in a round
     fits, shape_steps = 2, 15  # of the curve in a round, each followed by so many on the shape
     subvoxels: ClassVar = {2: 3, 3: 2}  # of the shape, along a pixel
@@ -71,14 +72,14 @@ def estimate(problem: Problem, reasons: list[str]) -> Metal | None:
     peak = float(image.max()) / typical
     reasons.append(f"It has metal, up to {peak:.0f} times as dense as the rest")
     rest, rounds = first, MetalRules.rounds[settings.preset]
-    if is_large(own):  # whose own run takes few steps
+    if is_large(own) or (has_levels(grid) and grid == problem.grid):  # or it outlasts the run
         rest = _Rest(own, coarser(grid, 2.05 * min(grid.spacing), fewest=1))
         rounds = math.ceil(MetalRules.large_share * rounds)
     del first
     fit = _Fit(own, trace, image, found[1], typical, rest)
     del image, found
-    for _ in range(rounds - 1):
-        fit.metal_given_rest(uniform=True)
+    for index in range(rounds - 1):
+        fit.metal_given_rest(uniform=index < MetalRules.uniform * rounds)
         fit.rest_given_metal()
     fit.metal_given_rest(uniform=False)
     return replace(fit.metal, rest=(rest.image, rest.grid))
