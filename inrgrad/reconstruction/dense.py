@@ -18,7 +18,7 @@ _CONTRAST = 6.0
 # the object, and so many times the attenuation of anything else. Bone has no such gap.
 _FAINTEST, _FEW, _APART = 3.0, 0.02, 2.2
 _VOXELS = 1 << 20  # at most, of the samples and of the image that the warning works on
-_CONCENTRATED = 3.0  # the residual's power on their rays, over that on the object's others
+_CONCENTRATED = 1.5  # the residual's power on their rays, over that on the object's others
 
 
 def typical_of(values: Tensor) -> float:

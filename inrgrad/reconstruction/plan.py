@@ -371,7 +371,7 @@ def peak_of(solver: type[Solver], problem: Problem) -> Estimate:
         peak = peak[0] + data, peak[1], peak[2] + 16 * math.prod(fine.grid.shape), peak[3]
     if settings.motion:  # the frames of a step, with where they read and their gradients
         voxels = math.prod(fine.grid.shape)
-        frames = 4 * 24 * max(voxels, min(AT_ONCE, RegistrationRecipe.batch * voxels))
+        frames = 4 * 38 * max(voxels, min(AT_ONCE, RegistrationRecipe.batch * voxels))
         peak = peak[0] + data, peak[1], peak[2], max(peak[3], frames)
     if settings.metal:  # the data without it, and their weights; the first image, on floats
         peak = peak[0] + 2 * data, *peak[1:]
