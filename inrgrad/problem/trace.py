@@ -102,7 +102,7 @@ class Errors:
 
     steady: float  # the variance of a ray beside the metal
     factors: list[float]  # of the `terms`, which add to that
-    edge: float = 0.0  # the factor on `partial_volume`
+    edge: float = 0.0  # the factor on the rays' partial volume
 
     @staticmethod
     def terms(added: Tensor, grazing: Tensor) -> Tensor:
@@ -111,12 +111,6 @@ class Errors:
 
     def variance(self, added: Tensor, grazing: Tensor) -> Tensor:
         return self.steady + added.new_tensor(self.factors) @ self.terms(added, grazing)
-
-
-def partial_volume(grazing: Tensor) -> Tensor:
-    """A pixel across an edge reads too little, since its brighter side has most of the light: by
-    the square of a small step, and in proportion to a large one."""
-    return -grazing / (1 + grazing / 4).sqrt()
 
 
 def with_trust(problem: Problem, trace: Trace, trust: Tensor) -> Problem:

@@ -19,22 +19,22 @@ from ..problem.data_term import blurred
 from ..problem.hardening import bounded_minimum
 from ..problem.levels import Level, box_blur, coarser, resampled
 from ..problem.problem import Problem
-from ..problem.trace import Errors, Trace, partial_volume, with_trust
+from ..problem.trace import Errors, Trace, with_trust
 from ..projectors.projector import Projector
 from ..representations.metal import Metal, Paths, fixed_curve
 from ..scan import interpolate_
 from ..solvers.learned import Learned, LearnedRecipe
 from ..solvers.pdhg import Pdhg, PdhgRecipe
-from ..solvers.pyramid import Layers, has_levels, is_large
+from ..solvers.pyramid import Layers, has_levels, is_large, level_problem
 from .dense import metal_in, typical_of
 from .validation import measured_units
 
 
 class MetalRules:
     rounds: ClassVar = {"fast": 3, "default": 8, "best": 16, "paper": 8}
-    beside = 0.05  # the least share of the object's rays that miss the metal, to begin the rest
     large_share = 0.6  # of those, for a large run
     uniform = 0.35  # of those, that begin from uniform pieces; clean data show where that is wrong
+    beside = 0.05  # the least share of the object's rays that miss the metal, to begin the rest
     first_steps, rest_steps = 5, 9  # of the learned prior: for the first image, and in a round
     fits, shape_steps = 2, 15  # of the curve in a round, each followed by so many on the shape
     subvoxels: ClassVar = {2: 3, 3: 2}  # of the shape, along a pixel
@@ -52,8 +52,7 @@ class MetalRules:
 def estimate(problem: Problem, reasons: list[str]) -> Metal | None:
     """`None` if there is none. The problem has its units, and the voxels of its run."""
     settings, device = problem.settings, problem.trial_device()
-    pixel = min(default_grid(problem.geometry).spacing)
-    grid = coarser(problem.grid, 1.001 * pixel, fewest=1)
+    grid = _pixel_grid(problem)
     own = problem.for_trial(grid, torch.device("cpu"))
     own = replace(own, settings=replace(own.settings, device=str(device), seed=settings.seed))
     first = _Rest(own, grid)
@@ -110,9 +109,7 @@ class _Rest:
         self._spectrum: Tensor | None = None
 
     def solved(self, problem: Problem, steps: int, anew: bool = True) -> Tensor:
-        roots, own = problem.root_weights, self._level.problem(problem)
-        roots = None if roots is None else self._level.binned(roots)
-        own = replace(own, root_weights=roots, blur=box_blur(own.geometry, own.grid))
+        own = level_problem(self._level, problem)
         solver = Learned.brief(own, steps, 0 if anew else LearnedRecipe.unfiltered_steps)
         start = None if anew else Layers([(self.image, self.grid)], self.grid)
         self.image = solver.begin_from(start, self._spectrum).solve().cpu()
@@ -194,7 +191,7 @@ class _Fit:
         variance = metal.errors.variance(paths.added, paths.grazing) + self._photons
         roots, share = variance[some].rsqrt(), rest[some] / metal.curve.largest_rest
         shapes = torch.stack(metal.curve.shapes(paths.metal[some])).double() * roots
-        edges = (partial_volume(paths.grazing) * (paths.metal > 0))[some] * roots
+        edges = paths.partial_volume()[some] * roots
         columns = torch.cat([shapes * (1 - share), shapes * share, edges[None]]).double().numpy()
         matrix, gram = columns @ columns.T, (shapes @ shapes.T).numpy()
         matrix[:-1, :-1] += rules.coupling * np.kron([[1, -1], [-1, 1]], gram)
@@ -309,9 +306,13 @@ def _covered(hole: Tensor, grid: Grid, other: Grid) -> np.ndarray:
     return covered
 
 
+def _pixel_grid(problem: Problem) -> Grid:
+    return coarser(problem.grid, 1.001 * min(default_grid(problem.geometry).spacing), fewest=1)
+
+
 def _on_pixels(problem: Problem, image: Tensor, grid: Grid) -> tuple[Tensor, Grid]:
     """The boxes of voxels larger than a pixel would show in their projections."""
-    fine = coarser(problem.grid, 1.001 * min(default_grid(problem.geometry).spacing), fewest=1)
+    fine = _pixel_grid(problem)
     if fine.shape != grid.shape:
         Layers.of_coarse(image, grid, fine).write(image := image.new_empty(fine.shape), 1.0)
     return image.to(problem.trial_device()), fine

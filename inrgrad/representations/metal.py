@@ -12,7 +12,7 @@ from ..io.output.tensor_file import TensorFile
 from ..physics.metal import MetalHardening
 from ..preparation.dose import Dose
 from ..problem.problem import Problem
-from ..problem.trace import Errors, Trace, partial_volume
+from ..problem.trace import Errors, Trace
 from ..scan import Scan, filled_scan, interpolate_
 from .base import described_grid, stored_grid
 from .voxels import Voxels
@@ -26,6 +26,11 @@ class Paths(NamedTuple):
     metal: Tensor  # its line integrals
     added: Tensor  # to the readings
     grazing: Tensor  # the square of the change in that across a pixel
+
+    def partial_volume(self) -> Tensor:
+        """A pixel across an edge reads too little, since its brighter side has most of the light:
+        by the square of a small step, and in proportion to a large one."""
+        return -self.grazing / (1 + self.grazing / 4).sqrt() * (self.metal > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +50,7 @@ class Metal:
         return Paths(metal, added, trace.grazing(added))
 
     def edges(self, paths: Paths) -> Tensor:
-        return self.errors.edge * partial_volume(paths.grazing) * (paths.metal > 0)
+        return self.errors.edge * paths.partial_volume()
 
     def measure(self, integrals: Tensor, geometry: Geometry) -> None:
         """Turn the rest's line integrals on the CPU into readings, in place."""

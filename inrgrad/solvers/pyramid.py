@@ -100,7 +100,7 @@ def coarse_levels(problem: Problem) -> list[Problem]:
         if halved.shape == grid.shape or halved.spacing[-1] > 0.8 * known:
             break
         some = problem.thinned(2 * max(halved.shape[-2:]))
-        levels.insert(0, _on(Level.suiting(problem.geometry, halved), some))
+        levels.insert(0, level_problem(Level.suiting(problem.geometry, halved), some))
     return levels[:-1]
 
 
@@ -120,7 +120,7 @@ def thick_slices(problem: Problem) -> Level | None:
 
 def thick_level(problem: Problem) -> Problem | None:
     level = thick_slices(problem)
-    return replace(_on(level, problem), blur=problem.blur) if level else None
+    return replace(level_problem(level, problem), blur=problem.blur) if level else None
 
 
 def thick_change(solver: Any, start: Layers) -> Tensor:
@@ -179,7 +179,7 @@ def is_sparse(problem: Problem) -> bool:
     return _SPARSE * problem.geometry.num_views < max(problem.grid.shape[-2:])
 
 
-def _on(level: Level, problem: Problem) -> Problem:
+def level_problem(level: Level, problem: Problem) -> Problem:
     """With the problem's ranks and weights, on the package's own projector."""
     roots = None if problem.root_weights is None else level.binned(problem.root_weights)
     settings = replace(problem.settings, projector="native")

@@ -143,9 +143,8 @@ def write_parts(folder, scratch, kind):
     copytree(scratch / "v.npy.checkpoint.slabs", folder / "v.npy.checkpoint.slabs")
 
 
-def write_moving(folder, scratch):
-    """A checkpoint and the model of an object that deforms, and in which a pore opens."""
-    scan = moving("pore")[0]
+def _model_of(scan, folder, scratch, flag):
+    """It writes the scan, a checkpoint and the model, of a run with no sub-voxels."""
     np.save(folder / "projections.npy", scan.projections.numpy())
     step = scan.geometry.angles_deg[1]
     (folder / "scan.toml").write_text(
@@ -153,23 +152,19 @@ def write_moving(folder, scratch):
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(Rules.subvoxels, "default", 0)
-        _interrupt(folder, scratch, "--motion")
-    model = Path(copy(scratch / "expected.npy.model.safetensors", folder))
-    np.save(folder / "later.npy", load_model(model).at(0.8).numpy())
+        _interrupt(folder, scratch, flag)
+    return load_model(copy(scratch / "expected.npy.model.safetensors", folder))
+
+
+def write_moving(folder, scratch):
+    """A checkpoint and the model of an object that deforms, and in which a pore opens."""
+    model = _model_of(moving("pore")[0], folder, scratch, "--motion")
+    np.save(folder / "later.npy", model.at(0.8).numpy())
 
 
 def write_metal(folder, scratch):
     """A checkpoint and the model of an object with two implants, and that model's readings."""
-    scan = implanted()[0]
-    np.save(folder / "projections.npy", scan.projections.numpy())
-    step = scan.geometry.angles_deg[1]
-    (folder / "scan.toml").write_text(
-        DESCRIPTION.format(scan.geometry).replace("6.0 }", f"{step} }}")
-    )
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(Rules.subvoxels, "default", 0)
-        _interrupt(folder, scratch, "--metal")
-    model = load_model(copy(scratch / "expected.npy.model.safetensors", folder))
+    model = _model_of(implanted()[0], folder, scratch, "--metal")
     readings = model.project(FanBeam(np.arange(9) * 40.0, 70, 2.0, 200, 400))
     np.save(folder / "readings.npy", readings.numpy())
 
